@@ -1,0 +1,1 @@
+"""Penalized quantile and expectile regression."""

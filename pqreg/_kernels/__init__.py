@@ -1,0 +1,1 @@
+"""Compiled algorithms. They run without the GIL and never warn."""

@@ -1,0 +1,15 @@
+/* PQ_VECTORIZED compiles a function twice, for AVX2 with FMA and for any CPU, and lets the
+   loader choose. Where the platform cannot do that, the function is compiled once. */
+#ifndef PQREG_DISPATCH_H
+#define PQREG_DISPATCH_H
+
+#include <stddef.h>
+#include <stdlib.h>
+
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+#define PQ_VECTORIZED __attribute__((target_clones("arch=x86-64-v3", "default"), unused)) static
+#else
+#define PQ_VECTORIZED static inline
+#endif
+
+#endif

@@ -1,0 +1,1 @@
+"""Covariance, tests and resampling for the oracle fit."""

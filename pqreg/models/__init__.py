@@ -1,0 +1,1 @@
+"""One file a model, holding only what its paper adds."""

@@ -1,0 +1,102 @@
+"""A design and its equations on the scale at which penalties act."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pqreg.arrays import Bools, Floats, Ints, Matrix
+from pqreg.design import Design
+from pqreg.equations import System
+from pqreg.scaling import ScaledColumns, response_scaling, scale_columns
+from pqreg.structure import Estimate, Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The scaled rows that some equations share."""
+
+    columns: ScaledColumns
+    y: Floats
+    #: Row weights that sum to 1.
+    weights: Floats
+    y_center: float
+    y_scale: float
+
+    @property
+    def X(self) -> Matrix:
+        """Row-major if dense. It may be the user's own array: never write to it."""
+        return self.columns.X
+
+
+class Problem:
+    """What a path solver works on.
+
+    Each experiment or response is scaled by itself. A pooled system is one sample of all rows,
+    and is not centred, because a tie between intercepts depends on the origin. Otherwise data
+    with an intercept is centred, which changes no penalized solution.
+    """
+
+    def __init__(self, design: Design, system: System, standardize: bool) -> None:
+        self.design = design
+        self.system = system
+        self.standardize = standardize
+        self._center = design.intercept is not None and not system.pooled
+        self._all_rows: ScaledColumns | None = None
+        by_equation: dict[int, Sample] = {}
+        for members in [list(range(len(system)))] if system.pooled else system.data_sets():
+            first = system.equations[members[0]]
+            sample = self._sample(None if system.pooled else first.rows(design), first.response)
+            by_equation.update(dict.fromkeys(members, sample))
+        #: One per equation; equations on the same data share the object.
+        self.samples = [by_equation[position] for position in range(len(system))]
+
+    def _sample(self, rows: Ints | None, response: int) -> Sample:
+        design = self.design
+        picked = slice(None) if rows is None else rows
+        y = design.y[picked, response]
+        weights = np.ones(len(y)) if design.weights is None else design.weights[picked]
+        weights = weights / weights.sum()
+        columns = self._all_rows if rows is None else None
+        if columns is None:
+            columns = scale_columns(
+                design.X, rows, weights, design.intercept, self._center, self.standardize
+            )
+        if rows is None:
+            self._all_rows = columns
+        center, scale = response_scaling(y, weights)
+        center = center if self._center else 0.0
+        scale = scale if self.standardize else 1.0
+        return Sample(columns, (y - center) / scale, weights, center, scale)
+
+    def estimate(
+        self, coef: Floats, free: Bools | None = None, labels: Ints | None = None
+    ) -> Estimate:
+        """Turn scaled coefficients (all columns x equations) into an estimate in user units.
+
+        The structure is `labels` if given, else one parameter for each entry of `free`, which
+        defaults to the non-zero coefficients. Without `labels`, unpenalized columns are always in.
+        """
+        n_columns = self.design.n_columns
+        if labels is not None:
+            structure = Structure.from_labels(n_columns, np.arange(n_columns), labels)
+        else:
+            free = (coef != 0 if free is None else free) | (self.design.penalty_factor == 0)[
+                :, None
+            ]
+            support = np.flatnonzero(free.any(axis=1))
+            structure = Structure.untied(n_columns, support, free[support])
+        return Estimate.from_values(structure, self._unscale(coef, structure.support))
+
+    def _unscale(self, coef: Floats, support: Ints) -> Floats:
+        values = coef[support]
+        for position, sample in enumerate(self.samples):
+            columns, b = sample.columns, values[:, position]
+            b *= sample.y_scale / columns.scale[support]
+            if self._center:
+                is_increment = self.system.coupled and position > 0
+                shift = (0.0 if is_increment else sample.y_center) - columns.center[support] @ b
+                intercept = self.design.intercept
+                b[support == intercept] += shift / columns.constant
+        return values

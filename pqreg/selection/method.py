@@ -1,0 +1,92 @@
+"""The part of a model that its paper adds: its equations and how candidates are made."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from pqreg.arrays import Floats
+from pqreg.design import Design
+from pqreg.equations import System
+from pqreg.parallel import Workers
+from pqreg.problem import Problem
+from pqreg.selection.criteria import Criteria, Dimensions
+from pqreg.solvers.path import Candidate, PathSolver
+from pqreg.structure import Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """What the user asked of a search for candidates."""
+
+    #: Decreasing strengths, or None for the method's own.
+    grid: Floats | None
+    #: The cap on `Method.size`; infinite where there is none.
+    max_size: float
+    #: The criterion's charge for a structure, which is added to the log of its loss.
+    charge: Callable[[Structure], float]
+    #: Whether the criterion will be taken at the oracle fit or at the penalized one.
+    refit: bool
+    workers: Workers
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """A model's checked options. Fields are plain data (None, numbers, strings and tuples of
+    them), since they are stored with a result."""
+
+    #: The formula function's name, under which results are stored.
+    name: ClassVar[str]
+    #: Heads the summary.
+    title: ClassVar[str]
+    default_select: ClassVar[str] = "bic"
+    #: Whether predictors enter by whole groups, so that screening must keep groups whole.
+    selects_blocks: ClassVar[bool] = False
+    by_name: ClassVar[dict[str, type[Method]]] = {}
+
+    tau: tuple[float, ...]
+    penalty: str | None
+    a: float | None
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            Method.by_name[cls.name] = cls
+
+    @abstractmethod
+    def system(self, design: Design) -> System: ...
+
+    @abstractmethod
+    def solver(self, problem: Problem, workers: Workers) -> PathSolver: ...
+
+    @property
+    def tunes_second_strength(self) -> bool:
+        """Whether there are candidates to choose among even when `lam` is one number."""
+        return False
+
+    def criteria(self, dimensions: Dimensions) -> Criteria:
+        return Criteria(dimensions)
+
+    def size(self, structure: Structure, design: Design) -> int:
+        """What `max_size` caps: the most penalized columns in any one equation."""
+        penalized = design.penalty_factor[structure.support] > 0
+        return int(np.count_nonzero(structure.labels[penalized], axis=0).max(initial=0))
+
+    def search(self, solver: PathSolver, design: Design, search: Search) -> Iterable[Candidate]:
+        """The candidates to choose among: the path, until it has outgrown the cap for good."""
+        grid = solver.default_grid() if search.grid is None else search.grid
+        oversized = 0
+        for candidate in search.workers.track(solver.path(grid), len(grid), "path"):
+            yield candidate
+            fits = self.size(candidate.estimate.structure, design) <= search.max_size
+            # A concave path can shrink again, so one large model does not end it.
+            oversized = 0 if fits else oversized + 1
+            if oversized == 2:
+                return
+
+    def replay(self, solver: PathSolver, candidates: list[Candidate]) -> Iterable[Candidate]:
+        """The counterpart of each candidate, in order, on a fold's training rows."""
+        return solver.path(np.array([candidate.lam for candidate in candidates]))

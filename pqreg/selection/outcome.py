@@ -1,0 +1,72 @@
+"""How a fit is tuned, and what tuning leaves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pqreg.arrays import Floats, Ints
+from pqreg.selection.criteria import Dimensions
+from pqreg.solvers.path import Candidate
+from pqreg.structure import Estimate
+
+#: Training and held-out rows, as positions in the design.
+Fold = tuple[Ints, Ints]
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """The checked options that all models share."""
+
+    #: Decreasing strengths, or None for the method's own.
+    grid: Floats | None = None
+    #: "bic", "mqbic", "aic" or "cv"; None where there is nothing to choose.
+    select: str | None = None
+    #: A number of random folds, or the folds themselves.
+    cv: int | tuple[Fold, ...] = 5
+    max_size: float | None = None
+    #: How many predictors each experiment's correlation screen keeps.
+    screen: int | None = None
+    standardize: bool = True
+    refit: bool = True
+    seed: int = 0
+
+    def on_rows(self, rows: Ints, n_rows: int) -> Tuning:
+        """The same tuning for ``design.take_rows(rows)`` of a design with `n_rows` rows."""
+        if isinstance(self.cv, int):
+            return self
+
+        def positions(part: Ints) -> Ints:
+            return np.flatnonzero(np.bincount(part, minlength=n_rows)[rows])
+
+        folds = [(positions(train), positions(test)) for train, test in self.cv]
+        return replace(self, cv=tuple(fold for fold in folds if len(fold[0]) and len(fold[1])))
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The reported estimate and how it was reached."""
+
+    #: The oracle fit, or the penalized estimate under ``refit=False``.
+    estimate: Estimate
+    #: One candidate, at strength 0, for a fit without a penalty or on a given structure.
+    candidates: tuple[Candidate, ...]
+    best: int
+    #: Each candidate's criterion: infinite over `max_size`, None where nothing was chosen.
+    criterion: Floats | None
+    #: The standard error of a cross-validated criterion over its folds.
+    criterion_se: Floats | None
+    #: The estimate's total loss, as criteria take it; see `pqreg.scoring`.
+    loss: float
+    dimensions: Dimensions
+    #: Design columns of which the refit dropped a parameter as aliased.
+    aliased: Ints
+    gap: float
+    converged: bool
+    #: Doubts about the fit, which the caller gives as warnings: (message, name of the class).
+    notes: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def chosen(self) -> Candidate:
+        return self.candidates[self.best]

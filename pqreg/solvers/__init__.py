@@ -1,0 +1,1 @@
+"""Python drivers of the kernels: paths, reweighting and unpenalized refits."""

@@ -1,0 +1,36 @@
+"""Builds the Cython kernels. PQREG_CHECKED=1 turns their bounds checks on."""
+
+import os
+import sys
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+KERNELS = Path("pqreg/_kernels")
+CHECKED = os.environ.get("PQREG_CHECKED") == "1"
+
+extensions = [
+    Extension(
+        f"pqreg._kernels.{source.stem}",
+        [source.as_posix()],
+        include_dirs=[KERNELS.as_posix()],
+        depends=[header.as_posix() for header in KERNELS.glob("*.h")],
+        extra_compile_args=[] if sys.platform == "win32" else ["-O3", "-g" if CHECKED else "-g0"],
+    )
+    for source in sorted(KERNELS.glob("*.pyx"))
+]
+
+setup(
+    ext_modules=cythonize(
+        extensions,
+        build_dir="build/checked" if CHECKED else "build/cython",
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": CHECKED,
+            "initializedcheck": CHECKED,
+            "wraparound": False,
+            "cdivision": True,
+        },
+    )
+)
