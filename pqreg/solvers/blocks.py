@@ -1,0 +1,250 @@
+"""The predictor groups that a group penalty acts on, and a well-conditioned basis for them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from pqreg.arrays import Bools, Floats, Ints, dense_block
+from pqreg.design import Design
+from pqreg.errors import OptionError, UsageError, did_you_mean, listing
+from pqreg.problem import Problem, Sample
+
+#: The weights that the user gave, as (group name, weight).
+GroupWeights: TypeAlias = tuple[tuple[str, float], ...]
+
+#: A combination of columns that cancels to this share of their size is taken to be zero.
+_RANK_TOLERANCE = 1e-9
+#: Entries of the design that are copied at a time.
+_CHUNK = 2**17
+
+
+def read_group_weights(
+    value: Mapping[Hashable, float] | ArrayLike | None, design: Design
+) -> GroupWeights | None:
+    """Check `group_weights`: a mapping by group name, or a weight for each group in order."""
+    if value is None:
+        return None
+    names = design.block_names
+    penalized = [names[code] for code in np.unique(design.blocks[design.penalty_factor > 0])]
+    if isinstance(value, pd.Series):
+        value = value.to_list() if isinstance(value.index, pd.RangeIndex) else value.to_dict()
+    if isinstance(value, Mapping):
+        pairs = [(str(name), weight) for name, weight in value.items()]
+    else:
+        weights = np.asarray(value, dtype=object)
+        if weights.ndim != 1:
+            raise UsageError(
+                f"group_weights must be a sequence or a mapping by group name, not {value!r}."
+            )
+        if len(weights) not in (len(penalized), len(names)):
+            raise OptionError(
+                f"group_weights has {len(weights)} values for {len(penalized)} penalized groups: "
+                f"{listing(penalized)}."
+            )
+        pairs = list(zip(names if len(weights) == len(names) else penalized, weights, strict=True))
+    known, adjustable = set(names), set(penalized)
+    for name, weight in pairs:
+        if name not in known:
+            raise OptionError(
+                f"group_weights names {name!r}, which is not among the groups "
+                f"{listing(penalized)}.{did_you_mean(name, penalized)}"
+            )
+        if not isinstance(weight, Real) or not 0 <= float(weight) < np.inf:
+            raise OptionError(
+                f"group_weights must be finite and not negative, but {name!r} has {weight!r}."
+            )
+        if name not in adjustable and isinstance(value, Mapping) and weight != 0:
+            raise OptionError(f"group_weights has no effect on {name!r}, which is not penalized.")
+    return tuple((name, float(weight)) for name, weight in pairs if name in adjustable)
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """The penalized groups of a design. Group g has ``columns[starts[g]:starts[g + 1]]``.
+
+    A column whose penalty factor is 0 leaves its group and is `free`; one whose factor is
+    infinite is left out altogether. Groups without columns are not listed.
+    """
+
+    free: Ints
+    columns: Ints
+    starts: Ints
+    #: Each group's position in ``design.block_names``.
+    codes: Ints
+    #: The root mean square of the members' penalty factors.
+    factor: Floats
+    #: The user's weight; NaN where there is none.
+    given: Floats
+
+    @classmethod
+    def of(
+        cls, design: Design, group_weights: GroupWeights | None, zero_frees: bool = True
+    ) -> Blocks:
+        """With `zero_frees`, the columns of a group whose weight is 0 are `free`."""
+        by_name = dict(group_weights or ())
+        given = np.array([by_name.get(name, np.nan) for name in design.block_names])
+        factor = design.penalty_factor
+        is_free = (factor == 0) | (zero_frees & (given[design.blocks] == 0))
+        columns = np.flatnonzero(~is_free & np.isfinite(factor))
+        columns = columns[np.argsort(design.blocks[columns], kind="stable")]
+        codes, first = np.unique(design.blocks[columns], return_index=True)
+        starts = np.append(first, len(columns))
+        mean_square = np.add.reduceat(factor[columns] ** 2, first) / np.diff(starts)
+        return cls(
+            np.flatnonzero(is_free), columns, starts, codes, np.sqrt(mean_square), given[codes]
+        )
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    @property
+    def sizes(self) -> Ints:
+        return np.diff(self.starts)
+
+    def weights(self, sizes: Ints | None = None) -> Floats:
+        """What multiplies each group's penalty: its factor times its weight, or the size's root."""
+        default = np.sqrt(self.sizes if sizes is None else sizes)
+        return self.factor * np.where(np.isnan(self.given), default, self.given)
+
+
+class BlockBasis:
+    """A problem's columns, recombined so that each group's are orthogonal under the row weights.
+
+    `Z` opens with `n_free` orthonormal columns that span the unpenalized ones. Group g follows at
+    ``starts[g]:starts[g + 1]``, less its projection on those, with as many columns as its rank;
+    groups of rank 0 are not listed. With ``standardize=True`` the columns have mean square 1, so a
+    group's norm is that of its fitted values, however it is coded, and its rank counts as its
+    size. Otherwise each group is only rotated, which changes no norm and so no solution.
+    """
+
+    def __init__(self, problem: Problem, blocks: Blocks) -> None:
+        sample = problem.samples[0]
+        n_rows, n_columns = sample.X.shape
+        n_spanning = min(n_rows, len(blocks.free))
+        most = n_spanning + int(np.minimum(blocks.sizes, n_rows).sum())
+        builder = _Builder(sample, most)
+        if n_spanning:
+            builder.add(blocks.free[None], normalize=True)
+            builder.project_on_added()
+        order, ranks = [np.empty(0, np.intp)], [np.empty(0, np.intp)]
+        for groups, columns in _batches(blocks, n_rows):
+            order.append(groups)
+            ranks.append(builder.add(columns, normalize=problem.standardize))
+        groups, rank = np.concatenate(order), np.concatenate(ranks)
+        sizes = blocks.sizes
+        if problem.standardize:
+            sizes[groups] = rank
+
+        #: Column-major.
+        self.Z: Floats = builder.Z[:, : builder.width]
+        self.n_free = len(builder.overlap)
+        #: The position in `blocks` of each group of `Z`.
+        self.groups: Ints = groups[rank > 0]
+        self.starts: Ints = self.n_free + np.append(0, np.cumsum(rank[rank > 0]))
+        #: What multiplies each group's penalty.
+        self.weights: Floats = blocks.weights(sizes)[self.groups]
+        #: The weighted mean square of each column of `Z`.
+        self.mean_squares: Floats = builder.mean_squares[: builder.width]
+        self._overlap = builder.overlap
+        self._to_columns = builder.mapping()
+        self._free = blocks.free
+        self._from_free = self._to_columns[blocks.free][:, : self.n_free].toarray()
+        # Free columns come after the last group, and after them those that are never in.
+        position = np.full(len(blocks), len(self.groups) + 1)
+        position[self.groups] = np.arange(len(self.groups))
+        self._group_of = np.full(n_columns, len(self.groups) + 1)
+        self._group_of[blocks.columns] = np.repeat(position, blocks.sizes)
+        self._group_of[sample.columns.norm == 0] = len(self.groups) + 1
+        self._group_of[blocks.free] = len(self.groups)
+
+    def coef(self, theta: Floats) -> Floats:
+        """The problem's coefficients with the fit ``Z @ theta``, for one or several equations."""
+        coef = self._to_columns @ theta
+        coef[self._free] -= self._from_free @ (self._overlap @ coef)
+        return coef
+
+    def columns_in(self, selected: Bools) -> Bools:
+        """Which design columns are in the model, given which groups are (x equations)."""
+        always = np.ones((1, *selected.shape[1:]), dtype=bool)
+        return np.concatenate((selected, always, ~always)).take(self._group_of, axis=0)
+
+
+def _batches(blocks: Blocks, n_rows: int) -> Iterator[tuple[Ints, Ints]]:
+    """Groups of one size, a few at a time, with their columns (groups x size)."""
+    sizes = blocks.sizes
+    for size in np.unique(sizes):
+        same = np.flatnonzero(sizes == size)
+        step = max(1, max(64, _CHUNK // n_rows) // size)
+        for groups in np.split(same, range(step, len(same), step)):
+            yield groups, blocks.columns[blocks.starts[groups, None] + np.arange(size)]
+
+
+class _Builder:
+    """Fills a basis from the left, without a second copy of the design."""
+
+    def __init__(self, sample: Sample, most: int) -> None:
+        self.sample = sample
+        n_rows, n_columns = sample.X.shape
+        self.Z = np.empty((n_rows, most), order="F")
+        self.mean_squares = np.ones(most)
+        self.width = 0
+        #: Regression of each column on the leading columns of `Z`.
+        self.overlap = np.empty((0, n_columns))
+        #: For each batch, the rows of the mapping's transpose: values, design columns, lengths.
+        self._parts = [(np.empty(0), np.empty(0, np.intp), np.zeros(1, np.intp))]
+
+    def project_on_added(self) -> None:
+        self.overlap = (self.Z[:, : self.width].T * self.sample.weights) @ self.sample.X
+        self.overlap[:, self._parts[-1][1]] = 0
+
+    def add(self, columns: Ints, normalize: bool) -> Ints:
+        """Append the principal directions of each row of `columns`, and return their ranks."""
+        triangle: Any = np.empty((len(columns), 0, columns.shape[1]))
+        for rows, part in self._residuals(columns):
+            part = part * np.sqrt(self.sample.weights[rows, None])
+            triangle = np.linalg.qr(np.concatenate((triangle, part), axis=1), mode="r")
+        norm = self.sample.columns.norm[columns][:, None, :]
+        unit = np.divide(1, norm if normalize else 1, out=np.zeros_like(norm), where=norm > 0)
+        _, singular, directions = np.linalg.svd(triangle * unit, full_matrices=False)
+        directions *= unit
+        rounding = np.finfo(float).eps * singular[:, :1]
+        kept = singular > _RANK_TOLERANCE * np.linalg.norm(directions * norm, axis=2) + rounding
+
+        added = slice(self.width, self.width + int(kept.sum()))
+        if normalize:
+            directions /= np.where(kept, singular, 1)[:, :, None]
+        else:
+            self.mean_squares[added] = singular[kept] ** 2
+        for rows, part in self._residuals(columns):
+            self.Z.T[added, rows] = (directions @ part.transpose(0, 2, 1))[kept]
+        self.width = added.stop
+        sources = columns[np.nonzero(kept)[0]]
+        lengths = np.full(len(sources), columns.shape[1])
+        self._parts.append((directions[kept].ravel(), sources.ravel(), lengths))
+        return kept.sum(axis=1)
+
+    def mapping(self) -> sparse.csr_array:
+        """Design columns x basis columns."""
+        values, sources, lengths = map(np.concatenate, zip(*self._parts, strict=True))
+        shape = (self.sample.X.shape[1], self.width)
+        return sparse.csc_array((values, sources, np.cumsum(lengths)), shape=shape).tocsr()
+
+    def _residuals(self, columns: Ints) -> Iterator[tuple[slice, Floats]]:
+        """The columns less their projection, some rows at a time: groups x rows x size."""
+        X, flat = self.sample.X, columns.ravel()
+        is_sparse = sparse.issparse(X)
+        X = X[:, flat].tocsr() if is_sparse else X
+        step = max(2 * columns.shape[1], _CHUNK // len(flat))
+        for start in range(0, X.shape[0], step):
+            rows = slice(start, start + step)
+            part = dense_block(X[rows]) if is_sparse else X[rows].take(flat, axis=1)
+            part -= self.Z[rows, : len(self.overlap)] @ self.overlap[:, flat]
+            yield rows, part.reshape(len(part), *columns.shape).transpose(1, 0, 2)
