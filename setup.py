@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from Cython.Build import cythonize
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 
 KERNELS = Path("pqreg/_kernels")
 CHECKED = os.environ.get("PQREG_CHECKED") == "1"
@@ -22,6 +22,9 @@ extensions = [
 ]
 
 setup(
+    # The top-level datasets/ is installed inside the package.
+    packages=[*find_packages(include=["pqreg", "pqreg.*"]), "pqreg.datasets.files"],
+    package_dir={"pqreg.datasets.files": "datasets"},
     ext_modules=cythonize(
         extensions,
         build_dir="build/checked" if CHECKED else "build/cython",
