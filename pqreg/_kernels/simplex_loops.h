@@ -1,0 +1,65 @@
+/* The simplex method's innermost loops. Reductions keep LANES partial results, so that they
+   vectorize without -ffast-math. */
+#include "dispatch.h"
+
+#define LANES 8
+
+PQ_VECTORIZED void add_multiple(ptrdiff_t n, double scale, const double *__restrict x,
+                                double *__restrict y) {
+    for (ptrdiff_t i = 0; i < n; i++) y[i] += scale * x[i];
+}
+
+/* y += the sum of four scaled rows, in one pass over y. */
+PQ_VECTORIZED void add_four(ptrdiff_t n, const double *scale, const double *const *rows,
+                            double *__restrict y) {
+    const double *a = rows[0], *b = rows[1], *c = rows[2], *d = rows[3];
+    double sa = scale[0], sb = scale[1], sc = scale[2], sd = scale[3];
+    for (ptrdiff_t i = 0; i < n; i++) y[i] += sa * a[i] + sb * b[i] + sc * c[i] + sd * d[i];
+}
+
+PQ_VECTORIZED void add_column_squares(ptrdiff_t m, ptrdiff_t n, const double *__restrict A,
+                                      ptrdiff_t stride, double *__restrict sums) {
+    ptrdiff_t i = 0;
+    for (; i + 4 <= m; i += 4) {
+        const double *a = A + i * stride, *b = a + stride, *c = b + stride, *d = c + stride;
+        for (ptrdiff_t j = 0; j < n; j++)
+            sums[j] += a[j] * a[j] + b[j] * b[j] + c[j] * c[j] + d[j] * d[j];
+    }
+    for (; i < m; i++)
+        for (ptrdiff_t j = 0; j < n; j++) sums[j] += A[i * stride + j] * A[i * stride + j];
+}
+
+/* urgency = 1 / (the step at which a value reaches zero), negative if it moves away.
+   Returns the largest. */
+PQ_VECTORIZED double rank_breakpoints(ptrdiff_t n, double direction, const double *__restrict edge,
+                                      const double *__restrict value, double *__restrict urgency) {
+    double lane[LANES] = {0}, top = 0;
+    ptrdiff_t i;
+    for (i = 0; i < n; i++) urgency[i] = -direction * edge[i] / value[i];
+    for (i = 0; i + LANES <= n; i += LANES)
+#pragma GCC unroll 1
+        for (int k = 0; k < LANES; k++) lane[k] = urgency[i + k] > lane[k] ? urgency[i + k] : lane[k];
+    for (; i < n; i++) top = urgency[i] > top ? urgency[i] : top;
+    for (int k = 0; k < LANES; k++) top = lane[k] > top ? lane[k] : top;
+    return top;
+}
+
+/* value += step edge, kept at least `least` from zero on the side given by `sign`. */
+PQ_VECTORIZED void advance(ptrdiff_t n, double step, const double *__restrict edge,
+                           const double *__restrict sign, double least, double *__restrict value) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double size = (value[i] + step * edge[i]) * sign[i];
+        value[i] = (size > least ? size : least) * sign[i];
+    }
+}
+
+PQ_VECTORIZED double dot(ptrdiff_t n, const double *x, const double *y) {
+    double lane[LANES] = {0}, total = 0;
+    ptrdiff_t i = 0;
+    for (; i + LANES <= n; i += LANES)
+#pragma GCC unroll 1
+        for (int k = 0; k < LANES; k++) lane[k] += x[i + k] * y[i + k];
+    for (; i < n; i++) total += x[i] * y[i];
+    for (int k = 0; k < LANES; k++) total += lane[k];
+    return total;
+}

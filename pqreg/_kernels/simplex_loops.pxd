@@ -1,0 +1,14 @@
+cdef extern from "simplex_loops.h" nogil:
+    void add_multiple(Py_ssize_t n, double scale, const double* x, double* y)
+    void add_four(Py_ssize_t n, const double* scale, const double** rows, double* y)
+    void add_column_squares(
+        Py_ssize_t m, Py_ssize_t n, const double* A, Py_ssize_t stride, double* sums
+    )
+    double rank_breakpoints(
+        Py_ssize_t n, double direction, const double* edge, const double* value, double* urgency
+    )
+    void advance(
+        Py_ssize_t n, double step, const double* edge, const double* sign, double least,
+        double* value,
+    )
+    double dot(Py_ssize_t n, const double* x, const double* y)

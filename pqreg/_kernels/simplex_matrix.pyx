@@ -1,0 +1,172 @@
+"""The ways in which the simplex method reads a dense or sparse design. Nothing here is mutable."""
+
+from .rowmajor cimport add_product
+from .simplex_loops cimport add_four, add_multiple
+
+
+cdef class Matrix:
+    """An n x p matrix. `gather` multiplies column j by ``unit[j]``; the products do not."""
+
+    cdef void gather(
+        self, const int* rows, int n_rows, const int* columns, int n_columns, double* out
+    ) noexcept nogil:
+        """Write the block of these rows and columns, row by row."""
+
+    cdef void subtract_product(
+        self, const int* columns, int count, const double* coef, double* out
+    ) noexcept nogil:
+        """out -= X coef, where `coef` has p entries and is zero outside `columns`."""
+
+    cdef void add_rows(
+        self, const int* rows, Py_ssize_t count, const double* scale, double* out
+    ) noexcept nogil:
+        """out += the sum over k of scale[k] X[rows[k]]."""
+
+    cdef void add_all_rows(self, const double* scale, double* out) noexcept nogil:
+        """out += X'scale."""
+
+
+cdef class DenseMatrix(Matrix):
+    """A contiguous array in either memory order, not copied."""
+
+    cdef const double[::1] data
+    cdef Py_ssize_t row_step, column_step
+    cdef bint by_rows
+
+    def __init__(self, X, const double[::1] unit):
+        self.n, self.p = X.shape
+        self.unit = unit
+        self.by_rows = X.flags.c_contiguous or not X.flags.f_contiguous
+        self.data = X.ravel("C" if self.by_rows else "F")
+        self.row_step = self.p if self.by_rows else 1
+        self.column_step = 1 if self.by_rows else self.n
+
+    cdef void gather(
+        self, const int* rows, int n_rows, const int* columns, int n_columns, double* out
+    ) noexcept nogil:
+        cdef Py_ssize_t a, b, step = self.column_step
+        cdef const double* unit = &self.unit[0]
+        cdef const double* row
+        for a in range(n_rows):
+            row = &self.data[rows[a] * self.row_step]
+            for b in range(n_columns):
+                out[a * n_columns + b] = row[columns[b] * step] * unit[columns[b]]
+
+    cdef void subtract_product(
+        self, const int* columns, int count, const double* coef, double* out
+    ) noexcept nogil:
+        cdef Py_ssize_t i, k, j, n = self.n, p = self.p
+        cdef const double* X = &self.data[0]
+        cdef const double* row
+        cdef double a, b, c, d
+        if self.by_rows and 5 * count > p:
+            add_product(False, n, p, -1, X, p, coef, 1, out)
+        elif self.by_rows:
+            for i in range(0, n - 3, 4):
+                row = X + i * p
+                a = b = c = d = 0
+                for k in range(count):
+                    j = columns[k]
+                    a += row[j] * coef[j]
+                    b += row[j + p] * coef[j]
+                    c += row[j + 2 * p] * coef[j]
+                    d += row[j + 3 * p] * coef[j]
+                out[i] -= a
+                out[i + 1] -= b
+                out[i + 2] -= c
+                out[i + 3] -= d
+            for i in range(n - n % 4, n):
+                for k in range(count):
+                    out[i] -= X[i * p + columns[k]] * coef[columns[k]]
+        elif 2 * count > p:
+            add_product(True, p, n, -1, X, n, coef, 1, out)
+        else:
+            for k in range(count):
+                add_multiple(n, -coef[columns[k]], X + columns[k] * n, out)
+
+    cdef void add_rows(
+        self, const int* rows, Py_ssize_t count, const double* scale, double* out
+    ) noexcept nogil:
+        cdef Py_ssize_t k, j, p = self.p
+        cdef const double* X = &self.data[0]
+        cdef const double* four[4]
+        cdef double total
+        if self.by_rows:
+            for k in range(0, count - 3, 4):
+                for j in range(4):
+                    four[j] = X + rows[k + j] * p
+                add_four(p, scale + k, four, out)
+            for k in range(count - count % 4, count):
+                add_multiple(p, scale[k], X + rows[k] * p, out)
+            return
+        for j in range(p):
+            total = 0
+            for k in range(count):
+                total += scale[k] * X[j * self.n + rows[k]]
+            out[j] += total
+
+    cdef void add_all_rows(self, const double* scale, double* out) noexcept nogil:
+        if self.by_rows:
+            add_product(True, self.n, self.p, 1, &self.data[0], self.p, scale, 1, out)
+        else:
+            add_product(False, self.p, self.n, 1, &self.data[0], self.n, scale, 1, out)
+
+
+cdef class SparseMatrix(Matrix):
+    """A matrix in compressed rows, with sorted and distinct column indices."""
+
+    cdef const double[::1] data
+    cdef const int[::1] indices
+    cdef const Py_ssize_t[::1] starts
+
+    def __init__(
+        self, const double[::1] data, const int[::1] indices, const Py_ssize_t[::1] starts,
+        const double[::1] unit,
+    ):
+        self.n, self.p = starts.shape[0] - 1, unit.shape[0]
+        self.data, self.indices, self.starts, self.unit = data, indices, starts, unit
+
+    cdef inline double entry(self, int row, int column) noexcept nogil:
+        cdef Py_ssize_t low = self.starts[row], high = self.starts[row + 1], middle
+        while low < high:
+            middle = (low + high) // 2
+            if self.indices[middle] == column:
+                return self.data[middle]
+            if self.indices[middle] < column:
+                low = middle + 1
+            else:
+                high = middle
+        return 0
+
+    cdef inline void add_row(self, Py_ssize_t row, double scale, double* out) noexcept nogil:
+        cdef Py_ssize_t at
+        for at in range(self.starts[row], self.starts[row + 1]):
+            out[self.indices[at]] += scale * self.data[at]
+
+    cdef void gather(
+        self, const int* rows, int n_rows, const int* columns, int n_columns, double* out
+    ) noexcept nogil:
+        cdef Py_ssize_t a, b
+        for a in range(n_rows):
+            for b in range(n_columns):
+                out[a * n_columns + b] = self.entry(rows[a], columns[b]) * self.unit[columns[b]]
+
+    cdef void subtract_product(
+        self, const int* columns, int count, const double* coef, double* out
+    ) noexcept nogil:
+        cdef Py_ssize_t i, at
+        for i in range(self.n):
+            for at in range(self.starts[i], self.starts[i + 1]):
+                out[i] -= self.data[at] * coef[self.indices[at]]
+
+    cdef void add_rows(
+        self, const int* rows, Py_ssize_t count, const double* scale, double* out
+    ) noexcept nogil:
+        cdef Py_ssize_t k
+        for k in range(count):
+            self.add_row(rows[k], scale[k], out)
+
+    cdef void add_all_rows(self, const double* scale, double* out) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.n):
+            self.add_row(i, scale[i], out)

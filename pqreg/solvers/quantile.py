@@ -1,0 +1,91 @@
+"""Exact weighted-lasso quantile regression: the driver of the simplex kernel."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pqreg._kernels.simplex import Simplex
+from pqreg._kernels.simplex_matrix import DenseMatrix, SparseMatrix
+from pqreg._kernels.simplex_matrix import Matrix as KernelMatrix
+from pqreg.arrays import Floats, Matrix
+
+#: Far more pivots per row and column than any solve has needed; only a guard against a hang.
+MOST_PIVOTS_PER_VARIABLE = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    coef: Floats
+    #: The weighted check loss, without the penalty.
+    loss: float
+    gap: float
+    converged: bool
+    pivots: int
+
+
+def _root_mean_squares(X: Matrix, weights: Floats) -> Floats:
+    if sparse.issparse(X):
+        return np.sqrt(weights @ X.multiply(X) / weights.sum())
+    return np.sqrt(np.einsum("i,ij,ij->j", weights, X, X) / weights.sum())
+
+
+def _kernel_matrix(X: Matrix, norm: Floats) -> KernelMatrix:
+    unit = np.divide(1, norm, out=np.zeros(len(norm)), where=norm > 0)
+    if not sparse.issparse(X):
+        return DenseMatrix(np.asarray(X, dtype=float), unit)
+    rows = X.tocsr(copy=True)
+    rows.sum_duplicates()
+    indices = rows.indices.astype(np.int32, copy=False)
+    return SparseMatrix(rows.data, indices, rows.indptr.astype(np.intp), unit)
+
+
+class QuantileSolver:
+    """Minimizes ``sum_i weights_i rho_tau(y_i - x_i'b) + sum_j penalty_j |b_j|`` exactly.
+
+    The basis is kept between solves. `tau` may differ by row, and a penalty may be infinite.
+    `norm`, each column's weighted root mean square, is computed unless given.
+    """
+
+    def __init__(
+        self,
+        X: Matrix,
+        y: Floats,
+        tau: float | Floats,
+        weights: Floats | None = None,
+        norm: Floats | None = None,
+    ) -> None:
+        self._shape = X.shape
+        weights = np.ones(len(y)) if weights is None else np.ascontiguousarray(weights, float)
+        self._kernel = Simplex(
+            _kernel_matrix(X, _root_mean_squares(X, weights) if norm is None else norm),
+            np.ascontiguousarray(y, dtype=float),
+            weights,
+            np.ascontiguousarray(tau, dtype=float),
+        )
+
+    def solve(
+        self, penalty: Floats | None = None, start: Floats | None = None, band: int | None = None
+    ) -> Solution:
+        """Solve from the last basis or, if given, from the coefficients `start`.
+
+        `band` guesses how many rows are nearer to the starting fit than the solution is.
+        """
+        n, p = self._shape
+        if start is not None:
+            self._kernel.restart(np.ascontiguousarray(start, float), band or n // 4 + 4 * p + 200)
+        penalty = np.zeros(p) if penalty is None else np.ascontiguousarray(penalty, dtype=float)
+        return Solution(*self._kernel.solve(penalty, MOST_PIVOTS_PER_VARIABLE * (n + p)))
+
+    def duals(self) -> Floats:
+        return self._kernel.duals
+
+    def scores(self) -> Floats:
+        """``X'duals``: a zero coefficient stays zero while its penalty exceeds its score's size."""
+        return self._kernel.scores
+
+    def residuals(self) -> Floats:
+        """Exactly zero on the rows that the fit passes through."""
+        return self._kernel.residuals

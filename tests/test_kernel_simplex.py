@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+from pqreg.solvers import quantile
+from pqreg.solvers.quantile import QuantileSolver
+from tests.support.highs import highs_lasso, lasso_objective
+
+KINDS = ["continuous", "counts", "binary", "repeated", "mostly zero", "exact"]
+LAYOUTS = [np.ascontiguousarray, np.asfortranarray, sparse.csc_array]
+
+
+def draw(kind, n, p, rng):
+    X = rng.normal(size=(n, p))
+    if kind in ("counts", "mostly zero"):
+        X = rng.poisson(1.0, size=(n, p)).astype(float)
+    if kind == "binary":
+        X = (X > 0.5).astype(float)
+    X[:, 0] = 1
+    y = X[:, :3].sum(axis=1) + (kind != "exact") * rng.standard_t(2, n)
+    if kind in ("counts", "binary"):
+        y = np.round(y)
+    if kind == "mostly zero":
+        y = np.round(y) * (rng.random(n) < 0.2)
+    if kind == "repeated":
+        rows = rng.integers(n // 2 + 1, size=n) % n
+        X, y = X[rows][:, rng.integers(p, size=p)], y[rows]
+    return X, y
+
+
+def check_against_highs(kind, n, p, tau, layout, seed):
+    rng = np.random.default_rng(seed)
+    X, y = draw(kind, n, p, rng)
+    weights = [np.ones(n), rng.integers(1, 4, n), rng.lognormal(0, 2, n)][seed % 3] / n
+    solver = QuantileSolver(layout(X), y, tau, weights)
+    factors = rng.choice([0, 1, 1, 1, 2.5], p)
+    for step, lam in enumerate(rng.permutation([0, 0.002, 0.02, 0.1])):
+        start = rng.normal(size=p) if step == 2 else None
+        solution = solver.solve(lam * factors, start)
+        ours = lasso_objective(X, y, tau, solution.coef, weights, lam * factors)
+        reference = highs_lasso(X, y, tau, weights, lam * factors)
+        best = lasso_objective(X, y, tau, reference, weights, lam * factors)
+        assert solution.converged
+        assert ours == pytest.approx(best, rel=1e-9, abs=1e-11)
+        assert solution.gap < 1e-7
+
+
+@settings(max_examples=150)
+@given(
+    st.sampled_from(KINDS),
+    st.integers(1, 60),
+    st.integers(1, 80),
+    st.sampled_from([0.01, 0.25, 0.5, 0.9]),
+    st.sampled_from(LAYOUTS),
+    st.integers(0, 10**6),
+)
+def test_objective_agrees_with_highs(kind, n, p, tau, layout, seed):
+    check_against_highs(kind, n, p, tau, layout, seed)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("tau", [0.01, 0.5])
+def test_working_sets_of_rows_lose_nothing(kind, tau):
+    check_against_highs(kind, 900, 12, tau, np.asarray, seed=KINDS.index(kind))
+
+
+def test_median_by_hand():
+    solution = QuantileSolver(np.ones((5, 1)), np.array([9.0, 1, 4, 100, 2]), 0.5).solve()
+    assert solution.coef == [4]
+    assert solution.loss == (5 + 3 + 96 + 2) / 2
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_choice_among_optima_ignores_order_units_and_start(seed):
+    rng = np.random.default_rng(seed)
+    X, y = draw("binary", 40, 5, rng)
+    expected = QuantileSolver(X, y, 0.5).solve().coef
+    rows, columns = rng.permutation(40), rng.permutation(5)
+    shuffled = QuantileSolver(X[rows][:, columns] * 1e-8, y[rows] * 1e8, 0.5)
+    found = shuffled.solve(start=rng.normal(size=5) * 1e16).coef
+    np.testing.assert_allclose(found / 1e16, expected[columns], atol=1e-9)
+
+
+def test_infinite_penalty_removes_an_active_column():
+    X, y = draw("continuous", 50, 4, np.random.default_rng(0))
+    solver = QuantileSolver(X, y, 0.3)
+    assert solver.solve().coef[1] != 0
+    coef = solver.solve(np.array([0, np.inf, 0, 0])).coef
+    assert coef[1] == 0
+    np.testing.assert_allclose(coef[[0, 2, 3]], highs_lasso(X[:, [0, 2, 3]], y, 0.3))
+
+
+def test_stopping_early_is_reported(monkeypatch):
+    monkeypatch.setattr(quantile, "MOST_PIVOTS_PER_VARIABLE", 0)
+    solution = QuantileSolver(*draw("continuous", 50, 4, np.random.default_rng(0)), 0.5).solve()
+    assert not solution.converged
+    assert solution.gap > 1e-3
