@@ -1,0 +1,1 @@
+"""Formulas. This is the only package that imports patsy."""

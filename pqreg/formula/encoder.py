@@ -1,0 +1,122 @@
+"""What a formula has learned, and the design matrix that follows from it for any data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pqreg.arrays import Floats, Ints, row_chunks
+from pqreg.errors import DataError
+from pqreg.formula.expressions import NoCompleteRows
+from pqreg.formula.factors import Recipe, Scope, Value
+from pqreg.formula.variables import Variables
+from pqreg.inputs.columns import Labels, is_missing, recode, to_numbers
+from pqreg.inputs.dataset import NewRows
+from pqreg.inputs.experiments import Experiments
+from pqreg.inputs.matrices import frame_matrix
+from pqreg.inputs.rows import Rows
+from pqreg.inputs.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """A factor that is categorical with these `levels`, or else has `width` numeric columns."""
+
+    recipe: Recipe
+    levels: Labels | None = None
+    width: int = 1
+
+    def code(self, value: Value, positions: Ints) -> np.ndarray:
+        """Some rows of the factor's value, as positions in `levels` or as a matrix."""
+        name = self.recipe.name
+        if isinstance(value, pd.Series):
+            if self.levels is not None:
+                return recode(value.iloc[positions], self.levels, name)
+            value = to_numbers(value, repr(name))[:, None]
+        if self.levels is not None or value.shape[1] != self.width:
+            raise DataError(f"{name!r} has {value.shape[1]} columns, but had {self.width}.")
+        return value[positions]
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """Adjacent design columns: all products of some factors' columns, the first varying fastest."""
+
+    start: int
+    #: Positions among the codings; none for the intercept.
+    factors: tuple[int, ...]
+    #: Levels x columns for each categorical factor, and None for each numeric one.
+    contrasts: tuple[Floats | None, ...]
+
+    def columns(self, coded: Sequence[np.ndarray], rows: slice) -> Floats:
+        result = np.ones((1, 1))
+        for factor, contrast in zip(self.factors, self.contrasts, strict=True):
+            part = coded[factor][rows] if contrast is None else contrast[coded[factor][rows]]
+            result = (part[:, :, None] * result[:, None, :]).reshape(len(part), -1)
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaEncoder:
+    formula: str
+    columns: tuple[str, ...]
+    #: Numeric columns of the data that enter as they are, and their places in the design.
+    plain: tuple[str, ...]
+    plain_places: Ints
+    codings: tuple[Coding, ...]
+    products: tuple[Product, ...]
+    variables: Variables
+    experiments: Experiments
+    #: For an ``experiment(...)`` that is code and not a column.
+    experiment_recipe: Recipe | None
+
+    def matrix(self, plain: Floats, values: Sequence[Value], positions: Ints) -> Floats:
+        """The design matrix on some rows, from the plain columns and each coding's value."""
+        X = np.empty((len(positions), len(self.columns)))
+        for chunk in row_chunks(*X.shape):
+            X[chunk, self.plain_places] = plain[positions[chunk]]
+        if not len(X):
+            return X
+        coded = [c.code(value, positions) for c, value in zip(self.codings, values, strict=True)]
+        for product in self.products:
+            with np.errstate(over="ignore", invalid="ignore"):
+                width = product.columns(coded, slice(1)).shape[1]
+                block = X[:, product.start : product.start + width]
+                for chunk in row_chunks(*block.shape):
+                    block[chunk] = product.columns(coded, chunk)
+            if len(product.factors) > 1 and not np.isfinite(block).all():
+                raise DataError(f"{self.columns[product.start]!r} overflows to infinity (inf).")
+        return X
+
+    def encode(self, data: Any, experiments: Any = None, need_experiment: bool = False) -> NewRows:
+        table = Table.of(data)
+        scope, rows = Scope(table, self.variables), Rows(table)
+        plain = frame_matrix(table, self.plain)
+        rows.drop_incomplete(plain, self.plain)
+        recipe = self.experiment_recipe
+        if experiments is None and recipe is not None:
+            is_there = all(name in table for name in recipe.needs)
+            if is_there or need_experiment:
+                experiments = self._value(scope, recipe, rows)
+        codes = self.experiments.codes(rows, experiments, need_experiment)
+        values = [self._value(scope, coding.recipe, rows) for coding in self.codings]
+        X = self.matrix(plain, values, np.flatnonzero(rows.kept))
+        if not rows.kept.all():
+            X, complete = np.zeros((len(table), X.shape[1])), X
+            X[rows.kept] = complete
+        return NewRows(X, codes, table.index, rows.kept)
+
+    @staticmethod
+    def _value(scope: Scope, recipe: Recipe, rows: Rows) -> Value:
+        for name, absent in scope.missing_inputs(recipe, rows).items():
+            rows.drop(name, absent)
+        try:
+            value = scope.value(recipe, rows.kept)
+        except NoCompleteRows:
+            value = pd.Series(np.nan, index=scope.table.index)
+        rows.drop(recipe.name, is_missing(value))
+        return value

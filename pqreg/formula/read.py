@@ -1,0 +1,249 @@
+"""Reading a formula and its data into a design."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pqreg.arrays import Bools, Floats, Ints
+from pqreg.errors import DataError, DataWarning, OptionError, warn
+from pqreg.formula.encoder import Coding, FormulaEncoder
+from pqreg.formula.expressions import quoted_name, syntax_tree
+from pqreg.formula.factors import Recipe, Scope, Value
+from pqreg.formula.layout import lay_out
+from pqreg.formula.suspects import check_levels, check_row_number
+from pqreg.formula.terms import Factor, Formula, parse
+from pqreg.formula.variables import Variables, caller_namespace
+from pqreg.inputs.columns import (
+    factorize,
+    holds_numbers,
+    is_boolean,
+    is_missing,
+    plain_label,
+    to_numbers,
+)
+from pqreg.inputs.dataset import Dataset, find_constant, make_design
+from pqreg.inputs.experiments import ExperimentLabels
+from pqreg.inputs.rows import Rows
+from pqreg.inputs.table import Table
+
+
+def read_formula(
+    formula: str,
+    data: Any,
+    *,
+    depth: int = 0,
+    experiments: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    experiments_name: str = "experiments",
+) -> Dataset:
+    """Read a formula whose variables are those of the frame `depth` levels above the caller."""
+    namespace = caller_namespace(depth + 1)
+    table = Table.of(data) if isinstance(formula, str) else Table.without_columns(0)
+    labels = ExperimentLabels.read(table, experiments, experiments_name)
+    rows = Rows(table, weights, subset, missing)
+    subset_column = subset if isinstance(subset, str) else None
+    parsed = parse(formula, table, (labels.column, table.column_behind(weights), subset_column))
+    named = parsed.experiment
+    if named is not None and experiments is not None and (named.column or "") != labels.column:
+        raise OptionError(
+            f"The formula has experiment({named.name}), so {experiments_name}= must be left out."
+        )
+    return FormulaReader(parsed, table, labels, namespace).read(rows)
+
+
+class FormulaReader:
+    """A formula with its names bound, ready to learn from any of the table's rows."""
+
+    def __init__(
+        self, formula: Formula, table: Table, labels: ExperimentLabels, namespace: Mapping[str, Any]
+    ) -> None:
+        self.formula = formula
+        self.labels = labels
+        self.scope = Scope(table, Variables())
+        #: Terms that are one numeric column, which are read all at once.
+        self.plain: list[Factor] = []
+        #: The factors of the other terms.
+        self.factors: dict[Hashable, Factor] = {}
+        for term in formula.terms:
+            column = term.factors[0].column if len(term.factors) == 1 else None
+            if column is not None and table.is_numeric(column):
+                self.plain.append(term.factors[0])
+                continue
+            for factor in term.factors:
+                if self.factors.setdefault(factor.key, factor).is_swept:
+                    self.factors[factor.key] = factor
+        #: The contrast and levels given to each ``C(...)``.
+        self.declared: dict[Hashable, dict[str, Any]] = {}
+        others = [*formula.responses, *filter(None, [formula.experiment])]
+        self.recipes = {
+            factor.key: self._recipe(factor, namespace)
+            for factor in [*others, *self.factors.values()]
+        }
+
+    def _recipe(self, factor: Factor, namespace: Mapping[str, Any]) -> Recipe:
+        if factor.column is not None:
+            return Recipe(factor.name, factor.column)
+        code, table = factor.name, self.scope.table
+        match syntax_tree(code):
+            case ast.Call(ast.Name(id="C"), [data, *options], keywords):
+                nodes = dict(zip(("contrast", "levels", "more"), options, strict=False))
+                nodes.update({str(keyword.arg): keyword.value for keyword in keywords})
+                if not nodes.keys() <= {"contrast", "levels"}:
+                    raise DataError(f"In {code}, C() takes a column, contrast and levels.")
+                self.declared[factor.key] = {
+                    option: self._option(ast.unparse(node), namespace)
+                    for option, node in nodes.items()
+                }
+                code = ast.unparse(data)
+                if (column := code if code in table else quoted_name(data)) in table:
+                    return Recipe(factor.name, column)
+        return self.scope.recipe(factor.name, code, namespace)
+
+    def _option(self, code: str, namespace: Mapping[str, Any]) -> Any:
+        """An argument of ``C``. New data does not need it, so its variables are not kept."""
+        scope = Scope(self.scope.table, Variables())
+        everywhere = np.ones(len(scope.table), dtype=bool)
+        return scope.run(code, scope.recipe(code, code, namespace).inputs, {}, everywhere)
+
+    def read(self, rows: Rows) -> Dataset:
+        formula, table = self.formula, self.scope.table
+        plain_columns = tuple(str(factor.column) for factor in self.plain)
+        plain = table.numbers(plain_columns)
+        rows.drop_incomplete(plain, plain_columns)
+        self.labels.drop_missing(rows)
+        recipes, values, y, responses = self._settle(rows)
+        positions = rows.positions()
+
+        for j, factor in enumerate(self.plain):
+            check_row_number(factor, plain[:, j], positions)
+        codings = {
+            key: self._coding(factor, recipes[key], values[key], positions)
+            for key, factor in self.factors.items()
+        }
+        contrasts = {key: options.get("contrast") for key, options in self.declared.items()}
+        layout = lay_out(formula.terms, set(plain_columns), codings, contrasts, len(positions))
+        if not layout.names:
+            raise DataError(f"The formula {formula.text!r} has no predictors and no intercept.")
+
+        labels, experiment_recipe = self.labels, None
+        if formula.experiment is not None:
+            recipe = recipes[formula.experiment.key]
+            experiment_recipe = None if recipe.code is None else recipe
+            value = table.vector(values[formula.experiment.key], f"experiment({recipe.name})")
+            labels = ExperimentLabels(
+                labels.option, value, recipe.column or recipe.name, recipe.column
+            )
+        experiment, experiments = labels.learn(positions)
+
+        used = [coding.recipe for coding in codings.values()] + [experiment_recipe]
+        encoder = FormulaEncoder(
+            formula=formula.text,
+            columns=tuple(layout.names),
+            plain=plain_columns,
+            plain_places=np.array(layout.plain_places, dtype=np.intp),
+            codings=tuple(codings.values()),
+            products=tuple(layout.products),
+            variables=self.scope.variables.used_in(r.code for r in used if r and r.code),
+            experiments=experiments,
+            experiment_recipe=experiment_recipe,
+        )
+        X = encoder.matrix(plain, [values[key] for key in codings], positions)
+        design = make_design(
+            rows,
+            X,
+            y[positions],
+            columns=layout.names,
+            responses=responses,
+            intercept=find_constant(X, layout.names) if formula.terms[0].factors else 0,
+            blocks=layout.blocks,
+            kept=layout.kept,
+            experiment=experiment,
+            experiments=experiments,
+        )
+        return Dataset(design, encoder, rows, self)
+
+    def _settle(
+        self, rows: Rows
+    ) -> tuple[dict[Hashable, Recipe], dict[Hashable, Value], Floats, list[str]]:
+        """Evaluate the factors and drop incomplete rows, until transforms learn from the rest."""
+        responses = [factor.key for factor in self.formula.responses]
+        is_optional = len(responses) > 1 and rows.missing == "drop"
+        optional = set(responses) - self.factors.keys() if is_optional else set()
+        absent: dict[Hashable, Bools] = {}
+        for key, recipe in self.recipes.items():
+            absent[key] = np.zeros(len(rows.kept), dtype=bool)
+            for name, lost in self.scope.missing_inputs(recipe, rows).items():
+                absent[key] |= lost
+                if key not in optional:
+                    rows.drop(name, lost)
+
+        recipes: dict[Hashable, Recipe] = {}
+        values: dict[Hashable, Value] = {}
+        undefined = dict.fromkeys(self.recipes, 0)
+        stale = list(self.recipes)
+        while stale:
+            rows.positions()
+            before = rows.kept.copy()
+            for key in stale:
+                recipes[key] = replace(self.recipes[key], states={})
+                values[key] = self.scope.value(recipes[key], before & ~absent[key])
+                made = is_missing(values[key]) & before & ~absent[key]
+                undefined[key] += int(made.sum())
+                absent[key] |= made
+                if key not in optional:
+                    rows.drop(recipes[key].name, made)
+            y, names = self._responses(values, absent)
+            if is_optional or len(names) > len(responses):
+                rows.drop_unanswered(y, names)
+            is_settled = np.array_equal(before, rows.kept)
+            stale = [] if is_settled else [key for key, r in recipes.items() if r.states]
+        rows.positions()
+        for key, count in undefined.items():
+            if count and recipes[key].inputs:
+                warn(
+                    f"{recipes[key].name} is undefined (NaN) on {count} of {len(rows.kept)} rows, "
+                    "which were dropped.",
+                    DataWarning,
+                )
+        return recipes, values, y, names
+
+    def _responses(
+        self, values: Mapping[Hashable, Value], absent: Mapping[Hashable, Bools]
+    ) -> tuple[Floats, list[str]]:
+        parts, names = [], []
+        for factor in self.formula.responses:
+            value, name = values[factor.key], factor.column or factor.name
+            if factor.key in self.declared:
+                raise DataError(f"The response {name} must be numeric.")
+            if isinstance(value, pd.Series):
+                value = to_numbers(value, f"The response {name!r}")[:, None]
+            parts.append(np.where(absent[factor.key][:, None], np.nan, value))
+            width = value.shape[1]
+            names += [name] if width == 1 else [f"{name}[{k}]" for k in range(width)]
+        return np.hstack(parts), names
+
+    def _coding(self, factor: Factor, recipe: Recipe, value: Value, positions: Ints) -> Coding:
+        options = self.declared.get(factor.key)
+        if not isinstance(value, pd.Series):
+            if options is not None:
+                raise DataError(f"In {factor.name}, C() takes one column.")
+            return Coding(recipe, width=value.shape[1])
+        if options is None and holds_numbers(value):
+            return Coding(recipe)
+        if options is not None and options.get("levels") is not None:
+            return Coding(recipe, tuple(dict.fromkeys(map(plain_label, options["levels"]))))
+        if is_boolean(value):
+            return Coding(recipe, (False, True))
+        kept = value.iloc[positions]
+        levels = factorize(kept)[1]
+        if options is None:
+            check_levels(factor, kept, levels)
+        return Coding(recipe, levels)

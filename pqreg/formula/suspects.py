@@ -1,0 +1,102 @@
+"""Columns that would turn into indicators, or predictors, by mistake."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pqreg.arrays import Floats, Ints
+from pqreg.errors import DataError
+from pqreg.formula.terms import Factor
+from pqreg.inputs.columns import Labels
+
+_DIGITS = r"[.,]?\d[\d.,'_\s]*(e[-+]?\d+)?"
+_NUMBER = re.compile(rf"\s*[<>(]?=?\s*[-+\u2212]?[$€£¥]?\s*{_DIGITS}[%$€£¥)]?\s*", re.IGNORECASE)
+_MEASUREMENT = re.compile(rf"\s*[-+]?{_DIGITS}[^\d\s]{{1,8}}\s*", re.IGNORECASE)
+_MONTH = r"(\d{1,2}|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*)"
+_DATE = re.compile(
+    rf"\s*(\d{{1,4}}([-/. ]){_MONTH}\2\d{{1,4}}|{_MONTH} \d{{1,2}}, \d{{4}})([T ].*)?",
+    re.IGNORECASE,
+)
+_IDENTIFIER_NAME = re.compile(r"(?i:(.*[_. ])?id|index)|.*[a-z](Id|ID)|Unnamed: \d+")
+_TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
+#: The most levels that are plausible for codes such as "1st", and for a column swept in by ".".
+_FEW_LEVELS, _MANY_LEVELS = 20, 60
+
+
+def check_levels(factor: Factor, values: pd.Series, levels: Labels) -> None:
+    """Refuse a factor that is categorical by accident. `values` are on the kept rows."""
+    is_declared = isinstance(values.dtype, pd.CategoricalDtype)
+    has_many = len(levels) > _FEW_LEVELS
+    if values.dtype.kind == "c":
+        raise DataError(f"{factor.name!r} holds complex numbers.")
+    if has_many or not is_declared:
+        dates = [v for v in levels if isinstance(v, _TIME_TYPES) or _matches(_DATE, v)]
+        if 2 * len(dates) > len(levels):
+            problem = f"holds dates or times, such as {str(dates[0])!r}"
+            raise _refusal(factor, problem, "Turn it into a number, such as days since a start")
+    if not is_declared or (has_many and any(isinstance(level, str) for level in levels)):
+        _check_numeric_text(factor, levels, [_NUMBER, _MEASUREMENT] if has_many else [_NUMBER])
+    is_mostly_distinct = len(levels) >= max(10, len(values) / 2)
+    if factor.is_swept and (is_mostly_distinct or (len(levels) > _MANY_LEVELS and not is_declared)):
+        problem = (
+            f"looks like an identifier: it has {len(levels)} distinct values in {len(values)} "
+            f"rows, such as {levels[0]!r}"
+        )
+        raise _refusal(factor, problem, "")
+
+
+def _matches(pattern: re.Pattern[str], value: object) -> bool:
+    return isinstance(value, str) and pattern.fullmatch(value) is not None
+
+
+def _check_numeric_text(
+    factor: Factor, levels: Labels, patterns: Sequence[re.Pattern[str]]
+) -> None:
+    numeric = [
+        level
+        for level in levels
+        if type(level) in (int, float) or any(_matches(pattern, level) for pattern in patterns)
+    ]
+    if 2 * len(numeric) <= len(levels):
+        return
+    text = pd.Series([level for level in levels if isinstance(level, str)], dtype=object)
+    unreadable = text[pd.to_numeric(text, errors="coerce").isna()]
+    example = next(iter(unreadable if len(unreadable) else text), numeric[0])
+    raise _refusal(
+        factor,
+        f"looks numeric, but holds text such as {example!r}",
+        "Convert it (pd.to_numeric, or decimal= and na_values= of pd.read_csv)",
+    )
+
+
+def check_row_number(factor: Factor, column: Floats, positions: Ints) -> None:
+    """Refuse a numeric column, swept in by ".", whose name and values mark it as an identifier."""
+    if not (factor.is_swept and _IDENTIFIER_NAME.fullmatch(factor.name)):
+        return
+    values = column[positions]
+    if (values % 1 == 0).all() and len(np.unique(values)) == len(values) >= 10:
+        raise DataError(
+            f"Column {factor.name!r} looks like an identifier: each row has its own whole "
+            f"number, such as {values[0]:.0f}. Leave it out with '. - {_in_code(factor)}', or "
+            f"name it, '. + {_in_code(factor)}', to use it as a number."
+        )
+
+
+def _in_code(factor: Factor) -> str:
+    is_odd = factor.column is not None and not factor.column.isidentifier()
+    return f"Q({factor.column!r})" if is_odd else factor.name
+
+
+def _refusal(factor: Factor, problem: str, remedy: str) -> DataError:
+    code = _in_code(factor)
+    remedies = [remedy] if remedy else []
+    if factor.is_swept:
+        remedies.append(f"leave it out with '. - {code}'")
+    advice = ", ".join([*remedies, f"or write C({code}) for an indicator per value."])
+    name = repr(factor.name) if factor.column is None else f"Column {factor.column!r}"
+    return DataError(f"{name} {problem}. {advice[0].upper()}{advice[1:]}")

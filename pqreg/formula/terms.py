@@ -1,0 +1,295 @@
+"""A formula's text as lists of terms.
+
+patsy parses the text. Its algebra of terms is done here, since patsy's knows neither ``.`` nor
+our markers, and takes quadratic time and a stack frame per term.
+"""
+
+from __future__ import annotations
+
+import ast
+import re
+import tokenize
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from patsy import PatsyError
+from patsy.infix_parser import Operator
+from patsy.parse_formula import parse_formula
+
+from pqreg.errors import DataError, UsageError, did_you_mean
+from pqreg.formula.expressions import compile_expression, quoted_name, syntax_tree
+from pqreg.inputs.table import Table
+from pqreg.memory import check_memory
+
+_MARKER = re.compile(r"(keep|group|experiment)\((.*)\)", re.DOTALL)
+_COMMA = Operator(",", 2, 50)
+#: Functions whose columns, with the intercept, span their argument.
+_RECODINGS = ("C", "poly", "bs", "cr", "center", "standardize", "scale")
+_BYTES_PER_TERM = 1000
+
+
+class Factor(NamedTuple):
+    """A column of the data, or Python code."""
+
+    name: str
+    column: str | None = None
+    #: Whether it came from ``.`` rather than by name.
+    is_swept: bool = False
+
+    @property
+    def key(self) -> Hashable:
+        return (self.name,) if self.column is None else self.column
+
+
+class Term(NamedTuple):
+    """A product of factors. The intercept has none."""
+
+    factors: tuple[Factor, ...]
+    is_kept: bool = False
+    #: The ``group(...)`` that it belongs to.
+    group: str | None = None
+
+    @property
+    def key(self) -> frozenset[Hashable]:
+        return frozenset(factor.key for factor in self.factors)
+
+    @property
+    def name(self) -> str:
+        return ":".join(factor.name for factor in self.factors) or "Intercept"
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    responses: list[Factor]
+    #: In the order written, after the intercept.
+    terms: list[Term]
+    experiment: Factor | None
+
+
+@dataclass
+class _Sum:
+    terms: list[Term] = field(default_factory=list)
+    #: True after ``+ 1``, false after ``- 1`` or ``+ 0``.
+    intercept: bool | None = None
+
+
+def parse(text: str, table: Table, reserved: Iterable[str | None]) -> Formula:
+    """Read a formula whose ``.`` stands for the columns of `table` other than `reserved`."""
+    if not isinstance(text, str):
+        raise UsageError(
+            f"formula must be text such as 'y ~ x1 + x2', not {type(text).__name__}. "
+            "The classes, such as pqreg.QuantReg, take arrays."
+        )
+    sides = _parse_tree(text).args
+    if len(sides) != 2:
+        raise DataError(f"The formula {text!r} has no response. Write it as 'y ~ x1 + x2'.")
+    left = _Algebra(table, None).evaluate(sides[0])
+    if left.intercept is not None or any(t != Term(t.factors[:1]) for t in left.terms):
+        raise DataError("Left of '~' come the responses, joined by '+'. Put arithmetic in I(...).")
+    responses = [term.factors[0] for term in _merged(left.terms)]
+
+    # A first reading, in which '.' is empty, finds the columns that have another role.
+    algebra = _Algebra(table, [])
+    right = algebra.evaluate(sides[1])
+    if len(algebra.experiments) > 1:
+        raise DataError("A formula takes one experiment(...), of one column.")
+    experiment = next(iter(algebra.experiments.values()), None)
+    if algebra.has_dot:
+        taken = set(reserved) | {_recoded_column(term) for term in right.terms}
+        for factor in [*responses, *algebra.experiments.values()]:
+            taken |= _columns_in(factor)
+        swept = [Term((Factor(name, name, True),)) for name in table.names if name not in taken]
+        swept += [Term((Factor(f"Q({name!r})"),)) for name in table.matrices if name not in taken]
+        algebra = _Algebra(table, swept)
+        right = algebra.evaluate(sides[1])
+    algebra.check_removals()
+
+    terms = _merged(right.terms)
+    keys = {term.key for term in terms}
+    for response in responses:
+        if frozenset([response.key]) in keys:
+            raise DataError(f"{response.name!r} is both a response and a predictor.")
+    return Formula(text, responses, [Term(())] * (right.intercept is not False) + terms, experiment)
+
+
+def _parse_tree(text: str) -> Any:
+    try:
+        return parse_formula(text, extra_operators=[_COMMA])
+    except (PatsyError, SyntaxError, tokenize.TokenError) as error:
+        hint = "\nPowers are written with '**'." if "^" in text else ""
+        raise DataError(f"The formula cannot be read: {error}{hint}") from None
+
+
+class _Algebra:
+    """Evaluates patsy's parse tree. `swept` is what ``.`` stands for, or None if it is barred."""
+
+    def __init__(self, table: Table, swept: list[Term] | None) -> None:
+        self.table = table
+        self.swept = swept
+        self.has_dot = False
+        self.experiments: dict[Hashable, Factor] = {}
+        self._idle_removals: list[Term] = []
+
+    def evaluate(self, node: Any) -> _Sum:
+        if node.type in ("+", "-"):
+            return self._sum(node)
+        if node.type in ("ZERO", "ONE"):
+            return _Sum(intercept=node.type == "ONE")
+        if node.type == "PYTHON_EXPR":
+            return _Sum(self._atom(node.token.extra))
+        if node.type == "**":
+            return _Sum(self._power(*node.args))
+        if node.type not in ("*", ":", "/"):
+            found = node.token.extra if node.type == "NUMBER" else node.type
+            raise DataError(
+                f"The formula has {found!r} out of place. Join terms with '+', and put "
+                "arithmetic in I(...)."
+            )
+        left, right = (self._operand(side) for side in node.args)
+        if node.type == "/":
+            factors = tuple({f.key: f for term in left for f in term.factors}.values())
+            return _Sum(left + _interactions([Term(factors)] if left else [], right))
+        return _Sum((left + right if node.type == "*" else []) + _interactions(left, right))
+
+    def _sum(self, node: Any) -> _Sum:
+        steps = []
+        while node is not None and node.type in ("+", "-"):
+            steps.append((node.type, node.args[-1]))
+            node = node.args[0] if len(node.args) == 2 else None
+        total = _Sum() if node is None else self.evaluate(node)
+        for sign, operand in reversed(steps):
+            part = self.evaluate(operand)
+            if part.intercept is not None:
+                total.intercept = part.intercept == (sign == "+")
+            if sign == "+":
+                total.terms += part.terms
+            elif part.terms:
+                total.terms = self._without(total.terms, part.terms)
+        return total
+
+    def _without(self, terms: list[Term], removed: list[Term]) -> list[Term]:
+        """``keep(x) + . - x`` keeps x: only a term with the same markers is removed."""
+        unwanted = {(term.key, *term[1:]) for term in removed}
+        rest = [term for term in terms if (term.key, *term[1:]) not in unwanted]
+        if len(rest) == len(terms):
+            self._idle_removals += removed
+        return rest
+
+    def check_removals(self) -> None:
+        """Refuse to remove what is neither in the model nor a column, as it may be misspelt."""
+        for term in self._idle_removals:
+            if any(factor.column is None for factor in term.factors):
+                raise DataError(
+                    f"The formula removes {term.name!r}, which is not among the terms before it."
+                    + did_you_mean(term.name, self.table.names)
+                )
+
+    def _operand(self, node: Any) -> list[Term]:
+        before = len(self.experiments)
+        part = self.evaluate(node)
+        if part.intercept is not None:
+            raise DataError("'0' and '1' can only be added to a formula or removed from it.")
+        if len(self.experiments) > before:
+            raise DataError("experiment(...) must be a term by itself.")
+        return part.terms
+
+    def _power(self, base: Any, exponent: Any) -> list[Term]:
+        power = exponent.token.extra if exponent.type in ("ONE", "NUMBER") else ""
+        if not power.isdigit():
+            raise DataError("'**' takes a positive whole number. Put arithmetic in I(...).")
+        terms = self._operand(base)
+        if base.type == "PYTHON_EXPR" and base.token.extra != "." and len(terms) == 1:
+            name = terms[0].name
+            raise DataError(
+                f"In a formula {name}**{power} is just {name}. "
+                f"Write I({name}**{power}) or poly({name}, {power})."
+            )
+        result = terms
+        for _ in range(1, min(int(power), len(terms))):
+            result = _merged(result + _interactions(terms, result))
+        return list(result)
+
+    def _atom(self, code: str) -> list[Term]:
+        marker = _MARKER.fullmatch(code)
+        if self.swept is None and (marker or code == "."):
+            raise DataError(f"{code!r} belongs on the right of '~'.")
+        if code == ".":
+            self.has_dot = True
+            return list(self.swept or [])
+        if marker is None:
+            return [Term((Factor(code, self._column_named(code)),))]
+        kind, inner = marker.groups()
+        if not inner.strip():
+            raise DataError(f"{kind}() needs a column.")
+        node, arguments = _parse_tree(inner).args[-1], []
+        while node.type == ",":
+            node, last = node.args
+            arguments.append(last)
+        terms = [term for part in [node, *arguments[::-1]] for term in self._operand(part)]
+        if kind == "keep":
+            return [term._replace(is_kept=True) for term in terms]
+        if kind == "group":
+            return [term._replace(group=code) for term in terms]
+        if len(terms) != 1 or len(terms[0].factors) != 1:
+            raise DataError(f"{code} must name one column.")
+        self.experiments[terms[0].key] = terms[0].factors[0]
+        return []
+
+    def _column_named(self, code: str) -> str | None:
+        if code in self.table and all(part.isidentifier() for part in code.split(".")):
+            return code
+        name = quoted_name(syntax_tree(code)) if code.startswith("Q(") else None
+        return name if name in self.table else None
+
+
+def _interactions(left: list[Term], right: list[Term]) -> list[Term]:
+    count = len(left) * len(right)
+    check_memory(count * _BYTES_PER_TERM, f"The formula's {count:,} interactions")
+    return [_product(first, second) for first in left for second in right]
+
+
+def _product(first: Term, second: Term) -> Term:
+    """A product is kept if both sides are, and is in a group if either side is."""
+    known = first.key
+    added = tuple(factor for factor in second.factors if factor.key not in known)
+    if not added:
+        return first
+    if known < second.key:
+        return second
+    group = None
+    if first.group or second.group:
+        group = ":".join(sorted(term.group or term.name for term in (first, second)))
+    return Term(first.factors + added, first.is_kept and second.is_kept, group)
+
+
+def _merged(terms: list[Term]) -> list[Term]:
+    """Each term once, in its first place, with all the markers that it was given."""
+    merged: dict[frozenset[Hashable], Term] = {}
+    for term in terms:
+        key = term.key
+        first = merged.setdefault(key, term)
+        if first is term:
+            continue
+        if first.group and term.group and first.group != term.group:
+            raise DataError(f"{term.name!r} is in two groups: {first.group} and {term.group}.")
+        is_named_later = len(key) == 1 and first.factors[0].is_swept
+        factors = term.factors if is_named_later else first.factors
+        merged[key] = Term(factors, first.is_kept or term.is_kept, first.group or term.group)
+    return list(merged.values())
+
+
+def _columns_in(factor: Factor) -> set[str | None]:
+    if factor.column is not None:
+        return {factor.column}
+    return set(compile_expression(factor.name).names)
+
+
+def _recoded_column(term: Term) -> str | None:
+    """The column of a term such as ``C(race)``, which ``.`` must not bring in a second time."""
+    if len(term.factors) == 1 and term.factors[0].column is None:
+        match syntax_tree(term.name):
+            case ast.Call(ast.Name(id=function), [argument, *_]) if function in _RECODINGS:
+                return quoted_name(argument)
+    return None

@@ -1,0 +1,104 @@
+"""The names in a formula that are not columns: the user's variables, and our functions."""
+
+from __future__ import annotations
+
+import builtins
+import copy
+import importlib
+import sys
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import patsy.builtins
+
+from pqreg.errors import DataError, did_you_mean
+from pqreg.formula.expressions import compile_expression
+from pqreg.formula.transforms import TRANSFORMS
+from pqreg.inputs.table import Table
+
+#: What every formula can use without an import.
+_PROVIDED: dict[str, Any] = {
+    **vars(builtins),
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    **TRANSFORMS,
+    "np": np,
+}
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A module, or something in one, that is looked up when it is needed."""
+
+    module: str
+    name: str = ""
+
+    def resolve(self) -> Any:
+        try:
+            parts = self.name.split(".") if self.name else []
+            return reduce(getattr, parts, importlib.import_module(self.module))
+        except (ImportError, AttributeError) as error:
+            remedy = f"Make the module {self.module!r} importable."
+            if self.module == "__main__":
+                remedy = "Define it at the top level of this script or notebook, as it was."
+            raise DataError(
+                f"The formula uses {self.name or self.module!r}, which cannot be found. {remedy}"
+            ) from error
+
+
+def caller_namespace(depth: int) -> Mapping[str, Any]:
+    """The variables of the frame `depth` levels above this function's caller."""
+    frame = sys._getframe(depth + 1)
+    return {**frame.f_globals, **frame.f_locals}
+
+
+class Variables:
+    """The user's values for the names in a formula, as they were when it was read."""
+
+    def __init__(self, values: dict[str, Any] | None = None) -> None:
+        self.values = values or {}
+
+    def capture(self, key: str, namespace: Mapping[str, Any], table: Table) -> None:
+        """Remember the value of a name, which ends in "()" where it is called."""
+        name = key.removesuffix("()")
+        is_called = name != key
+        if name in namespace and key != "I()":
+            value = namespace[name]
+            if isinstance(value, ModuleType):
+                self.values[key] = Reference(value.__name__)
+                return
+            if callable(value) or not is_called:
+                is_container = isinstance(value, list | dict | set | np.ndarray)
+                self.values[key] = copy.copy(value) if is_container else value
+                return
+        if name in _PROVIDED:
+            return
+        if is_called:
+            hint = f" Did you mean 'np.{name}'?" if hasattr(np, name) else ""
+            functions = [*TRANSFORMS, "C", "keep", "group", "experiment"]
+            functions += [other for other, value in namespace.items() if callable(value)]
+            raise DataError(
+                f"The formula calls {name!r}, which is not a known function."
+                + (hint or did_you_mean(name, functions))
+            )
+        raise unknown_name(name, table)
+
+    def used_in(self, codes: Iterable[str]) -> Variables:
+        names = {name for code in codes for name in compile_expression(code).names}
+        return Variables({key: value for key, value in self.values.items() if key in names})
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in self.values:
+            return _PROVIDED[key.removesuffix("()")]
+        value = self.values[key]
+        return value.resolve() if isinstance(value, Reference) else value
+
+
+def unknown_name(name: str, table: Table) -> DataError:
+    return DataError(
+        f"The formula names {name!r}, which is not a column of the data."
+        + did_you_mean(name, table.names)
+    )

@@ -1,0 +1,1 @@
+"""Reading the user's frames, arrays and row vectors into a design."""

@@ -1,0 +1,185 @@
+"""The user's data as named columns, and vectors that line up with its rows."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_list_like
+from scipy import sparse
+
+from pqreg.arrays import Bools, Floats
+from pqreg.errors import DataError, UsageError, did_you_mean, listing
+from pqreg.inputs.columns import has_number_dtype, is_polars, plain_dtype, to_series, unmasked
+
+
+def is_frame(data: object) -> bool:
+    """Whether `data` has named columns."""
+    if isinstance(data, np.ndarray):
+        return data.dtype.names is not None
+    is_foreign = hasattr(data, "collect_schema") or hasattr(data, "column_names")
+    return is_foreign or isinstance(data, pd.DataFrame | Mapping)
+
+
+class Table:
+    """Columns by their names as text. The user's frame is shared, and never written to."""
+
+    def __init__(
+        self, frame: pd.DataFrame, has_labels: bool, matrices: dict[str, Any] | None = None
+    ) -> None:
+        self.frame = frame
+        self.index = frame.index
+        #: Whether the index is the user's own, so that a Series can be matched against it.
+        self.has_labels = has_labels
+        #: The entries of a dict that have several columns.
+        self.matrices = matrices or {}
+        self.names = [str(name) for name in frame.columns.tolist()]
+        self._position = {name: j for j, name in enumerate(self.names)}
+        self._repeated = {name for name, count in Counter(self.names).items() if count > 1}
+        self._dtypes = frame.dtypes.tolist()
+
+    @classmethod
+    def of(cls, data: Any) -> Table:
+        """Read a pandas, polars or Arrow frame, a dict, a list of dicts or one row as a Series."""
+        if isinstance(data, pd.DataFrame):
+            return cls(data.copy(deep=False), has_labels=True)
+        if isinstance(data, pd.Series):
+            return cls(data.to_frame().T, has_labels=True)
+        if isinstance(data, Mapping):
+            return cls._of_dict(data)
+        if is_polars(data) and is_frame(data):
+            return cls._of_dict(data.lazy().collect().to_dict())
+        if isinstance(data, np.ndarray) and data.dtype.names:
+            return cls._of_dict({name: data[name] for name in data.dtype.names})
+        if is_frame(data) and hasattr(data, "to_pandas"):
+            return cls(data.to_pandas(), has_labels=False)
+        if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
+            return cls(pd.DataFrame(data), has_labels=False)
+        raise UsageError(
+            "data must be a pandas or polars DataFrame or a dict of columns, "
+            f"not {type(data).__name__}."
+        )
+
+    @classmethod
+    def _of_dict(cls, data: Mapping[Any, Any]) -> Table:
+        lengths = {name: len(value) for name, value in data.items() if is_list_like(value)}
+        n_rows = next(iter(lengths.values()), 1)
+        for name, length in lengths.items():
+            if length != n_rows:
+                raise DataError(
+                    f"The columns differ in length: {next(iter(lengths))!r} has {n_rows} "
+                    f"values and {name!r} has {length}."
+                )
+        labelled = [value for value in data.values() if isinstance(value, pd.Series)]
+        rows = cls.without_columns(n_rows, labelled[0].index if labelled else None)
+        columns, matrices = {}, {}
+        for name, value in data.items():
+            if len(getattr(value, "shape", ())) > 1:
+                matrices[str(name)] = rows.aligned(value, repr(name))
+            elif name in lengths:
+                is_array = type(value) is np.ndarray
+                columns[name] = value if is_array else rows.aligned(value, repr(name)).array
+            else:
+                columns[name] = value
+        return cls(pd.DataFrame(columns, index=rows.index), rows.has_labels, matrices)
+
+    @classmethod
+    def without_columns(cls, n_rows: int, index: pd.Index | None = None) -> Table:
+        frame = pd.DataFrame(index=pd.RangeIndex(n_rows) if index is None else index)
+        return cls(frame, has_labels=index is not None)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._position
+
+    def position(self, name: str) -> int:
+        if name in self._repeated:
+            raise DataError(f"The data has several columns named {name!r}. Rename all but one.")
+        if name not in self._position:
+            hint = did_you_mean(name, self.names)
+            known = f" Its columns are {listing(self.names)}." if self.names else ""
+            raise DataError(f"The data has no column {name!r}.{hint or known}")
+        return self._position[name]
+
+    def column(self, name: str) -> pd.Series:
+        return plain_dtype(self.frame.iloc[:, self.position(name)])
+
+    def is_numeric(self, name: str) -> bool:
+        """Whether the column's dtype alone shows that it holds numbers."""
+        return has_number_dtype(self._dtypes[self.position(name)])
+
+    def numbers(self, names: Sequence[str]) -> Floats:
+        """Columns that are `is_numeric`, all at once. The result may be a view."""
+        positions = [self.position(name) for name in names]
+        is_whole = positions == list(range(len(self.names)))
+        frame = self.frame if is_whole else self.frame.take(positions, axis=1)
+        if all(isinstance(self._dtypes[j], np.dtype) for j in positions):
+            return frame.to_numpy(dtype=float)
+        return frame.to_numpy(dtype=float, na_value=np.nan)
+
+    def vector(self, value: Any, what: str) -> pd.Series:
+        """Option `what`, a column's name or a value per row, as a Series on this index."""
+        if not is_list_like(value):
+            if str(value) not in self and not (isinstance(value, str) and self.names):
+                named = "a column's name or " if self.names else ""
+                raise UsageError(f"{what} must be {named}a value per row, not {value!r}.")
+            return self.column(str(value))
+        if isinstance(value, Mapping | set | frozenset):
+            raise UsageError(f"{what} must be a value per row, not a {type(value).__name__}.")
+        values = self.aligned(value, what)
+        if values.ndim > 1:
+            if values.shape[1:] != (1,):
+                raise DataError(f"{what} must be one column, but has shape {values.shape}.")
+            values = pd.DataFrame(values, index=self.index).iloc[:, 0]
+        return plain_dtype(values)
+
+    def aligned(self, value: Any, what: str) -> Any:
+        """`value` with a row for each of ours: a Series or DataFrame on this index, or a matrix.
+
+        A pandas object is matched by its labels where that is possible, and else by position
+        if it has no labels of its own.
+        """
+        if sparse.issparse(value):
+            raise DataError(f"{what} is sparse, which only exog of an array class can be.")
+        if is_polars(value) and is_frame(value):
+            value = Table.of(value).frame.set_axis(self._index_for(len(value), what))
+        if not isinstance(value, pd.Series | pd.DataFrame):
+            if len(getattr(value, "shape", ())) > 1:
+                self._index_for(value.shape[0], what)
+                return np.asarray(unmasked(value))
+            value = to_series(value)
+        elif self.has_labels and not value.index.equals(self.index):
+            is_unique = self.index.is_unique and value.index.is_unique
+            if is_unique and (found := value.index.get_indexer(self.index)).min(initial=0) >= 0:
+                return value.take(found).set_axis(self.index)
+            if len(value) == len(self) and not value.index.equals(pd.RangeIndex(len(value))):
+                raise DataError(
+                    f"The index of {what} does not match the data's. To match rows by position, "
+                    "pass its .to_numpy()."
+                )
+        return value.set_axis(self._index_for(len(value), what))
+
+    def _index_for(self, length: int, what: str) -> pd.Index:
+        if length != len(self):
+            raise DataError(f"{what} has {length} values, but the data has {len(self)} rows.")
+        return self.index
+
+    def column_behind(self, value: Any) -> str | None:
+        """The column that an option names, or of which it is a copy, such as ``data["w"]``."""
+        if not is_list_like(value):
+            return str(value) if value is not None and str(value) in self else None
+        name = str(getattr(value, "name", None))
+        return name if name in self and self.column(name).equals(self.vector(value, name)) else None
+
+    def refuse_infinite(self, is_infinite: Bools, what: str) -> None:
+        if is_infinite.any():
+            raise DataError(
+                f"{what} is infinite (inf) on {np.count_nonzero(is_infinite)} of {len(self)} rows, "
+                f"first at index {listing(self.index[is_infinite][:1])}. Correct these values, "
+                "or make them missing (NaN)."
+            )
