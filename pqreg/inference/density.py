@@ -1,0 +1,83 @@
+"""Estimates of the response's density at a fitted quantile (Koenker 2005, section 3.4).
+
+Each returns a row's curvature: its weight times its density, zero where none can be had. As in R's
+quantreg, "kernel" and "iid" are taken on residuals that are multiplied by their weights.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from math import ceil, exp, pi, sqrt
+
+import numpy as np
+from scipy.special import ndtri
+
+from pqreg.arrays import Floats
+from pqreg.inference.fit import OracleFit, params_on
+from pqreg.inference.median_line import median_slope
+from pqreg.solvers.refit import refit
+
+_NORMAL_IQR = 1.34
+
+
+def hall_sheather(tau: float, n_rows: int) -> float:
+    """Hall and Sheather's (1988) bandwidth for 95% intervals."""
+    z = ndtri(tau)
+    density = exp(-(z**2) / 2) / sqrt(2 * pi)
+    return float((1.5 * (ndtri(0.975) * density) ** 2 / (2 * z**2 + 1) / n_rows) ** (1 / 3))
+
+
+def bandwidth(tau: float, n_rows: int) -> float:
+    """The Hall-Sheather bandwidth, halved until ``tau - h`` and ``tau + h`` lie in (0, 1)."""
+    h = hall_sheather(tau, n_rows)
+    while h >= min(tau, 1 - tau):
+        h /= 2
+    return h
+
+
+def quantile_slopes(fit: OracleFit, bandwidths: Floats) -> Floats:
+    """Each parameter at its equation's ``tau + h``, less its value at ``tau - h``."""
+    structure = fit.estimate.structure
+    ends = []
+    for shifts in (bandwidths, -bandwidths):
+        pairs = zip(fit.system.equations, shifts, strict=True)
+        equations = tuple(replace(equation, tau=equation.tau + h) for equation, h in pairs)
+        end = refit(fit.design, replace(fit.system, equations=equations), structure, fit.estimate)
+        if not end.converged:
+            fit.doubt(
+                f"A fit behind the density estimate stopped at a gap of {end.gap:.1e}, so "
+                "standard errors may be inexact."
+            )
+        ends.append(params_on(structure, end.estimate))
+    return ends[0] - ends[1]
+
+
+def difference_quotient(rise: Floats, weights: Floats, h: float) -> Floats:
+    """Hendricks and Koenker's (1992) estimate, from each row's rise in fitted quantile."""
+    return np.divide(2 * h * weights, rise, out=np.zeros(len(rise)), where=rise > 0)
+
+
+def powell_kernel(residuals: Floats, weights: Floats, tau: float) -> Floats:
+    """Powell's (1991) estimate with a normal kernel."""
+    weighted = residuals * weights
+    h = bandwidth(tau, len(weighted))
+    quartiles = np.quantile(weighted, [0.25, 0.75])
+    spread = min(weighted.std(ddof=1), (quartiles[1] - quartiles[0]) / _NORMAL_IQR)
+    width = (ndtri(tau + h) - ndtri(tau - h)) * spread
+    if width <= 0:
+        return np.zeros(len(weighted))
+    return weights**2 * np.exp(-((weighted / width) ** 2) / 2) / (width * sqrt(2 * pi))
+
+
+def common_density(residuals: Floats, weights: Floats, tau: float, n_params: int) -> Floats:
+    """One density for all rows: 1 over the slope of the sorted residuals that are nearest zero."""
+    n_rows = len(residuals)
+    nonzero = (residuals * weights)[residuals != 0]
+    count = 1 + max(n_params + 1, ceil(n_rows * hall_sheather(tau, n_rows)))
+    nearest = np.sort(nonzero[np.argsort(np.abs(nonzero), kind="stable")[:count]])
+    if len(nearest) < 2:
+        return np.zeros(n_rows)
+    ranks = np.arange(1, len(nearest) + 1) + n_rows - len(nonzero)
+    sparsity = median_slope(ranks / (n_rows - n_params), nearest)
+    is_flat = sparsity <= 1e-8 * np.abs(nearest).max()
+    return np.zeros(n_rows) if is_flat else weights**2 / sparsity

@@ -1,0 +1,90 @@
+"""Random parts of the rows that keep clusters whole and every experiment present."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pqreg.arrays import Bools, Floats, Ints
+from pqreg.design import Design
+from pqreg.errors import DataError, listing
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """What is drawn at random: clusters or else rows, in strata that are sampled separately."""
+
+    #: Each row's unit.
+    of_row: Ints
+    #: The units, stratum after stratum.
+    order: Ints
+    stratum_sizes: Ints
+
+    @classmethod
+    def of(cls, design: Design, clusters: Ints | None) -> Units:
+        """Strata are the experiments, unless clusters span them or one is a single cluster."""
+        of_row = np.arange(design.n_rows)
+        if clusters is not None:
+            of_row = np.unique(clusters, return_inverse=True)[1]
+        strata = np.zeros(of_row.max() + 1, dtype=np.intp)
+        if design.experiment is not None:
+            strata[of_row] = design.experiment
+            nested = (strata[of_row] == design.experiment).all()
+            if clusters is not None and not (nested and 1 not in np.bincount(strata)):
+                strata[:] = 0
+        sizes = np.bincount(strata)
+        return cls(of_row, np.argsort(strata, kind="stable"), sizes[sizes > 0])
+
+    def subsample(self, fraction: float, rng: np.random.Generator) -> Bools:
+        """Whether each row is among a `fraction` of each stratum, drawn without replacement."""
+        chosen = np.zeros(len(self.order), dtype=bool)
+        for members in np.split(self.order, np.cumsum(self.stratum_sizes)[:-1]):
+            chosen[rng.permutation(members)[: max(1, int(fraction * len(members)))]] = True
+        return chosen[self.of_row]
+
+    def resample(self, rng: np.random.Generator) -> Floats:
+        """Each row's weight in a resample with replacement.
+
+        A stratum of m units gets m - 1 draws of weight m / (m - 1), so that small strata do not
+        understate the variance (Rao and Wu 1988).
+        """
+        sizes = self.stratum_sizes
+        draws = np.maximum(sizes - 1, 1)
+        offsets = (rng.random(draws.sum()) * np.repeat(sizes, draws)).astype(np.intp)
+        picked = self.order[np.repeat(np.cumsum(sizes) - sizes, draws) + offsets]
+        weights = np.bincount(picked, np.repeat(sizes / draws, draws), len(self.order))
+        return weights[self.of_row]
+
+
+def absent_data_sets(design: Design, kept: Bools) -> list[object]:
+    """The experiments and responses that have no row among those kept."""
+    observed = ~np.isnan(design.y[kept]).all(axis=0)
+    absent: list[object] = [design.responses[k] for k in np.flatnonzero(~observed)]
+    if design.experiment is not None:
+        counts = np.bincount(design.experiment[kept], minlength=len(design.experiment_labels))
+        absent += [design.experiment_labels[k] for k in np.flatnonzero(counts == 0)]
+    return absent
+
+
+def complete_subsample(
+    design: Design, units: Units, fraction: float, rng: np.random.Generator, both_parts: bool
+) -> Bools:
+    """A subsample that holds every experiment and response, as must the rest if `both_parts`."""
+    for _ in range(100):
+        chosen = units.subsample(fraction, rng)
+        parts = (chosen, ~chosen) if both_parts else (chosen,)
+        absent = [label for part in parts for label in absent_data_sets(design, part)]
+        if not absent:
+            return chosen
+    raise DataError(
+        f"The rows cannot be split: {listing(absent)} would have no rows in one part. Each "
+        "experiment and response needs at least two rows, in different clusters."
+    )
+
+
+def split_rows(design: Design, clusters: Ints | None, seed: int) -> tuple[Ints, Ints]:
+    """Two random halves: the rows that select a structure, and those that estimate it."""
+    rng = np.random.default_rng(seed)
+    selects = complete_subsample(design, Units.of(design, clusters), 0.5, rng, both_parts=True)
+    return np.flatnonzero(selects), np.flatnonzero(~selects)

@@ -1,0 +1,90 @@
+"""Wald statistics, and the constraints that say slopes are equal."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from itertools import pairwise
+
+import numpy as np
+
+from pqreg.arrays import Floats, Ints
+from pqreg.equations import System
+from pqreg.errors import InferenceError, InferenceWarning, warn
+from pqreg.inference.covariance import Covariance
+from pqreg.structure import Structure
+
+#: Singular values below this share of the largest are rounding.
+_RANK_TOLERANCE = 1e-12
+
+
+def wald_statistic(
+    R: Floats, q: Floats, params: Floats, covariance: Covariance
+) -> tuple[float, int]:
+    """The chi-squared statistic for ``R params = q``, and the number of distinct constraints."""
+    R, q = _independent(R, q, np.nan_to_num(covariance.standard_errors))
+    root = covariance.root_of(R)
+    if np.isnan(root).any():
+        return np.nan, len(R)
+    sd = np.linalg.norm(root, axis=1)
+    sd[sd == 0] = 1.0
+    directions, spreads, _ = np.linalg.svd(root / sd[:, None], full_matrices=False)
+    rank = np.count_nonzero(spreads > _RANK_TOLERANCE)
+    if min(rank, (covariance.n_clusters or np.inf) - 1) < len(R):
+        warn(
+            f"The Wald statistic is NaN: there are too few clusters, resamples or distinct "
+            f"responses for the covariance to support {len(R)} constraints at once.",
+            InferenceWarning,
+        )
+        return np.nan, len(R)
+    return float(np.sum((directions.T @ ((R @ params - q) / sd) / spreads) ** 2)), len(R)
+
+
+def _independent(R: Floats, q: Floats, sd: Floats) -> tuple[Floats, Floats]:
+    """Equivalent constraints of which none follows from the others."""
+    # Equilibration makes the rank independent of the parameters' units.
+    scaled = R * np.where(sd > 0, sd, 1.0)
+    sizes = np.linalg.norm(scaled, axis=1)
+    scaled /= sizes[:, None]
+    widths = np.abs(scaled).max(axis=0)
+    directions, spreads, _ = np.linalg.svd(
+        scaled[:, widths > 0] / widths[widths > 0], full_matrices=False
+    )
+    kept = directions[:, spreads > _RANK_TOLERANCE * spreads[0]]
+    if kept.shape[1] == len(R):
+        return R, q
+    targets = q / sizes
+    if np.linalg.norm(targets - kept @ (kept.T @ targets)) > 1e-8 * np.linalg.norm(targets):
+        raise InferenceError("The constraints contradict each other.")
+    return kept.T @ (R / sizes[:, None]), kept.T @ targets
+
+
+def comparable_equations(system: System, across: str) -> list[list[int]]:
+    """The sets of equations that differ only in their quantile, or only in their data."""
+    if across == "quantiles":
+        groups = system.data_sets()
+    else:
+        by_tau: dict[Hashable, list[int]] = {}
+        for position, equation in enumerate(system.equations):
+            by_tau.setdefault(equation.tau, []).append(position)
+        groups = list(by_tau.values())
+    return [group for group in groups if len(group) > 1]
+
+
+def equal_slopes(
+    system: System, structure: Structure, groups: list[list[int]], intercept: int | None
+) -> tuple[Floats, Ints]:
+    """Constraints that equate each slope within each group, and the design column of each.
+
+    A coefficient that the structure sets to zero is a known zero.
+    """
+    rows, columns = [], []
+    for column, labels in zip(structure.support, structure.labels, strict=True):
+        if column == intercept:
+            continue
+        slopes = system.effective(1.0 * (np.arange(1, structure.n_params + 1)[:, None] == labels))
+        for group in groups:
+            distinct = {slopes[:, e].tobytes(): slopes[:, e] for e in group}
+            for first, second in pairwise(distinct.values()):
+                rows.append(second - first)
+                columns.append(column)
+    return np.reshape(rows, (len(rows), structure.n_params)), np.array(columns, dtype=np.intp)
