@@ -1,0 +1,1 @@
+"""Our solvers against the installed peers, on the same data and grid."""
