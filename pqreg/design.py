@@ -53,6 +53,15 @@ class Design:
     def n_predictors(self) -> int:
         return self.n_columns - (self.intercept is not None)
 
+    def response(self, response: int, rows: Ints | None) -> Floats:
+        """One response on some rows; None stands for all of them."""
+        return self.y[:, response] if rows is None else self.y[rows, response]
+
+    def row_weights(self, rows: Ints | None) -> Floats:
+        if self.weights is None:
+            return np.ones(self.n_rows if rows is None else len(rows))
+        return self.weights if rows is None else self.weights[rows]
+
     def take_rows(self, rows: Ints) -> Design:
         """The design on these rows, which may repeat. Experiments keep their codes."""
         return replace(

@@ -5,9 +5,10 @@ from __future__ import annotations
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import joblib
@@ -52,6 +53,18 @@ def one_blas_thread() -> Iterator[None]:
                 _blas_limit.restore_original_limits()
 
 
+@contextmanager
+def _cancellable() -> Iterator[int]:
+    """Ctrl-C reaches only the main thread; leaving this block stops the kernels in the others."""
+    cancel = threading.Event()
+    _cancelled[id(cancel)] = cancel
+    try:
+        yield id(cancel)
+    finally:
+        cancel.set()
+        del _cancelled[id(cancel)]
+
+
 def _run_task(function: Callable[[Item], Result], item: Item, token: int) -> Result:
     previous = watch_for_cancel(_cancelled.get(token))
     try:
@@ -89,18 +102,20 @@ class Workers:
         if self.n_jobs == 1 or len(items) < 2:
             with one_blas_thread():
                 return [function(item) for item in self.track(items, len(items), label)]
-        cancel = threading.Event()
-        token = id(cancel)
-        _cancelled[token] = cancel
-        try:
-            with one_blas_thread():
-                run = joblib.Parallel(self.n_jobs, prefer="threads", return_as="generator")
-                results = run(joblib.delayed(_run_task)(function, item, token) for item in items)
-                return list(self.track(results, len(items), label))
-        finally:
-            # Ctrl-C reaches only the main thread; this stops the kernels in the others.
-            cancel.set()
-            del _cancelled[token]
+        with one_blas_thread(), _cancellable() as token:
+            run = joblib.Parallel(self.n_jobs, prefer="threads", return_as="generator")
+            results = run(joblib.delayed(_run_task)(function, item, token) for item in items)
+            return list(self.track(results, len(items), label))
+
+    def map_in_place(
+        self, function: Callable[[Item], Result], items: Sequence[Item]
+    ) -> list[Result]:
+        """Like `map`, but always on threads and quick to start, for steps that change state."""
+        count = 1 if self.n_jobs is None else min(joblib.effective_n_jobs(self.n_jobs), len(items))
+        if count == 1:
+            return [function(item) for item in items]
+        with ThreadPoolExecutor(count) as pool, _cancellable() as token:
+            return list(pool.map(partial(_run_task, function, token=token), items))
 
 
 SERIAL = Workers(n_jobs=1, progress=False)

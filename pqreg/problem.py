@@ -54,9 +54,7 @@ class Problem:
 
     def _sample(self, rows: Ints | None, response: int) -> Sample:
         design = self.design
-        picked = slice(None) if rows is None else rows
-        y = design.y[picked, response]
-        weights = np.ones(len(y)) if design.weights is None else design.weights[picked]
+        y, weights = design.response(response, rows), design.row_weights(rows)
         weights = weights / weights.sum()
         columns = self._all_rows if rows is None else None
         if columns is None:
@@ -82,9 +80,8 @@ class Problem:
         if labels is not None:
             structure = Structure.from_labels(n_columns, np.arange(n_columns), labels)
         else:
-            free = (coef != 0 if free is None else free) | (self.design.penalty_factor == 0)[
-                :, None
-            ]
+            unpenalized = self.design.penalty_factor == 0
+            free = (coef != 0 if free is None else free) | unpenalized[:, None]
             support = np.flatnonzero(free.any(axis=1))
             structure = Structure.untied(n_columns, support, free[support])
         return Estimate.from_values(structure, self._unscale(coef, structure.support))

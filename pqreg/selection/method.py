@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from pqreg.arrays import Floats
+from pqreg.arrays import Floats, Ints
 from pqreg.design import Design
 from pqreg.equations import System
 from pqreg.parallel import Workers
@@ -46,6 +46,8 @@ class Method(ABC):
     default_select: ClassVar[str] = "bic"
     #: Whether predictors enter by whole groups, so that screening must keep groups whole.
     selects_blocks: ClassVar[bool] = False
+    #: Whether `search` gives ever larger models, so that tuning may stop well past the best.
+    searches_one_path: ClassVar[bool] = True
     by_name: ClassVar[dict[str, type[Method]]] = {}
 
     tau: tuple[float, ...]
@@ -67,6 +69,15 @@ class Method(ABC):
         """Whether there are candidates to choose among even when `lam` is one number."""
         return False
 
+    def is_unpenalized(self, grid: Floats | None) -> bool:
+        """Whether these strengths ask for the plain fit on all columns."""
+        return self.penalty is None or (grid is not None and not grid.any())
+
+    def full_structure(self, design: Design, system: System, columns: Ints) -> Structure:
+        """The structure of that plain fit."""
+        free = np.ones((len(columns), len(system)), dtype=bool)
+        return Structure.untied(design.n_columns, columns, free)
+
     def criteria(self, dimensions: Dimensions) -> Criteria:
         return Criteria(dimensions)
 
@@ -76,7 +87,8 @@ class Method(ABC):
         return int(np.count_nonzero(structure.labels[penalized], axis=0).max(initial=0))
 
     def search(self, solver: PathSolver, design: Design, search: Search) -> Iterable[Candidate]:
-        """The candidates to choose among: the path, until it has outgrown the cap for good."""
+        """The candidates to choose among: the path, which on the default grid ends once it has
+        outgrown the cap for good."""
         grid = solver.default_grid() if search.grid is None else search.grid
         oversized = 0
         for candidate in search.workers.track(solver.path(grid), len(grid), "path"):
@@ -84,7 +96,7 @@ class Method(ABC):
             fits = self.size(candidate.estimate.structure, design) <= search.max_size
             # A concave path can shrink again, so one large model does not end it.
             oversized = 0 if fits else oversized + 1
-            if oversized == 2:
+            if oversized == 2 and search.grid is None:
                 return
 
     def replay(self, solver: PathSolver, candidates: list[Candidate]) -> Iterable[Candidate]:

@@ -10,7 +10,7 @@ from scipy import sparse
 from pqreg._kernels.simplex import Simplex
 from pqreg._kernels.simplex_matrix import DenseMatrix, SparseMatrix
 from pqreg._kernels.simplex_matrix import Matrix as KernelMatrix
-from pqreg.arrays import Floats, Matrix
+from pqreg.arrays import Floats, Ints, Matrix, dense_block
 
 #: Far more pivots per row and column than any solve has needed; only a guard against a hang.
 MOST_PIVOTS_PER_VARIABLE = 200
@@ -23,7 +23,7 @@ class Solution:
     loss: float
     gap: float
     converged: bool
-    pivots: int
+    iterations: int
 
 
 def _root_mean_squares(X: Matrix, weights: Floats) -> Floats:
@@ -57,13 +57,14 @@ class QuantileSolver:
         weights: Floats | None = None,
         norm: Floats | None = None,
     ) -> None:
-        self._shape = X.shape
         weights = np.ones(len(y)) if weights is None else np.ascontiguousarray(weights, float)
+        self._X, self._weights = X, weights
+        self._tau = np.ascontiguousarray(tau, dtype=float)
         self._kernel = Simplex(
             _kernel_matrix(X, _root_mean_squares(X, weights) if norm is None else norm),
             np.ascontiguousarray(y, dtype=float),
             weights,
-            np.ascontiguousarray(tau, dtype=float),
+            self._tau,
         )
 
     def solve(
@@ -73,7 +74,7 @@ class QuantileSolver:
 
         `band` guesses how many rows are nearer to the starting fit than the solution is.
         """
-        n, p = self._shape
+        n, p = self._X.shape
         if start is not None:
             self._kernel.restart(np.ascontiguousarray(start, float), band or n // 4 + 4 * p + 200)
         penalty = np.zeros(p) if penalty is None else np.ascontiguousarray(penalty, dtype=float)
@@ -85,6 +86,25 @@ class QuantileSolver:
     def scores(self) -> Floats:
         """``X'duals``: a zero coefficient stays zero while its penalty exceeds its score's size."""
         return self._kernel.scores
+
+    def even_scores(self, free: Ints) -> Floats:
+        """Scores of a fit on the `free` columns alone that do not depend on the rows' order.
+
+        Where more rows lie on the fit than it has parameters, the duals are not unique. Those
+        rows then share them as evenly as the free columns allow.
+        """
+        tied = np.flatnonzero(self.residuals() == 0)
+        if len(tied) <= len(free):
+            return self.scores()
+        duals, weights = self.duals(), self._weights[tied]
+        block = dense_block(self._X, tied, free) * np.sqrt(weights)[:, None]
+        even = block @ np.linalg.lstsq(block, duals[tied] / np.sqrt(weights), rcond=None)[0]
+        even /= np.sqrt(weights)
+        tau = self._tau[tied] if len(self._tau) > 1 else self._tau
+        if np.any(even > tau + 1e-9) or np.any(even < tau - 1 - 1e-9):
+            return self.scores()
+        duals[tied] = even * weights
+        return duals @ self._X
 
     def residuals(self) -> Floats:
         """Exactly zero on the rows that the fit passes through."""

@@ -1,0 +1,75 @@
+"""The held-out loss of each candidate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pqreg.arrays import Floats
+from pqreg.design import Design
+from pqreg.equations import System
+from pqreg.errors import OptionError
+from pqreg.parallel import SERIAL, Workers
+from pqreg.scoring import Scorer
+from pqreg.selection.folds import random_folds
+from pqreg.selection.method import Method
+from pqreg.selection.outcome import Fold, Tuning
+from pqreg.selection.stage import Stage
+from pqreg.solvers.path import Candidate
+
+
+@dataclass(frozen=True, eq=False)
+class _FoldTask:
+    design: Design
+    system: System
+    method: Method
+    tuning: Tuning
+    candidates: list[Candidate]
+
+    def __call__(self, fold: Fold) -> tuple[Floats, Floats]:
+        """Screen, scale, solve and refit on the training rows alone, then score on the others.
+        Returns the loss sums (candidates x equations) and each equation's held-out weight."""
+        training = self.design.take_rows(fold[0])
+        self._require_rows(training)
+        stage = Stage(training, self.system, self.method, self.tuning, SERIAL)
+        replayed = list(self.method.replay(stage.solver, self.candidates))
+        scorer = Scorer(self.design.take_rows(fold[1]), self.system)
+        estimates = stage.reported(replayed, SERIAL)
+        distinct = {id(estimate): estimate for estimate in estimates}
+        scored = {key: scorer.sums(stage.widen(estimate)) for key, estimate in distinct.items()}
+        return np.array([scored[id(estimate)] for estimate in estimates]), scorer.weight_totals
+
+    def _require_rows(self, training: Design) -> None:
+        for equation in self.system.equations:
+            rows = equation.rows(training)
+            if not (training.n_rows if rows is None else len(rows)):
+                raise OptionError(
+                    f"A fold of cv holds out every row of {equation.label!r}, so none is left to "
+                    "fit it. Spread each experiment over the folds, or give cv a count."
+                )
+
+
+def cross_validate(
+    design: Design,
+    system: System,
+    method: Method,
+    tuning: Tuning,
+    candidates: list[Candidate],
+    scorer: Scorer,
+    workers: Workers,
+) -> tuple[Floats, Floats | None]:
+    """Each candidate's total loss over all held-out rows, and its standard error over folds."""
+    folds = tuning.cv
+    if isinstance(folds, int):
+        folds = random_folds(design, folds, tuning.seed)
+    task = _FoldTask(design, system, method, tuning, candidates)
+    sums, totals = map(np.array, zip(*workers.map(task, folds, "folds"), strict=True))
+    losses = np.array([scorer.combine(row, totals.sum(axis=0)) for row in sums.sum(axis=0)])
+    if len(folds) == 1:
+        return losses, None
+    by_fold = [
+        [scorer.combine(row, total) for row in fold]
+        for fold, total in zip(sums, totals, strict=True)
+    ]
+    return losses, np.std(by_fold, axis=0, ddof=1) / np.sqrt(len(folds))

@@ -1,0 +1,38 @@
+"""Which columns a fit may use: not those excluded, and only those that pass a screen."""
+
+import numpy as np
+
+from pqreg.arrays import Floats, Ints
+from pqreg.design import Design
+from pqreg.equations import System
+from pqreg.scaling import column_moments
+
+
+def _correlations(design: Design, rows: Ints | None, response: int) -> Floats:
+    """Each column's absolute correlation with the response, up to a common factor."""
+    X = design.X if rows is None else design.X[rows]
+    y, weights = design.response(response, rows), design.row_weights(rows)
+    weights = weights / weights.sum()
+    mean, spread = column_moments(X, weights)
+    centred = weights * (y - weights @ y)
+    covariance = np.abs(centred @ X - centred.sum() * mean)
+    return np.divide(covariance, spread, out=np.zeros(len(spread)), where=spread > 0)
+
+
+def usable_columns(design: Design, system: System, top: int | None, whole_blocks: bool) -> Ints:
+    """Unpenalized columns, and the union over experiments of the `top` penalized ones that
+    correlate most with the response. An infinite penalty factor excludes its column."""
+    usable = np.isfinite(design.penalty_factor)
+    if top is None:
+        return np.flatnonzero(usable)
+    passed = design.penalty_factor == 0
+    contenders = np.flatnonzero(usable & ~passed)
+    for members in system.data_sets():
+        equation = system.equations[members[0]]
+        rows = equation.rows(design)
+        if rows is None or len(rows) > 1:
+            strength = _correlations(design, rows, equation.response)[contenders]
+            passed[contenders[np.argsort(-strength, kind="stable")[:top]]] = True
+    if whole_blocks:
+        passed = np.isin(design.blocks, design.blocks[passed])
+    return np.flatnonzero(passed & usable)

@@ -1,0 +1,106 @@
+"""Finding aliased columns, and a well-conditioned basis for the others."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from pqreg.arrays import Floats, Ints, Matrix, dense_block, row_chunks
+
+#: Columns at least this far from the span of the earlier ones need no change of basis.
+_WELL_APART = 1e-3
+#: A column is aliased when rounding in the combination that fits it explains all it adds.
+_ROUNDING = 2e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """``Z = original[:, kept] @ inverse(triangle)``, where no triangle means the identity."""
+
+    Z: Matrix
+    #: The weighted root mean square of each column of `Z`.
+    norm: Floats
+    kept: Ints
+    triangle: Floats | None = None
+
+    def to_original(self, coef: Floats) -> Floats:
+        return coef if self.triangle is None else linalg.solve_triangular(self.triangle, coef)
+
+    def from_original(self, coef: Floats) -> Floats:
+        return coef if self.triangle is None else self.triangle @ coef
+
+
+def gram(Z: Matrix, weights: Floats) -> Floats:
+    """``Z' diag(weights) Z``, without a temporary the size of `Z`."""
+    if sparse.issparse(Z):
+        return (Z.T @ (sparse.diags(weights) @ Z)).toarray()
+    if len(weights) > 1000 and weights.min() == weights.max():
+        return weights[0] * (Z.T @ Z)
+    total = np.zeros((Z.shape[1], Z.shape[1]))
+    for chunk in row_chunks(*Z.shape):
+        total += (Z[chunk].T * weights[chunk]) @ Z[chunk]
+    return total
+
+
+def _triangle(Z: Matrix, weights: Floats, unit: Floats) -> Floats:
+    """R of the QR factorization of the weighted, scaled columns, a few rows at a time."""
+    n, p = Z.shape
+    rows = Z.tocsr() if sparse.issparse(Z) else Z
+    R, step = np.zeros((0, p)), max(4 * p, 4096)
+    for first in range(0, n, step):
+        chunk = slice(first, first + step)
+        block = dense_block(rows[chunk]) * np.sqrt(weights[chunk])[:, None] * unit
+        R = np.linalg.qr(np.vstack([R, block]), mode="r")
+    return R
+
+
+def _independent(R: Floats, order: Ints) -> Ints:
+    """The unit columns of `R` that add to the span of those before them in `order`."""
+    size = len(R)
+    Q, inverse = np.zeros((size, size)), np.zeros((size, size))
+    kept: list[int] = []
+    for j in order:
+        k = len(kept)
+        if k == size:
+            break
+        rest, along = R[:, j].copy(), np.zeros(k)
+        for _ in range(2):
+            step = Q[:k] @ rest
+            rest, along = rest - step @ Q[:k], along + step
+        combination, distance = inverse[:k, :k] @ along, np.linalg.norm(rest)
+        if distance > _ROUNDING * (1 + np.abs(combination).sum()):
+            Q[k] = rest / distance
+            inverse[:k, k], inverse[k, k] = -combination / distance, 1 / distance
+            kept.append(j)
+    return np.sort(np.array(kept, dtype=np.intp))
+
+
+def _well_apart(correlation: Floats) -> bool:
+    factor, failed = linalg.lapack.dpotrf(correlation)
+    return not failed and factor.diagonal().min(initial=1) > _WELL_APART
+
+
+def find_basis(Z: Matrix, weights: Floats, preferred: Ints) -> Basis:
+    """Drop aliased columns: the later ones, except that `preferred` columns count as first.
+
+    The weights sum to 1. A well-conditioned `Z` is returned as it is, not copied.
+    """
+    products = gram(Z, weights)
+    norm = np.sqrt(products.diagonal())
+    unit = np.divide(1, norm, out=np.zeros(len(norm)), where=norm > 0)
+    correlation = products * unit * unit[:, None]
+    everything = np.arange(len(norm))
+    if _well_apart(correlation):
+        return Basis(Z, norm, everything)
+
+    R = _triangle(Z, weights, unit)
+    kept = _independent(R, np.concatenate([preferred, np.setdiff1d(everything, preferred)]))
+    if sparse.issparse(Z) or not len(kept) or _well_apart(correlation[np.ix_(kept, kept)]):
+        return Basis(Z[:, kept], norm[kept], kept)
+    triangle = np.linalg.qr(R[:, kept], mode="r") * norm[kept]
+    orthonormal = np.empty((len(weights), len(kept)))
+    for chunk in row_chunks(*orthonormal.shape):
+        orthonormal[chunk] = linalg.solve_triangular(triangle, Z[chunk, kept].T, trans="T").T
+    return Basis(orthonormal, np.ones(len(kept)), kept, triangle)

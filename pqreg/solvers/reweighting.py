@@ -1,0 +1,159 @@
+"""Paths for penalties that are minimized as a sequence of weighted lassos, one per equation.
+
+Each strength starts from the same first weights, not from the solution before it. So a solution
+depends on its strength alone, and not on the grid; only the simplex bases carry over.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pqreg.arrays import Bools, Floats
+from pqreg.parallel import SERIAL, Workers
+from pqreg.problem import Problem
+from pqreg.solvers.path import Candidate, PathSolver, geometric_grid
+from pqreg.solvers.quantile import QuantileSolver, Solution
+
+_MOST_REWEIGHTINGS = 500
+_SETTLED = 1e-9
+#: Below this many entries in the design, a thread costs more than an equation's solve.
+_WORTH_A_THREAD = 100_000
+
+
+class Rule(ABC):
+    """A penalty on coefficients (equations x columns), and its tangent's slopes."""
+
+    #: The first lasso's weights at strength 1: 0 for unpenalized, infinite for excluded.
+    unit_weights: Floats
+
+    @abstractmethod
+    def value(self, coef: Floats, lam: float) -> float: ...
+
+    @abstractmethod
+    def weights(self, coef: Floats, lam: float) -> Floats: ...
+
+    def free(self, coef: Floats) -> Bools:
+        """The coefficients that the oracle fit estimates."""
+        return coef != 0
+
+
+def times(strength: float | Floats, weights: Floats) -> Floats:
+    """A product in which an infinite weight, an exclusion, survives a strength of zero."""
+    finite = np.isfinite(weights)
+    if finite.all():
+        return strength * weights
+    return np.where(finite, strength * np.where(finite, weights, 0), np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class LassoFit:
+    #: Equations x columns.
+    coef: Floats
+    loss: float
+    gap: float
+    converged: bool
+
+
+class Lassos:
+    """A warm-started weighted lasso for each equation of a problem."""
+
+    def __init__(self, problem: Problem, workers: Workers = SERIAL) -> None:
+        self._problem = problem
+        self._shares = np.array([equation.weight for equation in problem.system.equations])
+        self._solvers = [
+            QuantileSolver(sample.X, sample.y, equation.tau, sample.weights, sample.columns.norm)
+            for sample, equation in zip(problem.samples, problem.system.equations, strict=True)
+        ]
+        is_large = np.prod(problem.samples[0].X.shape) >= _WORTH_A_THREAD
+        self._workers = workers if is_large else SERIAL
+
+    def solve(self, weights: Floats) -> LassoFit:
+        penalties = weights / self._shares[:, None]
+
+        def solve_one(position: int) -> Solution:
+            return self._solvers[position].solve(penalties[position])
+
+        solutions = self._workers.map_in_place(solve_one, range(len(self._solvers)))
+        return LassoFit(
+            np.array([solution.coef for solution in solutions]),
+            float(self._shares @ [solution.loss for solution in solutions]),
+            max(solution.gap for solution in solutions),
+            all(solution.converged for solution in solutions),
+        )
+
+    def null_scores(self, penalized: Bools) -> Floats:
+        """The smallest weights that keep the penalized coefficients at zero."""
+        self.solve(np.where(penalized, np.inf, 0.0))
+        scores = [
+            solver.even_scores(np.flatnonzero(~excluded))
+            for solver, excluded in zip(self._solvers, penalized, strict=True)
+        ]
+        return np.abs(scores) * self._shares[:, None]
+
+
+def noise_scores(problem: Problem) -> Floats:
+    """The standard deviation of each column's score (equations x columns) if it has no effect."""
+    return np.array(
+        [
+            equation.weight
+            * np.sqrt(equation.tau * (1 - equation.tau) / len(sample.y))
+            * sample.columns.norm
+            for sample, equation in zip(problem.samples, problem.system.equations, strict=True)
+        ]
+    )
+
+
+class ReweightedPath(PathSolver):
+    """Minimizes a problem's total check loss plus a rule's penalty."""
+
+    def __init__(self, problem: Problem, rule: Rule, workers: Workers = SERIAL) -> None:
+        self._problem, self._rule, self._workers = problem, rule, workers
+        self._first = Lassos(problem, workers)
+
+    @cached_property
+    def _later(self) -> Lassos:
+        # Reweighted solutions are nearer to each other than to the first lasso's.
+        return Lassos(self._problem, self._workers)
+
+    def default_grid(self) -> Floats:
+        """From the empty model to a strength at which most idle columns would enter."""
+        weights = self._rule.unit_weights
+        noise = noise_scores(self._problem)
+        scores = self._first.null_scores(weights > 0)
+        usable = (weights > 0) & np.isfinite(weights) & (noise > 0)
+        top = float((scores[usable] / weights[usable]).max(initial=0))
+        if top <= 0:
+            return geometric_grid(1.0, 0.01)
+        noise_level = np.quantile(noise[usable] / weights[usable], 0.25)
+        n, p = self._problem.samples[0].X.shape
+        share = min(0.05 if p >= n else 0.01, noise_level / 2 / top)
+        return geometric_grid(top, share, int(np.clip(-np.log(share) / 0.12, 50, 200)))
+
+    def path(self, grid: Floats) -> Iterator[Candidate]:
+        for lam in map(float, grid):
+            fit = self.solve(lam)
+            estimate = self._problem.estimate(fit.coef.T, self._rule.free(fit.coef).T)
+            objective = fit.loss + self._rule.value(fit.coef, lam)
+            yield Candidate(lam, estimate, objective, fit.gap, fit.converged)
+
+    def solve(self, lam: float) -> LassoFit:
+        """Reweight until the weights settle. The gap covers their last relative change too."""
+        weights = times(lam, self._rule.unit_weights)
+        fit = self._first.solve(weights)
+        for _ in range(_MOST_REWEIGHTINGS):
+            updated = self._rule.weights(fit.coef, lam)
+            # A weight that rises on a zero coefficient leaves the solution optimal.
+            matters = (updated < weights) | ((updated > weights) & (fit.coef != 0))
+            new, old = updated[matters], weights[matters]
+            change = float((1 - np.minimum(new, old) / np.maximum(new, old)).max(initial=0))
+            if change <= _SETTLED:
+                break
+            weights = updated
+            fit = self._later.solve(weights)
+        gap = max(fit.gap, change)
+        return LassoFit(fit.coef, fit.loss, gap, fit.converged and change <= _SETTLED)
