@@ -1,8 +1,44 @@
-"""Penalized quantile and expectile regression."""
+"""Penalized quantile and expectile regression, with formulas, exact solvers and standard errors.
+
+The names in ``__all__``, `pqreg.datasets` and `pqreg.sklearn` are public. Other modules are not.
+"""
 
 from pqreg import _build_check  # noqa: F401  (first, to explain an unbuilt checkout)
 
 # isort: split
 from pqreg import datasets
+from pqreg.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    InferenceWarning,
+    PqregError,
+    PqregWarning,
+    SelectionWarning,
+)
+from pqreg.models.hetqr import HetQR, hetqr
+from pqreg.models.mqr import MQR, mqr
+from pqreg.models.rq import QuantReg, rq
+from pqreg.results.compare import compare
+from pqreg.results.path import Path
+from pqreg.results.results import Results
 
-__all__ = ["datasets"]
+__version__ = "0.1.0"
+
+__all__ = [
+    "MQR",
+    "ConvergenceWarning",
+    "DataWarning",
+    "HetQR",
+    "InferenceWarning",
+    "Path",
+    "PqregError",
+    "PqregWarning",
+    "QuantReg",
+    "Results",
+    "SelectionWarning",
+    "compare",
+    "datasets",
+    "hetqr",
+    "mqr",
+    "rq",
+]

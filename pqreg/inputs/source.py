@@ -9,7 +9,7 @@ from pandas.api.types import is_list_like
 
 from pqreg.arrays import Ints
 from pqreg.design import Design
-from pqreg.inputs.columns import factorize
+from pqreg.inputs.columns import Labels, factorize
 from pqreg.inputs.table import Table
 
 
@@ -22,11 +22,15 @@ class Source:
 
         `value` is a column's name, or has a label per row of the data or of the design.
         """
+        return self.labelled_codes(value, what, design)[0]
+
+    def labelled_codes(self, value: Any, what: str, design: Design) -> tuple[Ints, Labels]:
+        """The `codes`, and the label that each stands for."""
         if is_list_like(value) and len(value) != len(self.table):
             kept = Table.without_columns(
                 design.n_rows, design.index if self.table.has_labels else None
             )
             is_by_label = isinstance(value, pd.Series) and design.index.isin(value.index).all()
             if len(value) == design.n_rows or is_by_label:
-                return factorize(kept.vector(value, what))[0]
-        return factorize(self.table.vector(value, what).iloc[design.rows])[0]
+                return factorize(kept.vector(value, what))
+        return factorize(self.table.vector(value, what).iloc[design.rows])

@@ -107,7 +107,7 @@ class Estimates:
         """The penalized solutions that were searched, each with its criterion."""
         from pqreg.results.path import Path
 
-        return Path.of(self._record)
+        return Path._of(self._record)
 
     @property
     def converged(self) -> bool:

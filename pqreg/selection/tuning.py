@@ -67,6 +67,32 @@ def fit_given(
     )
 
 
+def refit_elsewhere(
+    outcome: Outcome, design: Design, system: System, standardize: bool, workers: Workers
+) -> Outcome:
+    """The outcome with its structure estimated on rows that had no part in choosing it."""
+    fresh = fit_given(design, system, outcome.estimate.structure, standardize, workers)
+    return replace(
+        outcome,
+        estimate=fresh.estimate,
+        loss=fresh.loss,
+        dimensions=replace(fresh.dimensions, p=outcome.dimensions.p),
+        aliased=np.union1d(outcome.aliased, fresh.aliased),
+        gap=max(outcome.gap, fresh.gap),
+        converged=outcome.converged and fresh.converged,
+        notes=outcome.notes + fresh.notes,
+    )
+
+
+def solve_path(design: Design, method: Method, tuning: Tuning, workers: Workers) -> list[Candidate]:
+    """The penalized solutions on the whole grid."""
+    with one_blas_thread():
+        stage = Stage(design, method.system(design), method, tuning, workers)
+        grid = stage.solver.default_grid() if tuning.grid is None else tuning.grid
+        found = workers.track(stage.solver.path(grid), len(grid), "path")
+        return [stage.widen_candidate(candidate) for candidate in found]
+
+
 def _fit_unpenalized(
     design: Design, system: System, method: Method, tuning: Tuning, workers: Workers
 ) -> Outcome:

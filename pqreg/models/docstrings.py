@@ -1,0 +1,80 @@
+"""The parts of the models' docstrings that they share."""
+
+from collections.abc import Callable
+from inspect import cleandoc
+from typing import TypeVar
+
+Documented = TypeVar("Documented", bound=Callable[..., object])
+
+_ROWS = """\
+weights : str or array, optional
+    A non-negative weight per row. Rows of weight 0 are dropped.
+subset : str or array, optional
+    The rows to use: a boolean per row, or row labels.
+missing : {"drop", "raise"}
+    What to do with a row that has a missing value."""
+
+_PATH = """\
+q : float or sequence of float, optional
+    statsmodels' name for `tau`.
+lam : float or sequence of float, optional
+    The penalty's strength: one value, or a grid. By default a grid is made from the data.
+a : float, optional
+    The concavity of "scad" or "mcp".
+penalty_factor : sequence or dict, optional
+    Multiplies each column's penalty: 0 frees a column and infinity excludes it. A dict names
+    columns or terms. The intercept and ``keep(...)`` columns stay unpenalized.
+standardize : bool
+    Penalize on a scale free of the data's units. Coefficients come back in the data's units.
+n_jobs : int, optional
+    The number of joblib workers; -1 uses all cores. The result does not depend on it.
+progress : bool, optional
+    Show a progress bar. By default, after two seconds in a terminal or notebook."""
+
+_TUNING = """\
+select : {"bic", "mqbic", "aic", "cv"}, optional
+    The criterion that chooses `lam`. Giving `cv` implies "cv".
+cv : int, str, array, splitter or list of (train, test), optional
+    A number of folds (5 by default), a fold label per row, or a scikit-learn splitter. A boolean
+    per row marks one validation set.
+max_size : int, optional
+    The largest model that may be chosen; ``n / log(n)`` by default.
+screen : int, optional
+    First keep this many predictors per experiment, those most correlated with the response,
+    and use their union. Cross-validation repeats the screen inside each fold.
+refit : bool
+    Report the unpenalized refit on the selected structure, or else the penalized estimate.
+inference : {"naive", "split"}
+    "split" selects on one half of the rows and estimates on the other.
+cov_type : {"nid", "kernel", "iid", "robust", "cluster", "boot"}, optional
+    The covariance estimator: by default "nid" for quantiles and "robust" for expectiles.
+cov_kwds : dict, optional
+    ``"groups"`` for "cluster" and "boot", and ``"reps"`` for "boot".
+random_state : int
+    Seeds folds, splits and resamples."""
+
+_SECTIONS = {
+    "{formula_parameters}": f"""\
+formula : str
+    A patsy formula, which may also use ``.``, ``poly``, ``group``, ``keep`` and ``experiment``.
+data : DataFrame or dict
+    The columns that the formula names.
+{_ROWS}""",
+    "{array_parameters}": f"""\
+endog : array
+    The response.
+exog : array, DataFrame or sparse matrix
+    The predictors, with the constant as a column.
+{_ROWS}""",
+    "{path_parameters}": f"{_PATH}\n\nReturns\n-------\nPath",
+    "{fit_parameters}": f"{_PATH}\n{_TUNING}\n\nReturns\n-------\nResults",
+}
+
+
+def with_shared_parameters(documented: Documented) -> Documented:
+    """Replace the markers in a docstring, such as ``{fit_parameters}``, by their text."""
+    text = cleandoc(documented.__doc__ or "")
+    for marker, section in _SECTIONS.items():
+        text = text.replace(marker, section)
+    documented.__doc__ = text
+    return documented

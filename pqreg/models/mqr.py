@@ -1,0 +1,218 @@
+"""Joint selection over experiments and quantiles (Dai, Müller and Carroll 2023)."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pqreg.design import Design
+from pqreg.equations import Equation, System
+from pqreg.errors import DataError, check_choice
+from pqreg.inputs.dataset import Dataset
+from pqreg.inputs.from_arrays import read_arrays
+from pqreg.models.base import Given, Model
+from pqreg.models.docstrings import with_shared_parameters
+from pqreg.models.keywords import explain_slips
+from pqreg.models.options import read_number, read_shares
+from pqreg.parallel import Workers
+from pqreg.penalties import make_penalty, resolve_concavity
+from pqreg.problem import Problem
+from pqreg.results.path import Path
+from pqreg.results.results import Results
+from pqreg.selection.criteria import Criteria, Dimensions
+from pqreg.selection.method import Method
+from pqreg.solvers.path import PathSolver
+from pqreg.solvers.reweighting import ReweightedPath
+from pqreg.solvers.rules import (
+    Shared,
+    column_factors,
+)
+
+
+def _experiments(design: Design) -> tuple[Hashable, ...]:
+    return design.responses if design.experiment is None else design.experiment_labels
+
+
+@dataclass(frozen=True)
+class MqrMethod(Method):
+    name = "mqr"
+    title = "Multiple quantile regression across experiments"
+    default_select = "mqbic"
+
+    T: float | None
+    experiment_weights: tuple[float, ...] | None
+
+    def system(self, design: Design) -> System:
+        labels, by_rows = _experiments(design), design.experiment is not None
+        shares = self.experiment_weights or (1.0,) * len(labels)
+        equations = tuple(
+            Equation((label, tau), tau, k if by_rows else None, 0 if by_rows else k, shares[k])
+            for k, label in enumerate(labels)
+            for tau in self.tau
+        )
+        return System("quantile", equations, ("experiment", "tau"))
+
+    def solver(self, problem: Problem, workers: Workers) -> PathSolver:
+        rule = Shared(make_penalty(self.penalty, self.a), column_factors(problem))
+        return ReweightedPath(problem, rule, workers)
+
+    def criteria(self, dimensions: Dimensions) -> Criteria:
+        return Criteria(dimensions, self.T)
+
+
+@with_shared_parameters
+class MQR(Model):
+    """Minimizes ``sum_k sum_m mean rho_m(y_k - X_k b_km) + sum_j P_lam(sum_k sum_m |b_kmj|)``.
+
+    A predictor is selected for all experiments k and quantiles m, or for none.
+
+    Parameters
+    ----------
+    {array_parameters}
+    experiments : str or array, optional
+        The experiment of each row. Several responses are experiments too, on the same rows.
+    """
+
+    _default_tau = (0.25, 0.5, 0.75)
+    _takes_several_taus = True
+    _takes_several_responses = True
+    _takes_experiments = True
+    _keeps_sparse = True
+
+    @explain_slips
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        experiments: Any = None,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self._accept(
+            read_arrays(
+                endog,
+                exog,
+                experiments=experiments,
+                weights=weights,
+                subset=subset,
+                missing=missing,
+            )
+        )
+
+    def _accept(self, dataset: Dataset) -> None:
+        if dataset.design.experiment is not None and len(dataset.design.responses) > 1:
+            raise DataError(
+                "mqr takes experiments either as several responses or as a split of the rows, "
+                "not both. Stack the responses in one column, and label each combination."
+            )
+        super()._accept(dataset)
+
+    def _method(self, tau: tuple[float, ...], given: Given) -> Method:
+        penalty, labels = given["penalty"], _experiments(self._dataset.design)
+        check_choice("penalty", penalty, ("scad", "mcp"))
+        return MqrMethod(
+            tau,
+            penalty,
+            resolve_concavity(penalty, given["a"]),
+            None if given["T"] is None else read_number("T", given["T"], positive=True),
+            read_shares("experiment_weights", given["experiment_weights"], labels),
+        )
+
+    @explain_slips
+    @with_shared_parameters
+    def fit(
+        self,
+        tau: Any = None,
+        *,
+        q: Any = None,
+        penalty: str = "scad",
+        T: float | None = None,
+        experiment_weights: Any = None,
+        lam: Any = None,
+        a: float | None = None,
+        penalty_factor: Any = None,
+        select: str | None = None,
+        cv: Any = None,
+        max_size: int | None = None,
+        screen: int | None = None,
+        standardize: bool = True,
+        refit: bool = True,
+        inference: str = "naive",
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        random_state: int = 0,
+    ) -> Results:
+        """Fit the model. `lam` is chosen by MQBIC unless you say otherwise.
+
+        Parameters
+        ----------
+        tau : float or sequence of float, optional
+            The quantiles; 0.25, 0.5 and 0.75 by default.
+        penalty : {"scad", "mcp"}
+            The penalty on each predictor's total size.
+        T : float, optional
+            Multiplies MQBIC's charge per predictor; ``log(p) / 3`` by default.
+        experiment_weights : sequence or dict, optional
+            The weight of each experiment's loss; 1 by default, whatever its size.
+        {fit_parameters}
+        """
+        return self._fit(locals())
+
+    @explain_slips
+    @with_shared_parameters
+    def fit_path(
+        self,
+        tau: Any = None,
+        *,
+        q: Any = None,
+        penalty: str = "scad",
+        experiment_weights: Any = None,
+        lam: Any = None,
+        a: float | None = None,
+        penalty_factor: Any = None,
+        standardize: bool = True,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Path:
+        """The penalized solutions along a grid, with no selection, refit or inference.
+
+        Parameters
+        ----------
+        tau, penalty, experiment_weights : optional
+            As for `fit`.
+        {path_parameters}
+        """
+        return self._fit_path(locals())
+
+
+@explain_slips
+@with_shared_parameters
+def mqr(
+    formula: str,
+    data: Any,
+    *,
+    experiments: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+) -> MQR:
+    """Which predictors matter in any experiment, at any quantile? The model from a formula.
+
+    Parameters
+    ----------
+    {formula_parameters}
+    experiments : str or array, optional
+        The experiment of each row. Several responses are experiments too, on the same rows.
+
+    Returns
+    -------
+    MQR
+    """
+    return MQR._from_formula(
+        formula, data, experiments=experiments, weights=weights, subset=subset, missing=missing
+    )

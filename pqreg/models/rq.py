@@ -1,0 +1,157 @@
+"""Quantile regression, plain or penalized, at one or several quantiles."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pqreg.design import Design
+from pqreg.equations import System, one_per_tau
+from pqreg.errors import check_choice
+from pqreg.inputs.from_arrays import read_arrays
+from pqreg.models.base import Given, Model
+from pqreg.models.docstrings import with_shared_parameters
+from pqreg.models.keywords import explain_slips
+from pqreg.parallel import Workers
+from pqreg.penalties import make_penalty, resolve_concavity
+from pqreg.problem import Problem
+from pqreg.results.path import Path
+from pqreg.results.results import Results
+from pqreg.selection.method import Method
+from pqreg.solvers.path import PathSolver
+from pqreg.solvers.reweighting import ReweightedPath, times
+from pqreg.solvers.rules import (
+    Separate,
+    column_factors,
+    lasso_pilot,
+    reciprocal_sizes,
+)
+
+
+@dataclass(frozen=True)
+class RqMethod(Method):
+    name = "rq"
+    title = "Quantile regression"
+
+    def system(self, design: Design) -> System:
+        return one_per_tau(self.tau)
+
+    def solver(self, problem: Problem, workers: Workers) -> PathSolver:
+        factors = column_factors(problem)
+        if self.penalty == "alasso":
+            adaptive = reciprocal_sizes(lasso_pilot(problem, workers))
+            factors = np.where(factors > 0, times(factors, adaptive), 0.0)
+        rule = Separate(make_penalty(self.penalty, self.a), factors)
+        return ReweightedPath(problem, rule, workers)
+
+
+@with_shared_parameters
+class QuantReg(Model):
+    """Minimizes ``mean rho_tau(y - X b) + sum_j f_j P_lam(|b_j|)`` exactly, for each `tau`.
+
+    Parameters
+    ----------
+    {array_parameters}
+    """
+
+    _takes_several_taus = True
+    _keeps_sparse = True
+
+    @explain_slips
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self._accept(read_arrays(endog, exog, weights=weights, subset=subset, missing=missing))
+
+    def _method(self, tau: tuple[float, ...], given: Given) -> Method:
+        penalty = given["penalty"]
+        check_choice("penalty", penalty, (None, "lasso", "alasso", "scad", "mcp"))
+        return RqMethod(tau, penalty, resolve_concavity(penalty, given["a"]))
+
+    @explain_slips
+    @with_shared_parameters
+    def fit(
+        self,
+        tau: Any = None,
+        *,
+        q: Any = None,
+        penalty: str | None = None,
+        lam: Any = None,
+        a: float | None = None,
+        penalty_factor: Any = None,
+        select: str | None = None,
+        cv: Any = None,
+        max_size: int | None = None,
+        screen: int | None = None,
+        standardize: bool = True,
+        refit: bool = True,
+        inference: str = "naive",
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        random_state: int = 0,
+    ) -> Results:
+        """Fit the model. With a penalty, `lam` is chosen by BIC unless you say otherwise.
+
+        Parameters
+        ----------
+        tau : float or sequence of float, optional
+            The quantiles; the median by default. Several share one `lam`.
+        penalty : {None, "lasso", "alasso", "scad", "mcp"}
+            "alasso" is the adaptive lasso.
+        {fit_parameters}
+        """
+        return self._fit(locals())
+
+    @explain_slips
+    @with_shared_parameters
+    def fit_path(
+        self,
+        tau: Any = None,
+        *,
+        q: Any = None,
+        penalty: str = "lasso",
+        lam: Any = None,
+        a: float | None = None,
+        penalty_factor: Any = None,
+        standardize: bool = True,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Path:
+        """The penalized solutions along a grid, with no selection, refit or inference.
+
+        Parameters
+        ----------
+        tau, penalty : optional
+            As for `fit`.
+        {path_parameters}
+        """
+        return self._fit_path(locals())
+
+
+@explain_slips
+@with_shared_parameters
+def rq(
+    formula: str, data: Any, *, weights: Any = None, subset: Any = None, missing: str = "drop"
+) -> QuantReg:
+    """Quantile regression from a formula.
+
+    Parameters
+    ----------
+    {formula_parameters}
+
+    Returns
+    -------
+    QuantReg
+    """
+    return QuantReg._from_formula(formula, data, weights=weights, subset=subset, missing=missing)

@@ -1,0 +1,124 @@
+"""Reading the options that say how a fit is tuned, and refusing those without effect."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pqreg.arrays import Ints
+from pqreg.errors import OptionError, UsageError, check_choice
+from pqreg.inputs.dataset import Dataset
+from pqreg.models.options import read_count, read_flag, read_seed, read_strengths
+from pqreg.selection.folds import folds_from_labels
+from pqreg.selection.method import Method
+from pqreg.selection.outcome import Fold, Tuning
+
+
+def refuse_idle(given: Mapping[str, Any], names: Iterable[str], reason: str) -> None:
+    for name in names:
+        if given[name] is not None:
+            raise OptionError(f"{name} has no effect {reason}.")
+
+
+def read_tuning(given: Mapping[str, Any], method: Method, dataset: Dataset) -> Tuning:
+    lam = read_strengths("lam", given["lam"])
+    tuning = Tuning(
+        grid=None if lam is None else np.unique(lam)[::-1],
+        screen=None if given["screen"] is None else read_count("screen", given["screen"], 1),
+        standardize=read_flag("standardize", given["standardize"]),
+        refit=read_flag("refit", given["refit"]),
+        seed=read_seed(given["random_state"]),
+    )
+    choosing = ("select", "cv", "max_size")
+    if method.penalty is None:
+        reason = "without a penalty; give penalty='lasso', 'alasso', 'scad' or 'mcp'"
+        refuse_idle(given, ("lam", "penalty_factor", *choosing), reason)
+        return tuning
+    if tuning.grid is not None and len(tuning.grid) == 1 and not method.tunes_second_strength:
+        refuse_idle(given, choosing, "when lam is one number, which leaves nothing to choose")
+        return tuning
+
+    select, cv, max_size = (given[name] for name in choosing)
+    if select is None:
+        select = method.default_select if cv is None else "cv"
+    check_choice("select", select, ("bic", "mqbic", "aic", "cv"))
+    if select != "cv":
+        refuse_idle(given, ("cv",), f"with select={select!r}")
+    return replace(
+        tuning,
+        select=select,
+        cv=tuning.cv if cv is None else read_folds(cv, dataset),
+        max_size=None if max_size is None else read_count("max_size", max_size, 0),
+    )
+
+
+def read_folds(cv: Any, dataset: Dataset) -> int | tuple[Fold, ...]:
+    """A count, fold labels, a scikit-learn splitter, or a list of (train, test) positions."""
+    n_rows = dataset.design.n_rows
+    if isinstance(cv, Real):
+        if (count := read_count("cv", cv, 2)) > n_rows:
+            raise OptionError(f"cv={count} asks for more folds than the {n_rows} rows.")
+        return count
+    if hasattr(cv, "get_n_splits"):
+        folds = _folds_from_splits(_split(cv, dataset), dataset)
+    elif isinstance(cv, pd.DataFrame):
+        raise UsageError(
+            "cv cannot be a frame. Put the validation rows in the model's data, and pass a "
+            "boolean per row that marks them."
+        )
+    elif hasattr(cv, "__next__") or (isinstance(cv, list | tuple) and _holds_pairs(cv)):
+        folds = _folds_from_splits(cv, dataset)
+    else:
+        folds = folds_from_labels(_fold_labels(cv, dataset))
+    if not folds or not all(len(train) for train, _ in folds):
+        raise OptionError("cv must leave each fold rows to train on, and hold some rows out.")
+    return folds
+
+
+def _holds_pairs(items: list[Any] | tuple[Any, ...]) -> bool:
+    return bool(items) and all(isinstance(item, list | tuple) and len(item) == 2 for item in items)
+
+
+def _fold_labels(cv: Any, dataset: Dataset) -> Ints:
+    """A fold per row; -1, as for False and for the label -1, where it is never held out."""
+    codes, labels = dataset.source.labelled_codes(cv, "cv", dataset.design)
+    if (codes < 0).any():
+        raise OptionError(f"cv is missing on {np.count_nonzero(codes < 0)} of the model's rows.")
+    trains_only = [label is False or label == -1 for label in labels]
+    return np.where(np.array(trains_only)[codes], -1, codes)
+
+
+def _split(splitter: Any, dataset: Dataset) -> list[Any]:
+    """Split the user's rows, dropped ones included, since that is what positions refer to."""
+    design = dataset.design
+    y = np.zeros(design.n_given)
+    y[design.rows] = design.y[:, 0]
+    try:
+        return list(splitter.split(np.zeros((design.n_given, 1)), y))
+    except ValueError as error:
+        raise OptionError(
+            f"The splitter given as cv failed: {error} For one that needs groups, pass "
+            "list(splitter.split(data, groups=...)) or a fold label per row."
+        ) from error
+
+
+def _folds_from_splits(splits: Iterable[Any], dataset: Dataset) -> tuple[Fold, ...]:
+    design = dataset.design
+    position = np.full(design.n_given, -1)
+    position[design.rows] = np.arange(design.n_rows)
+    folds = []
+    for split in splits:
+        try:
+            train, test = (position[np.asarray(part)] for part in split)
+        except (IndexError, ValueError) as error:
+            raise OptionError(
+                f"cv must give (train, test) positions among the data's {design.n_given} rows."
+            ) from error
+        if (test >= 0).any():
+            folds.append((train[train >= 0], test[test >= 0]))
+    return tuple(folds)
