@@ -1,0 +1,85 @@
+# Every target makes its own virtual environment, .venv, and compiles the kernels when they change.
+
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+BUILD_INPUTS := setup.py pyproject.toml $(wildcard $(addprefix pqreg/_kernels/*.,pyx pxd pxi h))
+
+.PHONY: demo test build lint docs bench growth replicate data dist check-wheel check-install \
+	test-oldest test-bounds test-asan clean
+
+demo: build
+	@"$(BIN)/python" -c 'import pqreg; \
+	crime = pqreg.datasets.load_crime(); \
+	print(pqreg.riaq("ViolentCrimesPerPop ~ .", crime, groups="division").fit().summary())'
+
+test: .venv/developer
+	"$(BIN)/python" -m pytest $(ARGS)
+
+build: .venv/built
+
+lint: .venv/developer
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+
+docs: .venv/developer
+	"$(BIN)/sphinx-build" --fail-on-warning --keep-going --fresh-env docs docs/_build/html
+
+bench: .venv/developer
+	"$(BIN)/python" -m benchmarks.speed $(ARGS)
+
+growth: .venv/developer
+	"$(BIN)/python" -m benchmarks.growth $(ARGS)
+
+replicate: .venv/developer
+	"$(BIN)/python" -m benchmarks.replicate $(ARGS)
+
+# Puts the liver and financial files into datasets/, so that the next wheel bundles them.
+data: .venv/developer
+	"$(BIN)/python" -m pqreg.datasets datasets
+
+# The sdist, and the wheel built from it.
+dist: .venv/developer
+	rm -rf dist
+	"$(BIN)/python" -m build
+
+check-wheel: dist
+	PYTHON="$(PYTHON)" bash .ci/check-install dist/*.whl
+
+check-install: check-wheel
+	PYTHON="$(PYTHON)" bash .ci/check-install dist/*.tar.gz
+	PYTHON="$(PYTHON)" bash .ci/check-install "git+file://$(CURDIR)"
+
+# The tests, on the lowest release series of each dependency that pyproject.toml allows.
+test-oldest:
+	$(PYTHON) -m venv --clear build/oldest
+	sed -n 's/^    "\([a-z-]*\)>=\([0-9.]*\)",$$/\1==\2.*/p' pyproject.toml > build/oldest/bounds.txt
+	build/oldest/bin/python -m pip install --quiet -c build/oldest/bounds.txt --editable ".[test]"
+	build/oldest/bin/python -m pytest $(ARGS)
+
+# The kernels' tests on a checked build. It is made in a copy, so the usual kernels stay as they are.
+test-asan: BUILD_FLAGS = CFLAGS="-fsanitize=address -fno-omit-frame-pointer"
+test-asan: RUN_FLAGS = ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc \
+	LD_PRELOAD="$(shell $(CC) -print-file-name=libasan.so) $(shell $(CC) -print-file-name=libstdc++.so.6)"
+test-bounds: BUILD_FLAGS = PQREG_CHECKED=1
+test-asan test-bounds: .venv/developer
+	rm -rf build/$@
+	mkdir -p build/$@
+	cp -R pqreg datasets tests benchmarks setup.py pyproject.toml LICENSE README.md build/$@
+	rm -f build/$@/pqreg/_kernels/*.so
+	cd build/$@ && $(BUILD_FLAGS) "$(BIN)/python" setup.py --quiet build_ext --inplace
+	cd build/$@ && $(RUN_FLAGS) "$(BIN)/python" -m pytest --capture=sys tests/test_kernel_*.py $(ARGS)
+
+clean:
+	rm -rf .venv build dist docs/_build *.egg-info pqreg/_kernels/*.so
+
+.venv/pyvenv.cfg:
+	$(PYTHON) -m venv .venv
+
+.venv/built: $(BUILD_INPUTS) | .venv/pyvenv.cfg
+	"$(BIN)/python" -m pip install --quiet --editable .
+	touch $@
+
+.venv/developer: $(BUILD_INPUTS) | .venv/pyvenv.cfg
+	"$(BIN)/python" -m pip install --quiet --editable ".[dev]"
+	touch $@ .venv/built

@@ -1,0 +1,24 @@
+"""Sphinx settings. The build needs no network."""
+
+project = "pqreg"
+author = "the pqreg developers"
+copyright = "2026, the pqreg developers"
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+default_role = "literal"
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+napoleon_google_docstring = False
+# Attributes become a list, so that one which is also a property is not described twice.
+napoleon_use_ivar = True
+
+html_theme = "alabaster"
+html_theme_options = {
+    "description": "Penalized quantile and expectile regression",
+    "page_width": "1160px",
+}
