@@ -1,0 +1,118 @@
+"""Paths of group penalized expectile regression, with one equation or a mean and a scale."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from pqreg.arrays import Floats, Ints
+from pqreg.penalties import Lasso, Penalty
+from pqreg.problem import Problem
+from pqreg.solvers.blocks import BlockBasis, Blocks, GroupWeights
+from pqreg.solvers.group_expectile import GroupedData, GroupExpectileSolver
+from pqreg.solvers.path import Candidate, PathSolver, geometric_grid
+
+#: KKT residuals, relative to each group's penalty: along a path, and for the reported fit.
+_TOLERANCE = 1e-6
+_POLISHED = 1e-9
+
+
+class ExpectilePath(PathSolver):
+    """`lam_scale` fixes the second equation's strength, which otherwise follows `lam`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        lla: bool,
+        group_weights: GroupWeights | None,
+        lam_scale: float | None = None,
+    ) -> None:
+        self._problem, self._lam_scale = problem, lam_scale
+        self._is_convex = isinstance(penalty, Lasso)
+        self._basis = basis = BlockBasis(problem, Blocks.of(problem.design, group_weights))
+        starts, weights = basis.starts, basis.weights
+        if basis.n_free:
+            starts, weights = np.append(0, starts), np.append(0.0, weights)
+        sample, system = problem.samples[0], problem.system
+        nus = np.array([equation.weight for equation in system.equations])
+        data = GroupedData(
+            basis.Z, sample.y, sample.weights, basis.mean_squares, starts, weights, system.taus, nus
+        )
+        self._solver = GroupExpectileSolver(data, penalty, lla)
+        self._kernel = self._solver.kernel
+        #: Solutions by strength, as flat positions and values, for `polish` to go back to.
+        self._visited: dict[float, tuple[Ints, Floats]] = {}
+        self._grid = self._make_grid()
+
+    def default_grid(self) -> Floats:
+        return self._grid
+
+    def path(self, grid: Floats) -> Iterator[Candidate]:
+        self._go_back(np.inf)
+        last, trend = np.inf, None
+        for lam in grid:
+            for strength in (*self._steps_between(last, lam), lam):
+                before = self._kernel.theta.copy()
+                guess = None if trend is None else before + (strength - last) * trend
+                residual = self._solver.solve(self._strengths(strength), _TOLERANCE, guess)
+                # A concave path jumps, so only the lasso's is worth extrapolating.
+                if self._is_convex and strength < last < np.inf:
+                    trend = (self._kernel.theta - before) / (strength - last)
+                last = strength
+            self._remember(lam)
+            yield self._candidate(lam, residual)
+
+    def polish(self, candidate: Candidate) -> Candidate:
+        self._go_back(candidate.lam)
+        residual = self._solver.solve(self._strengths(candidate.lam), _POLISHED)
+        return self._candidate(candidate.lam, residual)
+
+    def _make_grid(self) -> Floats:
+        self._solver.solve(np.full(len(self._problem.system), np.inf), _POLISHED)
+        if self._lam_scale is not None:
+            self._solver.solve(self._strengths(np.inf), _POLISHED)
+        self._remember(np.inf)
+        steepest = self._kernel.report()[2]
+        lam_max = steepest.max() if self._lam_scale is None else steepest[0]
+        n_rows, n_columns = self._basis.Z.shape
+        return geometric_grid(lam_max, 1e-3 if n_rows > n_columns else 1e-2)
+
+    def _steps_between(self, last: float, lam: float) -> Floats:
+        """Strengths that bridge a wide gap. They continue the default grid, so that one `lam`
+        reaches the same local minimum by itself as it does on the default path."""
+        steps = self._ladder[(self._ladder < last) & (self._ladder > lam)]
+        return steps if len(steps) > 1 else steps[:0]
+
+    @cached_property
+    def _ladder(self) -> Floats:
+        return np.append(self._grid, self._grid[-1] * 0.5 ** np.arange(1, 30))
+
+    def _strengths(self, lam: float) -> Floats:
+        scale = lam if self._lam_scale is None else self._lam_scale
+        return np.array([lam, scale][: len(self._problem.system)], dtype=float)
+
+    def _remember(self, lam: float) -> None:
+        positions = np.flatnonzero(self._kernel.theta)
+        self._visited[lam] = positions, self._kernel.theta.take(positions)
+
+    def _go_back(self, lam: float) -> None:
+        theta = np.zeros_like(self._kernel.theta)
+        theta.put(*self._visited[lam])
+        self._kernel.restart(theta)
+
+    def _candidate(self, lam: float, residual: float) -> Candidate:
+        objective, gap, _, selected = self._kernel.report()
+        strengths, basis = self._strengths(lam), self._basis
+        has_dual = self._is_convex and strengths.all() and objective > 0
+        free = basis.columns_in(selected[1:] if basis.n_free else selected)
+        return Candidate(
+            lam=float(lam),
+            estimate=self._problem.estimate(basis.coef(self._kernel.theta.T), free),
+            objective=objective,
+            gap=abs(gap) / objective if has_dual else residual,
+            converged=residual <= _TOLERANCE,
+            other_strengths={"lam_scale": float(strengths[1])} if len(strengths) > 1 else {},
+        )

@@ -1,0 +1,112 @@
+"""Group penalized expectile regression at given strengths: block descent, then Newton's method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pqreg._kernels.group_descent import GroupDescent
+from pqreg.arrays import Floats, Ints, row_chunks
+from pqreg.losses import expectile_weights
+from pqreg.penalties import Lasso, Penalty, Scad
+
+#: Descent is left alone for this many sweeps, which is enough unless the problem is ill-posed.
+_PATIENCE = 150
+_MOST_ROUNDS = 200
+#: Newton's method is not tried on more coefficients than this.
+_MOST_NEWTON = 2000
+#: Shares of the diagonal that are added to the Hessian until it is positive definite.
+_DAMPING = (1e-13, 1e-10, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 1e2, 1e4)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupedData:
+    """The objective's terms, under the names and rules of `GroupDescent`."""
+
+    Z: Floats
+    y: Floats
+    row_weights: Floats
+    mean_squares: Floats
+    starts: Ints
+    weights: Floats
+    taus: Floats
+    nus: Floats
+
+
+class GroupExpectileSolver:
+    """Descent finds the groups and mostly finishes. Where it crawls, as at an extreme tau or with
+    nearly collinear groups, Newton steps on the non-zero groups alternate with it."""
+
+    def __init__(self, data: GroupedData, penalty: Penalty, lla: bool) -> None:
+        self._data, self._penalty = data, penalty
+        self._knee, self._a = np.inf, np.inf
+        if not isinstance(penalty, Lasso):
+            self._knee, self._a = float(isinstance(penalty, Scad)), penalty.a
+        self.kernel = GroupDescent(**vars(data), knee=self._knee, a=self._a, lla=lla)
+
+    def solve(self, strengths: Floats, tolerance: float, guess: Floats | None = None) -> float:
+        """Solve from the last solution, or from `guess` if better. Returns the KKT residual."""
+        self.kernel.set_strengths(strengths)
+        if guess is not None:
+            self.kernel.offer(guess)
+        sweeps = _PATIENCE
+        for _ in range(_MOST_ROUNDS):
+            _, residual = self.kernel.solve(tolerance, sweeps)
+            if residual <= tolerance:
+                break
+            size = np.count_nonzero(self.kernel.theta)
+            # As many sweeps as cost about one Newton step.
+            sweeps = 20 + size // 10 + size**2 // (50 * len(self._data.y))
+            if 0 < size <= _MOST_NEWTON:
+                self._newton_step(strengths)
+        return residual
+
+    def _newton_step(self, strengths: Floats) -> None:
+        data, theta = self._data, self.kernel.theta.copy()
+        norms = np.sqrt(np.add.reduceat(theta**2, data.starts[:-1], axis=1))
+        group_of = np.repeat(np.arange(len(data.weights)), np.diff(data.starts))
+        equations, columns = np.nonzero((norms > 0)[:, group_of] | (data.weights == 0)[group_of])
+        groups = group_of[columns]
+        gradient, hessian = self._loss_derivatives(equations, columns)
+
+        # A penalty has curvature slope / norm across its group's direction, and -bend along it.
+        t, lam, weight = norms[equations, groups], strengths[equations], data.weights[groups]
+        t[t == 0] = 1
+        slope = np.empty(len(t))
+        for equation, strength in enumerate(strengths):
+            own = equations == equation
+            slope[own] = weight[own] * self._penalty.slope(t[own], strength)
+        bends = (slope > 0) & (slope < weight * lam)
+        along = slope / t + (weight * bends / (self._a - self._knee) if bends.any() else 0)
+        direction = theta[equations, columns] / t
+        together = (groups == groups[:, None]) & (equations == equations[:, None])
+        diagonal = hessian.diagonal().copy()
+        hessian += np.diag(slope / t) - together * np.outer(along * direction, direction)
+        gradient += slope * direction
+
+        for damping in _DAMPING:
+            _, step, failed = linalg.lapack.dposv(hessian + np.diag(damping * diagonal), -gradient)
+            if not failed:
+                break
+        start = theta[equations, columns]
+        for length in () if failed else 0.5 ** np.arange(30):
+            theta[equations, columns] = start + length * step
+            if self.kernel.offer(theta):
+                break
+
+    def _loss_derivatives(self, equations: Ints, columns: Ints) -> tuple[Floats, Floats]:
+        """The loss's gradient and Hessian in these coefficients, listed equation by equation."""
+        data = self._data
+        gradient, hessian = np.zeros(len(columns)), np.zeros((len(columns), len(columns)))
+        for equation, residuals in enumerate(np.cumsum(self.kernel.parts, axis=0)):
+            curvature = expectile_weights(residuals, data.taus[equation])
+            curvature *= 2 * data.nus[equation] * data.row_weights
+            count = np.count_nonzero(equations <= equation)
+            for rows in row_chunks(len(residuals), min(count, 256)):
+                part = data.Z[rows, columns[:count]]
+                weighted = part.T * curvature[rows]
+                gradient[:count] -= weighted @ residuals[rows]
+                hessian[:count, :count] += weighted @ part
+        return gradient, hessian
