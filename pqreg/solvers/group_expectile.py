@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -72,12 +73,10 @@ class GroupExpectileSolver:
         gradient, hessian = self._loss_derivatives(equations, columns)
 
         # A penalty has curvature slope / norm across its group's direction, and -bend along it.
-        t, lam, weight = norms[equations, groups], strengths[equations], data.weights[groups]
+        t, weight = norms[equations, groups], data.weights[groups]
         t[t == 0] = 1
-        slope = np.empty(len(t))
-        for equation, strength in enumerate(strengths):
-            own = equations == equation
-            slope[own] = weight[own] * self._penalty.slope(t[own], strength)
+        lam: Any = np.where(weight > 0, strengths[equations], 0)
+        slope = weight * self._penalty.slope(t, lam)
         bends = (slope > 0) & (slope < weight * lam)
         along = slope / t + (weight * bends / (self._a - self._knee) if bends.any() else 0)
         direction = theta[equations, columns] / t
