@@ -15,6 +15,8 @@ from pqreg.errors import (
     PqregWarning,
     SelectionWarning,
 )
+from pqreg.models.cogper import COGPER, cogper
+from pqreg.models.gper import GPER, gper
 from pqreg.models.hetqr import HetQR, hetqr
 from pqreg.models.mqr import MQR, mqr
 from pqreg.models.rq import QuantReg, rq
@@ -25,6 +27,8 @@ from pqreg.results.results import Results
 __version__ = "0.1.0"
 
 __all__ = [
+    "COGPER",
+    "GPER",
     "MQR",
     "ConvergenceWarning",
     "DataWarning",
@@ -36,8 +40,10 @@ __all__ = [
     "QuantReg",
     "Results",
     "SelectionWarning",
+    "cogper",
     "compare",
     "datasets",
+    "gper",
     "hetqr",
     "mqr",
     "rq",

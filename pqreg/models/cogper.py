@@ -1,0 +1,164 @@
+"""Coupled group penalized expectile regression: mean and scale (Ouhourane et al. 2024)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pqreg.arrays import Floats
+from pqreg.design import Design
+from pqreg.equations import Equation, System
+from pqreg.errors import OptionError
+from pqreg.models.base import Given
+from pqreg.models.docstrings import with_shared_parameters
+from pqreg.models.gper import GperMethod, GroupExpectileModel
+from pqreg.models.keywords import explain_slips
+from pqreg.models.options import read_number
+from pqreg.parallel import Workers
+from pqreg.penalties import make_penalty
+from pqreg.problem import Problem
+from pqreg.results.path import Path
+from pqreg.results.results import Results
+from pqreg.solvers.expectile_path import ExpectilePath
+from pqreg.solvers.path import PathSolver
+
+
+@dataclass(frozen=True)
+class CogperMethod(GperMethod):
+    name = "cogper"
+    title = "Coupled group penalized expectile regression"
+
+    nu: float
+    lam_scale: float | None
+
+    def system(self, design: Design) -> System:
+        equations = (Equation("mean", 0.5, weight=self.nu), Equation("scale", self.tau[0]))
+        return System("expectile", equations, ("part",), coupled=True)
+
+    def solver(self, problem: Problem, workers: Workers) -> PathSolver:
+        penalty, lla = make_penalty(self.penalty, self.a), self.method == "lla"
+        return ExpectilePath(problem, penalty, lla, self.group_weights, self.lam_scale)
+
+    def is_unpenalized(self, grid: Floats | None) -> bool:
+        return super().is_unpenalized(grid) and not self.lam_scale
+
+
+@with_shared_parameters
+class COGPER(GroupExpectileModel):
+    """Minimizes, over mean effects b and scale effects phi, with Psi the mean expectile loss,
+    ``nu Psi_0.5(b) + Psi_tau(b + phi) + sum_g w_g (P_lam(||b_g||) + P_lam_scale(||phi_g||))``.
+
+    Parameters
+    ----------
+    {array_parameters}
+    blocks : sequence, optional
+        A group label per column of `exog`. By default each column is its own group.
+    """
+
+    _default_tau = (0.85,)
+
+    def _method(self, tau: tuple[float, ...], given: Given) -> CogperMethod:
+        if tau == (0.5,):
+            raise OptionError(
+                "cogper needs a tau other than 0.5, where the expectile is the mean and the scale "
+                "effect is zero by construction. Use gper for the mean alone."
+            )
+        lam_scale = given["lam_scale"]
+        return CogperMethod(
+            **vars(super()._method(tau, given)),
+            nu=read_number("nu", given["nu"], positive=True),
+            lam_scale=None if lam_scale is None else read_number("lam_scale", lam_scale),
+        )
+
+    @explain_slips
+    @with_shared_parameters
+    def fit(
+        self,
+        tau: Any = None,
+        *,
+        q: Any = None,
+        penalty: str = "scad",
+        method: str = "direct",
+        lam: Any = None,
+        lam_scale: float | None = None,
+        nu: float = 1.0,
+        a: float | None = None,
+        group_weights: Any = None,
+        penalty_factor: Any = None,
+        select: str | None = None,
+        cv: Any = None,
+        max_size: int | None = None,
+        screen: int | None = None,
+        standardize: bool = True,
+        refit: bool = True,
+        inference: str = "naive",
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        random_state: int = 0,
+    ) -> Results:
+        """Fit the model. `lam` is chosen by 5-fold cross-validation unless you say otherwise.
+
+        Parameters
+        ----------
+        tau : float, optional
+            The expectile whose distance from the mean measures the scale: 0.85 by default, and
+            never 0.5.
+        lam_scale : float, optional
+            The strength of the penalty on the scale effects. By default it follows `lam`.
+        nu : float
+            The weight of the mean's loss.
+        penalty, method, group_weights : optional
+            As for `GPER.fit`. They apply to the mean and to the scale.
+        {fit_parameters}
+        """
+        return self._fit(locals())
+
+    @explain_slips
+    @with_shared_parameters
+    def fit_path(
+        self,
+        tau: Any = None,
+        *,
+        q: Any = None,
+        penalty: str = "scad",
+        method: str = "direct",
+        lam: Any = None,
+        lam_scale: float | None = None,
+        nu: float = 1.0,
+        a: float | None = None,
+        group_weights: Any = None,
+        penalty_factor: Any = None,
+        standardize: bool = True,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Path:
+        """The penalized solutions along a grid, with no selection, refit or inference.
+
+        Parameters
+        ----------
+        tau, penalty, method, lam_scale, nu, group_weights : optional
+            As for `fit`.
+        {path_parameters}
+        """
+        return self._fit_path(locals())
+
+
+@explain_slips
+@with_shared_parameters
+def cogper(
+    formula: str, data: Any, *, weights: Any = None, subset: Any = None, missing: str = "drop"
+) -> COGPER:
+    """Find which terms of a formula move the mean, and which the scale.
+
+    Parameters
+    ----------
+    {formula_parameters}
+
+    Returns
+    -------
+    COGPER
+    """
+    return COGPER._from_formula(formula, data, weights=weights, subset=subset, missing=missing)

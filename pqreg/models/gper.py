@@ -1,0 +1,169 @@
+"""Group penalized expectile regression (Ouhourane, Oualkacha and Yang 2024)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pqreg.design import Design
+from pqreg.equations import System, one_per_tau
+from pqreg.errors import check_choice
+from pqreg.inputs.from_arrays import read_arrays
+from pqreg.models.base import Given, Model
+from pqreg.models.docstrings import with_shared_parameters
+from pqreg.models.keywords import explain_slips
+from pqreg.parallel import Workers
+from pqreg.penalties import make_penalty, resolve_concavity
+from pqreg.problem import Problem
+from pqreg.results.path import Path
+from pqreg.results.results import Results
+from pqreg.selection.method import Method
+from pqreg.solvers.blocks import GroupWeights, read_group_weights
+from pqreg.solvers.expectile_path import ExpectilePath
+from pqreg.solvers.path import PathSolver
+
+
+@dataclass(frozen=True)
+class GperMethod(Method):
+    name = "gper"
+    title = "Group penalized expectile regression"
+    default_select = "cv"
+    selects_blocks = True
+
+    method: str
+    group_weights: GroupWeights | None
+
+    def system(self, design: Design) -> System:
+        return one_per_tau(self.tau, "expectile")
+
+    def solver(self, problem: Problem, workers: Workers) -> PathSolver:
+        penalty = make_penalty(self.penalty, self.a)
+        return ExpectilePath(problem, penalty, self.method == "lla", self.group_weights)
+
+
+class GroupExpectileModel(Model):
+    """What `GPER` and `COGPER` share."""
+
+    @explain_slips
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        blocks: Any = None,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self._accept(
+            read_arrays(endog, exog, blocks=blocks, weights=weights, subset=subset, missing=missing)
+        )
+
+    def _method(self, tau: tuple[float, ...], given: Given) -> GperMethod:
+        penalty = given["penalty"]
+        check_choice("penalty", penalty, ("lasso", "scad", "mcp"))
+        check_choice("method", given["method"], ("direct", "lla"))
+        a = resolve_concavity(penalty, given["a"], scad_default=4.0)
+        weights = read_group_weights(given["group_weights"], self._dataset.design)
+        return GperMethod(tau, penalty, a, given["method"], weights)
+
+
+@with_shared_parameters
+class GPER(GroupExpectileModel):
+    """Minimizes ``Psi_tau(b) + sum_g w_g P_lam(||b_g||)``, where Psi is the mean expectile loss.
+
+    Parameters
+    ----------
+    {array_parameters}
+    blocks : sequence, optional
+        A group label per column of `exog`. By default each column is its own group.
+    """
+
+    @explain_slips
+    @with_shared_parameters
+    def fit(
+        self,
+        tau: Any = None,
+        *,
+        q: Any = None,
+        penalty: str = "scad",
+        method: str = "direct",
+        lam: Any = None,
+        a: float | None = None,
+        group_weights: Any = None,
+        penalty_factor: Any = None,
+        select: str | None = None,
+        cv: Any = None,
+        max_size: int | None = None,
+        screen: int | None = None,
+        standardize: bool = True,
+        refit: bool = True,
+        inference: str = "naive",
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        random_state: int = 0,
+    ) -> Results:
+        """Fit the model. `lam` is chosen by 5-fold cross-validation unless you say otherwise.
+
+        Parameters
+        ----------
+        tau : float, optional
+            The expectile; by default 0.5, which is the mean.
+        penalty : {"scad", "lasso", "mcp"}
+            The penalty on each group's norm. `a` defaults to 4 for "scad" and 3 for "mcp".
+        method : {"direct", "lla"}
+            Block descent on the penalty itself, or on a sequence of its tangents.
+        group_weights : sequence or dict, optional
+            Replaces the root of a group's size as its weight: a value for each penalized group,
+            or values by group name. A weight of 0 leaves a group unpenalized.
+        {fit_parameters}
+        """
+        return self._fit(locals())
+
+    @explain_slips
+    @with_shared_parameters
+    def fit_path(
+        self,
+        tau: Any = None,
+        *,
+        q: Any = None,
+        penalty: str = "scad",
+        method: str = "direct",
+        lam: Any = None,
+        a: float | None = None,
+        group_weights: Any = None,
+        penalty_factor: Any = None,
+        standardize: bool = True,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Path:
+        """The penalized solutions along a grid, with no selection, refit or inference.
+
+        Parameters
+        ----------
+        tau, penalty, method, group_weights : optional
+            As for `fit`.
+        {path_parameters}
+        """
+        return self._fit_path(locals())
+
+
+@explain_slips
+@with_shared_parameters
+def gper(
+    formula: str, data: Any, *, weights: Any = None, subset: Any = None, missing: str = "drop"
+) -> GPER:
+    """Group penalized expectile regression from a formula, in which each term is a group.
+
+    Parameters
+    ----------
+    {formula_parameters}
+
+    Returns
+    -------
+    GPER
+    """
+    return GPER._from_formula(formula, data, weights=weights, subset=subset, missing=missing)
