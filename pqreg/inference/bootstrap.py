@@ -12,6 +12,7 @@ from pqreg.equations import System
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.fit import OracleFit, params_on
 from pqreg.inference.splitting import Units, absent_data_sets
+from pqreg.inference.stacked import triangle
 from pqreg.parallel import Workers
 from pqreg.solvers.refit import refit
 from pqreg.structure import Estimate
@@ -55,7 +56,7 @@ def bootstrap_root(fit: OracleFit, choice: CovarianceChoice, workers: Workers) -
     design = fit.design.take_columns(structure.support)
     narrow = replace(structure, n_columns=design.n_columns, support=np.arange(design.n_columns))
     estimate = Estimate(narrow, fit.estimate.params)
-    units = Units.of(design, choice.clusters)
+    units = Units.of(design, choice.clusters, choice.seed)
     resampler = _Resampler(design, fit.system, estimate, units, choice.seed)
     numbers, step = range(choice.reps), -(-choice.reps // _MOST_TASKS)
     tasks = [numbers[start : start + step] for start in numbers[::step]]
@@ -64,4 +65,4 @@ def bootstrap_root(fit: OracleFit, choice: CovarianceChoice, workers: Workers) -
     if stopped:
         fit.doubt(f"The solver stopped early on {stopped} of {choice.reps} resamples.")
     params = np.array([params for params, _ in draws])
-    return np.linalg.qr(params - params.mean(axis=0), mode="r").T / np.sqrt(choice.reps - 1)
+    return triangle(params - params.mean(axis=0)).T / np.sqrt(choice.reps - 1)

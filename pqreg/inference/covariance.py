@@ -43,9 +43,9 @@ class Covariance:
 
     def root_of(self, combinations: Floats) -> Floats:
         """The root for ``combinations @ params``; NaN only where an unknown parameter enters."""
-        unknown = np.isnan(self.root).any(axis=1)
+        unknown = np.isnan(self.standard_errors)
         root = combinations @ np.where(unknown[:, None], 0.0, self.root)
-        root[combinations[:, unknown].any(axis=1)] = np.nan
+        root[np.count_nonzero(combinations[:, unknown], axis=1) > 0] = np.nan
         return root
 
 

@@ -36,7 +36,7 @@ def examine_rows(fit: OracleFit) -> Findings:
     borrowed = [np.zeros((n_params, 0))]
     for regression in fit.regressions:
         residuals = {e: fit.residuals(e) for e in regression}
-        n_exact = sum(np.count_nonzero(own == 0) for own in residuals.values())
+        n_exact = sum(int(np.count_nonzero(own == 0)) for own in residuals.values())
         if not _has_variation(fit, regression, n_exact):
             for e in regression:
                 unknown[fit.parts[e].params] = True

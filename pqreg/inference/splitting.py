@@ -5,10 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from pqreg.arrays import Bools, Floats, Ints
 from pqreg.design import Design
 from pqreg.errors import DataError, listing
+from pqreg.selection.folds import shuffled_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,19 +24,20 @@ class Units:
     stratum_sizes: Ints
 
     @classmethod
-    def of(cls, design: Design, clusters: Ints | None) -> Units:
-        """Strata are the experiments, unless clusters span them or one is a single cluster."""
-        of_row = np.arange(design.n_rows)
-        if clusters is not None:
-            of_row = np.unique(clusters, return_inverse=True)[1]
+    def of(cls, design: Design, clusters: Ints | None, seed: int) -> Units:
+        """Strata are the experiments, unless clusters span them or one is a single cluster.
+
+        The numbering, and so every draw, is the same for any order of the rows and labels.
+        """
+        order = shuffled_rows(design, np.random.default_rng(seed))
+        of_row = _renumbered(np.arange(design.n_rows) if clusters is None else clusters, order)
         strata = np.zeros(of_row.max() + 1, dtype=np.intp)
         if design.experiment is not None:
-            strata[of_row] = design.experiment
-            nested = (strata[of_row] == design.experiment).all()
+            strata[of_row] = experiment = _renumbered(design.experiment, order)
+            nested = (strata[of_row] == experiment).all()
             if clusters is not None and not (nested and 1 not in np.bincount(strata)):
                 strata[:] = 0
-        sizes = np.bincount(strata)
-        return cls(of_row, np.argsort(strata, kind="stable"), sizes[sizes > 0])
+        return cls(of_row, np.argsort(strata, kind="stable"), np.bincount(strata))
 
     def subsample(self, fraction: float, rng: np.random.Generator) -> Bools:
         """Whether each row is among a `fraction` of each stratum, drawn without replacement."""
@@ -54,7 +57,14 @@ class Units:
         offsets = (rng.random(draws.sum()) * np.repeat(sizes, draws)).astype(np.intp)
         picked = self.order[np.repeat(np.cumsum(sizes) - sizes, draws) + offsets]
         weights = np.bincount(picked, np.repeat(sizes / draws, draws), len(self.order))
-        return weights[self.of_row]
+        return weights[self.of_row].astype(float, copy=False)
+
+
+def _renumbered(codes: Ints, order: Ints) -> Ints:
+    """Codes from 0, numbered as they first appear in this order of the rows."""
+    numbers = np.empty_like(order)
+    numbers[order] = pd.factorize(codes[order])[0]
+    return numbers
 
 
 def absent_data_sets(design: Design, kept: Bools) -> list[object]:
@@ -85,6 +95,6 @@ def complete_subsample(
 
 def split_rows(design: Design, clusters: Ints | None, seed: int) -> tuple[Ints, Ints]:
     """Two random halves: the rows that select a structure, and those that estimate it."""
-    rng = np.random.default_rng(seed)
-    selects = complete_subsample(design, Units.of(design, clusters), 0.5, rng, both_parts=True)
+    units, rng = Units.of(design, clusters, seed), np.random.default_rng([seed, 1])
+    selects = complete_subsample(design, units, 0.5, rng, both_parts=True)
     return np.flatnonzero(selects), np.flatnonzero(~selects)

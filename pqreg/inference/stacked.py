@@ -24,6 +24,11 @@ def tall_chunks(n_rows: int, n_columns: int) -> list[slice]:
     return row_chunks(n_rows, min(n_columns, 64))
 
 
+def triangle(matrix: Floats) -> Floats:
+    """R of a QR factorization."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 @dataclass(frozen=True, eq=False)
 class Panel:
     """The rows of one data set, on the columns that its equations use."""
@@ -36,7 +41,7 @@ class Panel:
     def __len__(self) -> int:
         return self.X.shape[0] if self.rows is None else len(self.rows)
 
-    def pick(self, values: Floats) -> Floats:
+    def pick(self, values: np.ndarray) -> np.ndarray:
         """The panel's share of a vector over the design's rows."""
         return values if self.rows is None else values[self.rows]
 
@@ -69,7 +74,7 @@ class Panel:
         """R of the panel's QR factorization."""
         R = np.zeros((0, len(self.columns)))
         for _, block in self.blocks():
-            R = np.linalg.qr(np.vstack([R, block]), mode="r")
+            R = triangle(np.vstack([R, block]))
         return R
 
     def gram(self, basis: Floats, weights: Floats) -> Floats:
@@ -139,7 +144,7 @@ class Stacked:
         for equations, params in _joined(labels):
             for e in equations:
                 expands[e] = (labels[e][:, :, None] == params + 1).sum(axis=1).astype(float)
-            T = np.linalg.qr(np.vstack([triangles[e] @ expands[e] for e in equations]), mode="r")
+            T = triangle(np.vstack([triangles[e] @ expands[e] for e in equations]))
             back = linalg.solve_triangular(T, np.eye(len(T)), check_finite=False) if T.size else T
             components.append(Component(equations, params, back))
             owners.update(dict.fromkeys(equations, components[-1]))

@@ -70,6 +70,15 @@ class Estimates:
         return pd.DataFrame(estimate.coef(), columns, system.labels)
 
     @property
+    def structure(self) -> pd.DataFrame:
+        """Design columns x equations: 0 for a zero, else the position in `params`, from 1.
+
+        Equal numbers are tied. ``model.fit_structure`` accepts this table, edited or not.
+        """
+        columns, system = list(self._record.design.columns), self._record.system
+        return pd.DataFrame(self._estimate.structure.matrix(), columns, system.labels)
+
+    @property
     def selected(self) -> list[str]:
         """The design columns, other than the intercept, that are non-zero in any equation."""
         design = self._record.design

@@ -84,7 +84,10 @@ class Results(TableSupport):
                 "drop those rows, give cov_type and cov_kwds to fit()."
             )
         facts = vars(self).get("_facts")
-        return Results(record, self._encoder, self._source, choice, self._workers, facts)
+        results = Results(record, self._encoder, self._source, choice, self._workers, facts)
+        # As in `fit`, an estimator that was asked for by name reports its troubles at once.
+        results.cov_params()
+        return results
 
     def stability(
         self,
@@ -133,7 +136,7 @@ class Results(TableSupport):
             raise OptionError(f"random_state must be a non-negative integer, not {random_state!r}.")
         given = {"n_jobs": n_jobs, "progress": progress}
         workers = replace(self._workers, **{k: v for k, v in given.items() if v is not None})
-        units = Units.of(design, self._choice.clusters)
+        units = Units.of(design, self._choice.clusters, random_state)
         retuner = Retuner(design, record.method, record.tuning, units, fraction, random_state)
         return assess_stability(retuner, record.system, reps, workers)
 

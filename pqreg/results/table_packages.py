@@ -58,9 +58,8 @@ class TableSupport(Uncertainty):
     def __class__(self) -> type:
         # stargazer has no protocol: it looks up a result's __class__ in a registry. Joining that
         # here works whichever package is imported first, and spares pqreg a slow import.
-        translators = sys.modules.get("stargazer.translators")
-        if hasattr(translators, "register_class"):
-            translators.register_class(TableSupport, _stargazer_data)
+        if register := getattr(sys.modules.get("stargazer.translators"), "register_class", None):
+            register(TableSupport, _stargazer_data)
         return type(self)
 
 
