@@ -35,7 +35,7 @@ class Coding:
         name = self.recipe.name
         if isinstance(value, pd.Series):
             if self.levels is not None:
-                return recode(value.iloc[positions], self.levels, name)
+                return recode(value, self.levels, name, positions)
             value = to_numbers(value, repr(name))[:, None]
         if self.levels is not None or value.shape[1] != self.width:
             raise DataError(f"{name!r} has {value.shape[1]} columns, but had {self.width}.")

@@ -139,9 +139,10 @@ def _copy(value: Any) -> Any:
 
 def _float_copy(value: Any) -> Any:
     if isinstance(value, pd.Series | np.ndarray) and value.ndim and value.dtype.kind in "iuf":
-        floats = value.astype(float)
-        if value.dtype.kind == "f" or np.abs(np.asarray(floats)).max(initial=0) < EXACT_INTEGERS:
-            return floats.copy()
+        floats = np.array(value, dtype=float)
+        if value.dtype.kind == "f" or np.abs(floats).max(initial=0) < EXACT_INTEGERS:
+            is_series = isinstance(value, pd.Series)
+            return pd.Series(floats, value.index, name=value.name) if is_series else floats
     return _copy(value)
 
 

@@ -49,6 +49,7 @@ class Scope:
         self.variables = variables
         #: Matrices, and variables of the user's that have a value per row.
         self.per_row = {**(per_row or {}), **table.matrices}
+        self._inputs: dict[str, Any] = {}
 
     def recipe(self, name: str, code: str, namespace: Mapping[str, Any]) -> Recipe:
         """Find each name in `code` among the columns, or else in the user's `namespace`."""
@@ -68,10 +69,11 @@ class Scope:
         return isinstance(shape, tuple) and shape[:1] == (len(self.table),)
 
     def _input(self, name: str) -> Any:
-        if name in self.table or name not in self.per_row:
-            return self.table.column(name)
-        value = self.per_row[name]
-        return plain_dtype(value) if isinstance(value, pd.Series) else value
+        if name not in self._inputs:
+            is_column = name in self.table or name not in self.per_row
+            value = self.table.column(name) if is_column else self.per_row[name]
+            self._inputs[name] = plain_dtype(value) if isinstance(value, pd.Series) else value
+        return self._inputs[name]
 
     def missing_inputs(self, recipe: Recipe, rows: Rows) -> dict[str, Bools]:
         """Where each column that a factor reads is missing. Infinite values are refused.

@@ -242,8 +242,7 @@ class FormulaReader:
             return Coding(recipe, tuple(dict.fromkeys(map(plain_label, options["levels"]))))
         if is_boolean(value):
             return Coding(recipe, (False, True))
-        kept = value.iloc[positions]
-        levels = factorize(kept)[1]
+        levels = factorize(value, positions)[1]
         if options is None:
-            check_levels(factor, kept, levels)
+            check_levels(factor, value.dtype, levels, len(positions))
         return Coding(recipe, levels)

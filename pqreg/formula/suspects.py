@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,11 +29,11 @@ _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 _FEW_LEVELS, _MANY_LEVELS = 20, 60
 
 
-def check_levels(factor: Factor, values: pd.Series, levels: Labels) -> None:
-    """Refuse a factor that is categorical by accident. `values` are on the kept rows."""
-    is_declared = isinstance(values.dtype, pd.CategoricalDtype)
+def check_levels(factor: Factor, dtype: Any, levels: Labels, n_rows: int) -> None:
+    """Refuse a factor that is categorical by accident."""
+    is_declared = isinstance(dtype, pd.CategoricalDtype)
     has_many = len(levels) > _FEW_LEVELS
-    if values.dtype.kind == "c":
+    if dtype.kind == "c":
         raise DataError(f"{factor.name!r} holds complex numbers.")
     if has_many or not is_declared:
         dates = [v for v in levels if isinstance(v, _TIME_TYPES) or _matches(_DATE, v)]
@@ -41,10 +42,10 @@ def check_levels(factor: Factor, values: pd.Series, levels: Labels) -> None:
             raise _refusal(factor, problem, "Turn it into a number, such as days since a start")
     if not is_declared or (has_many and any(isinstance(level, str) for level in levels)):
         _check_numeric_text(factor, levels, [_NUMBER, _MEASUREMENT] if has_many else [_NUMBER])
-    is_mostly_distinct = len(levels) >= max(10, len(values) / 2)
+    is_mostly_distinct = len(levels) >= max(10, n_rows / 2)
     if factor.is_swept and (is_mostly_distinct or (len(levels) > _MANY_LEVELS and not is_declared)):
         problem = (
-            f"looks like an identifier: it has {len(levels)} distinct values in {len(values)} "
+            f"looks like an identifier: it has {len(levels)} distinct values in {n_rows} "
             f"rows, such as {levels[0]!r}"
         )
         raise _refusal(factor, problem, "")

@@ -5,9 +5,11 @@ from __future__ import annotations
 import builtins
 import copy
 import importlib
+import pickle
 import sys
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import reduce
 from types import ModuleType
 from typing import Any
@@ -36,6 +38,16 @@ class Reference:
     module: str
     name: str = ""
 
+    @classmethod
+    def to(cls, value: Any, variable: str) -> Reference:
+        """Where `value` can be imported from; failing that, `variable` of the running script."""
+        for name in (getattr(value, "__qualname__", ""), getattr(value, "__name__", ""), variable):
+            with suppress(DataError, AttributeError, pickle.PicklingError):
+                reference = cls(pickle.whichmodule(value, name), name)
+                if reference.module != "__main__" and reference.resolve() is value:
+                    return reference
+        return cls("__main__", variable)
+
     def resolve(self) -> Any:
         try:
             parts = self.name.split(".") if self.name else []
@@ -55,11 +67,11 @@ def caller_namespace(depth: int) -> Mapping[str, Any]:
     return {**frame.f_globals, **frame.f_locals}
 
 
+@dataclass(frozen=True, eq=False)
 class Variables:
     """The user's values for the names in a formula, as they were when it was read."""
 
-    def __init__(self, values: dict[str, Any] | None = None) -> None:
-        self.values = values or {}
+    values: dict[str, Any] = field(default_factory=dict)
 
     def capture(self, key: str, namespace: Mapping[str, Any], table: Table) -> None:
         """Remember the value of a name, which ends in "()" where it is called."""
@@ -89,6 +101,12 @@ class Variables:
     def used_in(self, codes: Iterable[str]) -> Variables:
         names = {name for code in codes for name in compile_expression(code).names}
         return Variables({key: value for key, value in self.values.items() if key in names})
+
+    def restore(self, namespace: Mapping[str, Any]) -> None:
+        """Take from `namespace` the values that could not be stored, where it has them."""
+        for key, value in self.values.items():
+            if isinstance(value, Reference) and value.module == "__main__":
+                self.values[key] = namespace.get(value.name, value)
 
     def __getitem__(self, key: str) -> Any:
         if key not in self.values:

@@ -101,7 +101,7 @@ def by_row(flags: Any) -> Bools:
 
 
 def is_missing(values: Any) -> Bools:
-    return by_row(pd.isna(values))
+    return by_row(pd.isna(values.array if isinstance(values, pd.Series) else values))
 
 
 def is_boolean(series: pd.Series) -> bool:
@@ -148,11 +148,11 @@ def plain_label(value: Any) -> Hashable:
     return value if isinstance(value, _OTHER_LABEL_TYPES) else str(value)
 
 
-def factorize(series: pd.Series) -> tuple[Ints, Labels]:
-    """Codes, -1 where missing, and the labels that occur: sorted, or in a Categorical's order."""
+def factorize(series: pd.Series, rows: Ints | slice = slice(None)) -> tuple[Ints, Labels]:
+    """Codes, -1 where missing, and the labels on `rows`: sorted, or in a Categorical's order."""
     series = plain_dtype(series)
     try:
-        codes, uniques = pd.factorize(series)
+        codes, uniques = series.array[rows].factorize()
     except TypeError as error:
         raise DataError(f"{series.name!r} holds values that cannot be labels: {error}.") from None
     labels = [plain_label(value) for value in uniques.tolist()]
@@ -168,9 +168,11 @@ def factorize(series: pd.Series) -> tuple[Ints, Labels]:
     return renumbered[codes], tuple(position)
 
 
-def recode(series: pd.Series, known: Sequence[Hashable], what: str) -> Ints:
+def recode(
+    series: pd.Series, known: Sequence[Hashable], what: str, rows: Ints | slice = slice(None)
+) -> Ints:
     """Each value's position among the `known` labels, -1 where missing."""
-    codes, labels = factorize(series)
+    codes, labels = factorize(series, rows)
     position = {label: k for k, label in enumerate(known)}
     unseen = [label for label in labels if label not in position]
     if unseen:

@@ -81,5 +81,5 @@ class ExperimentLabels:
         """The codes of the kept rows, and the labels that occur on them."""
         if self.values is None:
             return None, Experiments(self.option)
-        codes, labels = factorize(self.values.iloc[positions])
+        codes, labels = factorize(self.values, positions)
         return codes, Experiments(self.option, labels, self.name, self.column)

@@ -1,0 +1,100 @@
+"""The file of a saved result: a zip archive of one JSON document and NumPy arrays."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import uuid
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+import numpy as np
+
+from pqreg.errors import DataError, UsageError
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+_DOCUMENT = "result.json"
+#: What the readers of zip, JSON and .npy raise on damaged input.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    KeyError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+
+
+def _as_path(path: FilePath) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise UsageError(f"path must be the name of a file, not {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def write_archive(state: dict[str, Any], path: FilePath) -> None:
+    """Write beside the target and then rename, so that it is never left half written."""
+    target = _as_path(path).resolve()
+    if target.exists() and not target.is_file():
+        raise DataError(f"Cannot save to {os.fspath(path)!r}: it exists, and is not a file.")
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with open(draft, "xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            _write(state, file)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        if error.filename is not None:
+            error.filename = os.fspath(path)
+        raise
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def _write(state: dict[str, Any], file: IO[bytes]) -> None:
+    document = json.dumps({**state, "arrays": len(state["arrays"])}, allow_nan=False)
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), document, zipfile.ZIP_DEFLATED)
+        for number, array in enumerate(state["arrays"]):
+            with archive.open(f"{number}.npy", "w", force_zip64=array.nbytes > 2**30) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def read_archive(path: FilePath, check: Callable[[Any], None]) -> dict[str, Any]:
+    """Read a state, calling `check` on its document before any array is read."""
+    with open(_as_path(path), "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                state = json.loads(archive.read(_DOCUMENT))
+                check(state)
+                return {**state, "arrays": [_array(archive, k) for k in range(state["arrays"])]}
+        except DataError:
+            raise
+        except _DAMAGE as error:
+            file.seek(0)
+            start = file.read(2)
+            problem = "is not a result saved by pqreg"
+            if b"PK".startswith(start):
+                problem = "is truncated or damaged, or " + problem
+            elif start[0] == 0x80:
+                problem = "looks like a pickle: read it with pickle.load, if you trust it"
+            raise DataError(f"The file {os.fspath(path)!r} {problem}.") from error
+
+
+def _array(archive: zipfile.ZipFile, number: int) -> np.ndarray:
+    with archive.open(f"{number}.npy") as member:
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        # The checksum is compared only at the member's end.
+        if member.read():
+            raise ValueError("An array is longer than its header says.")
+        return array

@@ -1,0 +1,182 @@
+"""Saving and loading results, as files and as pickles.
+
+The state is plain data: each dataclass below is stored under its tag, with its fields by name.
+Classes can thus be renamed and moved, and can gain fields that have defaults. Any other change
+needs a new `FORMAT_VERSION`, and a step in `from_state` that converts older states.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pqreg.design import Design
+from pqreg.equations import Equation, System
+from pqreg.errors import DataError, DataWarning, UsageError, listing, warn
+from pqreg.formula.encoder import Coding, FormulaEncoder, Product
+from pqreg.formula.factors import Recipe
+from pqreg.formula.variables import Reference, Variables, caller_namespace
+from pqreg.inference.choice import CovarianceChoice
+from pqreg.inference.covariance import Covariance
+from pqreg.inputs.experiments import Experiments
+from pqreg.inputs.from_arrays import ArrayEncoder
+from pqreg.inputs.source import SourceLabels
+from pqreg.parallel import Workers
+from pqreg.results.archive import FilePath, read_archive, write_archive
+from pqreg.results.facts import RowFacts
+from pqreg.results.plain import Codec
+from pqreg.results.record import Record
+from pqreg.results.results import Results
+from pqreg.selection.criteria import Dimensions
+from pqreg.selection.method import Method
+from pqreg.selection.outcome import Outcome, Tuning
+from pqreg.solvers.path import Candidate
+from pqreg.structure import Estimate, Structure
+
+FORMAT_VERSION = 1
+_FORMAT = "pqreg result"
+_RECORDS: dict[str, type] = {
+    "fit": Record,
+    "design": Design,
+    "system": System,
+    "equation": Equation,
+    "tuning": Tuning,
+    "outcome": Outcome,
+    "candidate": Candidate,
+    "estimate": Estimate,
+    "structure": Structure,
+    "dimensions": Dimensions,
+    "covariance_choice": CovarianceChoice,
+    "covariance": Covariance,
+    "row_facts": RowFacts,
+    "workers": Workers,
+    "label_columns": SourceLabels,
+    "experiments": Experiments,
+    "array_columns": ArrayEncoder,
+    "formula_columns": FormulaEncoder,
+    "coding": Coding,
+    "recipe": Recipe,
+    "product": Product,
+    "variables": Variables,
+    "import": Reference,
+}
+
+
+def load(path: FilePath) -> Results:
+    """Read a result that `Results.save` wrote.
+
+    A result holds its formula, which is Python code: load only files that you trust.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    Results
+        It reports, tests and predicts as the saved one did.
+
+    Raises
+    ------
+    DataError
+        If the file is truncated, damaged, of another kind or in a newer format.
+    """
+    return from_state(read_archive(path, _check_format), caller_namespace(1))
+
+
+def save(results: Results, path: FilePath, remove_data: bool = False) -> None:
+    if not isinstance(remove_data, bool | np.bool_):
+        raise UsageError(f"remove_data must be True or False, not {remove_data!r}.")
+    write_archive(to_state(results, remove_data), path)
+
+
+def to_state(results: Results, remove_data: bool = False) -> dict[str, Any]:
+    """A result as a dict of plain data. Without its rows, the covariance must be computed now."""
+    record, choice, source = results._record, results._choice, results._source
+    covariance = vars(results).get("_covariance")
+    if remove_data:
+        if covariance is None and record.tuning.refit:
+            covariance = results._covariance
+        record, source = _without_rows(record), None
+        choice = choice.take_rows(record.design.rows)
+    parts = {
+        "record": record,
+        "encoder": _storable(results._encoder),
+        "source": None if source is None else source.labels_only(record.design),
+        "choice": choice,
+        "workers": results._workers,
+        "facts": results._facts,
+        "covariance": covariance,
+    }
+    codec = _codec([])
+    packed = {name: codec.pack(part) for name, part in parts.items()}
+    return {"format": _FORMAT, "version": FORMAT_VERSION, "parts": packed, "arrays": codec.arrays}
+
+
+def from_state(state: dict[str, Any], namespace: Mapping[str, Any] | None = None) -> Results:
+    """The result again. Pickles name this function, so it can be neither renamed nor moved.
+
+    `namespace` may hold the formula's functions that could not be stored.
+    """
+    _check_format(state)
+    codec = _codec(state["arrays"])
+    try:
+        parts = {name: codec.unpack(part) for name, part in state["parts"].items()}
+        if parts["source"] is not None:
+            parts["source"] = parts["source"].source()
+        if isinstance(parts["encoder"], FormulaEncoder):
+            parts["encoder"].variables.restore(namespace or {})
+        return Results(**parts)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise DataError(
+            f"The saved result is damaged, or needs a newer version of pqreg ({error!r})."
+        ) from error
+
+
+def _codec(arrays: list[np.ndarray]) -> Codec:
+    return Codec({**_RECORDS, **Method.by_name}, arrays)
+
+
+def _check_format(state: Any) -> None:
+    if not isinstance(state, dict) or state.get("format") != _FORMAT:
+        raise DataError("This is not a result saved by pqreg.")
+    if state["version"] > FORMAT_VERSION:
+        raise DataError(
+            f"The result was saved by a newer version of pqreg, in format version "
+            f"{state['version']}; this one reads up to {FORMAT_VERSION}. Upgrade pqreg to load it."
+        )
+
+
+def _without_rows(record: Record) -> Record:
+    none = np.zeros(0, dtype=np.intp)
+    design, tuning = record.design.take_rows(none), record.tuning
+    if not isinstance(tuning.cv, int):
+        tuning = replace(tuning, cv=((none, none),) * len(tuning.cv))
+    # Even an empty categorical index lists the rows' labels.
+    return replace(record, design=replace(design, index=pd.RangeIndex(0)), tuning=tuning)
+
+
+def _storable(encoder: Any) -> Any:
+    """The encoder with each variable that is not plain data replaced by where to find it."""
+    if not isinstance(encoder, FormulaEncoder):
+        return encoder
+    values, lost = dict(encoder.variables.values), []
+    for key, value in values.items():
+        try:
+            _codec([]).pack(value)
+        except DataError:
+            values[key] = Reference.to(value, key.removesuffix("()"))
+            if values[key].module == "__main__":
+                lost.append(values[key].name)
+    if lost:
+        warn(
+            f"The formula uses {listing(lost)}, which can be neither stored nor imported. To "
+            "predict for new data after loading, define it again under the same name.",
+            DataWarning,
+        )
+    return replace(encoder, variables=Variables(values))
