@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -22,6 +23,7 @@ _HANDLES_MISSING = frozenset(
     {"fillna", "ffill", "bfill", "interpolate", "combine_first", "nan_to_num"}
     | {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
 )
+_SUMMARY = re.compile(r"(nan)?(mean|median|std|var|min|max|sum|ptp|quantile|percentile)|average")
 #: What each stateful transform has learned, by the number of its call in the code.
 States = dict[int, dict[str, Any]]
 
@@ -42,6 +44,22 @@ def quoted_name(node: ast.AST) -> str | None:
         case ast.Name(id=name) | ast.Call(ast.Name(id="Q"), [ast.Constant(value=name)]):
             return str(name)
     return None
+
+
+def quote_summaries(source: str, fix: Callable[[str], bool]) -> str:
+    """Replace a call such as ``x.mean()`` by ``Q("x.mean()")`` if `fix` has made it a variable."""
+
+    class Quoter(ast.NodeTransformer):
+        def visit(self, node: ast.AST) -> Any:
+            match node:
+                case ast.Lambda() | ast.ListComp() | ast.GeneratorExp() | ast.DictComp():
+                    return node
+                case ast.Call(ast.Name(id=name) | ast.Attribute(attr=name)):
+                    if _SUMMARY.fullmatch(name) and fix(code := ast.unparse(node)):
+                        return ast.Call(ast.Name("Q", ast.Load()), [ast.Constant(code)], [])
+            return self.generic_visit(node)
+
+    return ast.unparse(Quoter().visit(syntax_tree(source))) if _SUMMARY.search(source) else source
 
 
 @dataclass(frozen=True)

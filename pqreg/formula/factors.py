@@ -12,7 +12,7 @@ from pandas.api.types import is_list_like
 
 from pqreg.arrays import Bools, Floats
 from pqreg.errors import DataError
-from pqreg.formula.expressions import States, compile_expression, evaluate
+from pqreg.formula.expressions import States, compile_expression, evaluate, quote_summaries
 from pqreg.formula.variables import Variables, unknown_name
 from pqreg.inputs.columns import by_row, has_number_dtype, is_missing, plain_dtype
 from pqreg.inputs.matrices import array_matrix
@@ -52,9 +52,23 @@ class Scope:
         self._inputs: dict[str, Any] = {}
 
     def recipe(self, name: str, code: str, namespace: Mapping[str, Any]) -> Recipe:
-        """Find each name in `code` among the columns, or else in the user's `namespace`."""
+        """Bind the names in `code`, and fix summaries such as ``x.mean()`` at their values here."""
+
+        def fix(summary: str) -> bool:
+            everywhere = np.ones(len(self.table), dtype=bool)
+            value = self.run(self._bind(name, summary, namespace), everywhere)
+            if not self._has_row_values(value):
+                self.variables.values[summary] = value
+            return summary in self.variables.values
+
+        return self._bind(name, quote_summaries(code, fix), namespace)
+
+    def _bind(self, name: str, code: str, namespace: Mapping[str, Any]) -> Recipe:
+        """Find each name among the columns, or else in the user's `namespace`."""
         inputs = []
         for key in compile_expression(code).names:
+            if key in self.variables.values:
+                continue
             if key not in self.table and key not in self.per_row:
                 value = namespace.get(key)
                 if not self._has_row_values(value):
@@ -93,16 +107,19 @@ class Scope:
         if value.dtype.kind == "f":
             self.table.refuse_infinite(by_row(np.isinf(np.asarray(value))) & rows, repr(name))
 
-    def run(self, code: str, inputs: tuple[str, ...], states: States, rows: Bools) -> Any:
-        names = compile_expression(code).names
-        values = {key: self._input(key) if key in inputs else self.variables[key] for key in names}
-        return evaluate(code, values, states, rows, self.table.index)
+    def run(self, recipe: Recipe, rows: Bools) -> Any:
+        code = str(recipe.code)
+        values = {
+            key: self._input(key) if key in recipe.inputs else self.variables[key]
+            for key in compile_expression(code).names
+        }
+        return evaluate(code, values, recipe.states, rows, self.table.index)
 
     def value(self, recipe: Recipe, rows: Bools) -> Value:
         """A factor on all rows. Its transforms learn from `rows` unless they have a state."""
         if recipe.code is None:
             return self._input(recipe.needs[0])
-        result = self.run(recipe.code, recipe.inputs, recipe.states, rows)
+        result = self.run(recipe, rows)
         if not is_list_like(result) or isinstance(result, Mapping | set):
             if recipe.code.isidentifier():
                 raise unknown_name(recipe.code, self.table)

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
-from pqreg.arrays import Bools, Floats, Ints
+from pqreg.arrays import Bools, Floats
 from pqreg.errors import DataError, DataWarning, OptionError, warn
 from pqreg.formula.encoder import Coding, FormulaEncoder
 from pqreg.formula.expressions import quoted_name, syntax_tree
@@ -81,7 +82,7 @@ class FormulaReader:
                 if self.factors.setdefault(factor.key, factor).is_swept:
                     self.factors[factor.key] = factor
         #: The contrast and levels given to each ``C(...)``.
-        self.declared: dict[Hashable, dict[str, Any]] = {}
+        self.declared: dict[Hashable, dict[str, Recipe]] = {}
         others = [*formula.responses, *filter(None, [formula.experiment])]
         self.recipes = {
             factor.key: self._recipe(factor, namespace)
@@ -99,7 +100,7 @@ class FormulaReader:
                 if not nodes.keys() <= {"contrast", "levels"}:
                     raise DataError(f"In {code}, C() takes a column, contrast and levels.")
                 self.declared[factor.key] = {
-                    option: self._option(ast.unparse(node), namespace)
+                    option: self.scope.recipe(code, ast.unparse(node), namespace)
                     for option, node in nodes.items()
                 }
                 code = ast.unparse(data)
@@ -107,11 +108,9 @@ class FormulaReader:
                     return Recipe(factor.name, column)
         return self.scope.recipe(factor.name, code, namespace)
 
-    def _option(self, code: str, namespace: Mapping[str, Any]) -> Any:
-        """An argument of ``C``. New data does not need it, so its variables are not kept."""
-        scope = Scope(self.scope.table, Variables())
-        everywhere = np.ones(len(scope.table), dtype=bool)
-        return scope.run(code, scope.recipe(code, code, namespace).inputs, {}, everywhere)
+    def _option(self, key: Hashable, option: str, rows: Rows) -> Any:
+        recipe = self.declared.get(key, {}).get(option)
+        return recipe and self.scope.run(replace(recipe, states={}), rows.kept)
 
     def read(self, rows: Rows) -> Dataset:
         formula, table = self.formula, self.scope.table
@@ -125,10 +124,10 @@ class FormulaReader:
         for j, factor in enumerate(self.plain):
             check_row_number(factor, plain[:, j], positions)
         codings = {
-            key: self._coding(factor, recipes[key], values[key], positions)
+            key: self._coding(factor, recipes[key], values[key], rows)
             for key, factor in self.factors.items()
         }
-        contrasts = {key: options.get("contrast") for key, options in self.declared.items()}
+        contrasts = {key: self._option(key, "contrast", rows) for key in self.declared}
         layout = lay_out(formula.terms, set(plain_columns), codings, contrasts, len(positions))
         if not layout.names:
             raise DataError(f"The formula {formula.text!r} has no predictors and no intercept.")
@@ -230,19 +229,22 @@ class FormulaReader:
             names += [name] if width == 1 else [f"{name}[{k}]" for k in range(width)]
         return np.hstack(parts), names
 
-    def _coding(self, factor: Factor, recipe: Recipe, value: Value, positions: Ints) -> Coding:
-        options = self.declared.get(factor.key)
+    def _coding(self, factor: Factor, recipe: Recipe, value: Value, rows: Rows) -> Coding:
+        is_declared = factor.key in self.declared
         if not isinstance(value, pd.Series):
-            if options is not None:
+            if is_declared:
                 raise DataError(f"In {factor.name}, C() takes one column.")
             return Coding(recipe, width=value.shape[1])
-        if options is None and holds_numbers(value):
+        if not is_declared and holds_numbers(value):
             return Coding(recipe)
-        if options is not None and options.get("levels") is not None:
-            return Coding(recipe, tuple(dict.fromkeys(map(plain_label, options["levels"]))))
+        if (levels := self._option(factor.key, "levels", rows)) is not None:
+            if not is_list_like(levels):
+                raise DataError(f"In {factor.name}, levels must be a list.")
+            return Coding(recipe, tuple(dict.fromkeys(map(plain_label, levels))))
         if is_boolean(value):
             return Coding(recipe, (False, True))
+        positions = rows.positions()
         levels = factorize(value, positions)[1]
-        if options is None:
+        if not is_declared:
             check_levels(factor, value.dtype, levels, len(positions))
         return Coding(recipe, levels)

@@ -16,7 +16,7 @@ from pqreg.formula.terms import Factor
 from pqreg.inputs.columns import Labels
 
 _DIGITS = r"[.,]?\d[\d.,'_\s]*(e[-+]?\d+)?"
-_NUMBER = re.compile(rf"\s*[<>(]?=?\s*[-+\u2212]?[$€£¥]?\s*{_DIGITS}[%$€£¥)]?\s*", re.IGNORECASE)
+_NUMBER = re.compile(rf"[-+\u2212<>=($€£¥\s]*{_DIGITS}[%$€£¥)]?\s*", re.IGNORECASE)
 _MEASUREMENT = re.compile(rf"\s*[-+]?{_DIGITS}[^\d\s]{{1,8}}\s*", re.IGNORECASE)
 _MONTH = r"(\d{1,2}|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*)"
 _DATE = re.compile(

@@ -85,8 +85,10 @@ def parse(text: str, table: Table, reserved: Iterable[str | None]) -> Formula:
     sides = _parse_tree(text).args
     if len(sides) != 2:
         raise DataError(f"The formula {text!r} has no response. Write it as 'y ~ x1 + x2'.")
-    left = _Algebra(table, None).evaluate(sides[0])
-    if left.intercept is not None or any(t != Term(t.factors[:1]) for t in left.terms):
+    algebra = _Algebra(table, None)
+    left = algebra.evaluate(sides[0])
+    has_products = any(len(term.factors) > 1 for term in left.terms)
+    if left.intercept is not None or has_products or algebra.idle_removals or not left.terms:
         raise DataError("Left of '~' come the responses, joined by '+'. Put arithmetic in I(...).")
     responses = [term.factors[0] for term in _merged(left.terms)]
 
@@ -130,7 +132,8 @@ class _Algebra:
         self.swept = swept
         self.has_dot = False
         self.experiments: dict[Hashable, Factor] = {}
-        self._idle_removals: list[Term] = []
+        #: Terms that were subtracted without being there.
+        self.idle_removals: list[Term] = []
 
     def evaluate(self, node: Any) -> _Sum:
         if node.type in ("+", "-"):
@@ -174,12 +177,12 @@ class _Algebra:
         unwanted = {(term.key, *term[1:]) for term in removed}
         rest = [term for term in terms if (term.key, *term[1:]) not in unwanted]
         if len(rest) == len(terms):
-            self._idle_removals += removed
+            self.idle_removals += removed
         return rest
 
     def check_removals(self) -> None:
         """Refuse to remove what is neither in the model nor a column, as it may be misspelt."""
-        for term in self._idle_removals:
+        for term in self.idle_removals:
             if any(factor.column is None for factor in term.factors):
                 raise DataError(
                     f"The formula removes {term.name!r}, which is not among the terms before it."

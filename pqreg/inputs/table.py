@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -174,7 +175,10 @@ class Table:
         if not is_list_like(value):
             return str(value) if value is not None and str(value) in self else None
         name = str(getattr(value, "name", None))
-        return name if name in self and self.column(name).equals(self.vector(value, name)) else None
+        with suppress(DataError):
+            if name in self and self.column(name).equals(self.vector(value, name)):
+                return name
+        return None
 
     def refuse_infinite(self, is_infinite: Bools, what: str) -> None:
         if is_infinite.any():
