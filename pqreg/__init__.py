@@ -23,6 +23,7 @@ from pqreg.models.rq import QuantReg, rq
 from pqreg.results.compare import compare
 from pqreg.results.path import Path
 from pqreg.results.results import Results
+from pqreg.results.storage import load
 
 __version__ = "0.1.0"
 
@@ -45,6 +46,7 @@ __all__ = [
     "datasets",
     "gper",
     "hetqr",
+    "load",
     "mqr",
     "rq",
 ]
