@@ -1,0 +1,129 @@
+"""Both sides of the duality gap of sparse group quantile regression.
+
+    primal:  min  sum_i v_i rho_tau(y_i - x_i'b) + sum_j l1_j |b_j| + sum_g l2_g ||b_g||
+    dual:    max  y't  over  v (tau - 1) <= t <= v tau  and  ||soft(X_g't, l1)|| <= l2_g
+"""
+
+import numpy as np
+
+from libc.math cimport INFINITY, fabs, sqrt
+from scipy.linalg.cython_blas cimport dgemv
+
+
+cdef class GroupGap:
+    """Group g has the columns ``members[starts[g]:starts[g + 1]]``; its `l2` may be infinite.
+
+    `X` is contiguous in either order. The columns of ``X @ whitener.T`` are orthonormal under
+    the weights and span those without a penalty. An objective under `floor` counts as that much
+    in a relative gap.
+    """
+
+    def __init__(self, X, y, weights, double tau, members, starts, l1, l2, whitener, double floor):
+        if not X.flags.forc:
+            raise ValueError("X must be contiguous")
+        self.X, self.y, self.weights, self.tau = X, y, weights, tau
+        self.members, self.starts, self.l1, self.l2 = members, starts, l1, l2
+        self.whitener, self.floor = whitener, floor
+        self.n, self.p = X.shape
+        self.n_groups = len(l2)
+        self.row_major = X.flags.c_contiguous
+        self.row_work = np.empty(self.n)
+        self.scores, self.shift = np.empty((2, self.p))
+        self.pressures = np.zeros(self.n_groups)
+
+    def objective(self, const double[::1] coef):
+        cdef double value
+        with nogil:
+            value = self.primal(&coef[0])
+        return value
+
+    def bound(self, const double[::1] duals):
+        """A lower bound on the objective, from duals that need not be feasible."""
+        cdef double value
+        with nogil:
+            value = self.dual(&duals[0])
+        return value
+
+    @property
+    def pressure(self):
+        """For the last `bound`: how many times its penalty each group needs to stay at zero."""
+        return np.array(self.pressures)
+
+    cdef void multiply(self, bint transpose, const double* x, double* out) noexcept nogil:
+        """out = X x, or X'x."""
+        cdef char how = b"N" if transpose == self.row_major else b"T"
+        cdef int inner = self.p if self.row_major else self.n
+        cdef int outer = self.n if self.row_major else self.p
+        cdef int one = 1
+        cdef double unit = 1, zero = 0
+        dgemv(&how, &inner, &outer, &unit, <double*>&self.X[0, 0], &inner, <double*>x, &one,
+              &zero, out, &one)
+
+    cdef double primal(self, const double* coef) noexcept nogil:
+        cdef Py_ssize_t i, j, k, g
+        cdef double total = 0, residual, squares
+        self.multiply(False, coef, &self.row_work[0])
+        for i in range(self.n):
+            residual = self.y[i] - self.row_work[i]
+            total += self.weights[i] * max(self.tau * residual, (self.tau - 1) * residual)
+        for g in range(self.n_groups):
+            squares = 0
+            for k in range(self.starts[g], self.starts[g + 1]):
+                j = self.members[k]
+                squares += coef[j] * coef[j]
+                total += self.l1[j] * fabs(coef[j])
+            if squares > 0:
+                total += self.l2[g] * sqrt(squares)
+        return total
+
+    cdef double dual(self, const double* duals) noexcept nogil:
+        """Make `duals` orthogonal to the unpenalized columns, then shrink them until feasible."""
+        cdef Py_ssize_t i, j, k
+        cdef double value = 0, excess = 1, along, t
+        cdef double above = 1 / self.tau, below = 1 / (self.tau - 1)
+        self.multiply(True, duals, &self.scores[0])
+        self.shift[:] = 0
+        for k in range(self.whitener.shape[0]):
+            along = 0
+            for j in range(self.p):
+                along += self.whitener[k, j] * self.scores[j]
+            for j in range(self.p):
+                self.shift[j] += along * self.whitener[k, j]
+        self.multiply(False, &self.shift[0], &self.row_work[0])
+        for i in range(self.n):
+            t = duals[i] / self.weights[i] - self.row_work[i]
+            excess = max(excess, max(t * above, t * below))
+            self.row_work[i] = t * self.weights[i]
+            value += self.y[i] * self.row_work[i]
+        self.multiply(True, &self.row_work[0], &self.scores[0])
+        for k in range(self.n_groups):
+            self.pressures[k] = self.dual_norm(k)
+            excess = max(excess, self.pressures[k])
+        return 0 if value < 0 else value / excess
+
+    cdef double dual_norm(self, Py_ssize_t group) noexcept nogil:
+        """The least s with ``||soft(scores, s l1)|| <= s l2``, by Newton's method from below."""
+        cdef Py_ssize_t j, k
+        cdef double s = 0, l2 = self.l2[group], squares, slope, over, length, step
+        if l2 == INFINITY:
+            return 0
+        if l2 == 0:
+            for k in range(self.starts[group], self.starts[group + 1]):
+                j = self.members[k]
+                if self.l1[j] > 0:
+                    s = max(s, fabs(self.scores[j]) / self.l1[j])
+            return s
+        while True:
+            squares = slope = 0
+            for k in range(self.starts[group], self.starts[group + 1]):
+                j = self.members[k]
+                over = max(fabs(self.scores[j]) - s * self.l1[j], 0)
+                squares += over * over
+                slope += over * self.l1[j]
+            if not squares > 0:
+                return s
+            length = sqrt(squares)
+            step = (length - s * l2) / (slope / length + l2)
+            s += step
+            if slope == 0 or not step > 1e-14 * s:
+                return s

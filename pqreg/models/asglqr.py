@@ -1,0 +1,185 @@
+"""Adaptive sparse group lasso quantile regression (arXiv:2604.12694)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pqreg.design import Design
+from pqreg.equations import System, one_per_tau
+from pqreg.errors import OptionError, check_choice
+from pqreg.inputs.from_arrays import read_arrays
+from pqreg.models.base import Given, Model
+from pqreg.models.docstrings import with_shared_parameters
+from pqreg.models.keywords import explain_slips
+from pqreg.models.options import read_flag, read_number
+from pqreg.parallel import Workers
+from pqreg.penalties import make_penalty, resolve_concavity
+from pqreg.problem import Problem
+from pqreg.results.path import Path
+from pqreg.results.results import Results
+from pqreg.selection.method import Method
+from pqreg.solvers.blocks import GroupWeights, read_group_weights
+from pqreg.solvers.path import PathSolver
+from pqreg.solvers.sparse_group.path import SparseGroupPath
+
+
+@dataclass(frozen=True)
+class AsglqrMethod(Method):
+    name = "asglqr"
+    title = "Sparse group quantile regression"
+    selects_blocks = True
+
+    alpha: float
+    adaptive: bool
+    group_weights: GroupWeights | None
+
+    def system(self, design: Design) -> System:
+        return one_per_tau(self.tau)
+
+    def solver(self, problem: Problem, workers: Workers) -> PathSolver:
+        penalty = make_penalty(self.penalty, self.a)
+        return SparseGroupPath(problem, self.alpha, penalty, self.adaptive, self.group_weights)
+
+
+@with_shared_parameters
+class ASGLQR(Model):
+    """Quantile regression that selects groups of predictors, and members within them.
+
+    Minimizes ``mean rho_tau(y - X b) + (1 - alpha) sum_j d_j P_lam(|b_j|)
+    + alpha sum_g w_g P_lam(||b_g||)``.
+
+    Parameters
+    ----------
+    {array_parameters}
+    blocks : sequence, optional
+        A group label per column of `exog`. By default each column is its own group.
+    """
+
+    @explain_slips
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        blocks: Any = None,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self._accept(
+            read_arrays(endog, exog, blocks=blocks, weights=weights, subset=subset, missing=missing)
+        )
+
+    def _method(self, tau: tuple[float, ...], given: Given) -> Method:
+        penalty, alpha = given["penalty"], read_number("alpha", given["alpha"])
+        check_choice("penalty", penalty, ("lasso", "scad", "mcp"))
+        if alpha > 1:
+            raise OptionError(
+                f"alpha is the group penalty's share, from 0 to 1, not {alpha:g}. "
+                "The penalty's strength is lam."
+            )
+        if alpha == 0 and given["group_weights"] is not None:
+            raise OptionError("group_weights has no effect with alpha=0, which ignores the groups.")
+        return AsglqrMethod(
+            tau,
+            penalty,
+            resolve_concavity(penalty, given["a"]),
+            alpha,
+            read_flag("adaptive", given["adaptive"]),
+            read_group_weights(given["group_weights"], self._dataset.design),
+        )
+
+    @explain_slips
+    @with_shared_parameters
+    def fit(
+        self,
+        tau: Any = None,
+        *,
+        q: Any = None,
+        alpha: float = 0.5,
+        adaptive: bool = True,
+        penalty: str = "lasso",
+        group_weights: Any = None,
+        lam: Any = None,
+        a: float | None = None,
+        penalty_factor: Any = None,
+        select: str | None = None,
+        cv: Any = None,
+        max_size: int | None = None,
+        screen: int | None = None,
+        standardize: bool = True,
+        refit: bool = True,
+        inference: str = "naive",
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        random_state: int = 0,
+    ) -> Results:
+        """Fit the model. `lam` is chosen by BIC unless you say otherwise.
+
+        Parameters
+        ----------
+        tau : float, optional
+            The quantile; the median by default.
+        alpha : float
+            The group penalty's share: 1 selects whole groups, and 0 ignores them.
+        adaptive : bool
+            Divide each weight by the magnitude of its coefficient or group in a pilot fit, which
+            is a lightly penalized sparse group lasso.
+        penalty : {"lasso", "scad", "mcp"}
+            Acts on each coefficient's size and on each group's norm.
+        group_weights : sequence or dict, optional
+            Replaces the root of a group's size as its weight: a value for each penalized group,
+            or a dict by group name.
+        {fit_parameters}
+        """
+        return self._fit(locals())
+
+    @explain_slips
+    @with_shared_parameters
+    def fit_path(
+        self,
+        tau: Any = None,
+        *,
+        q: Any = None,
+        alpha: float = 0.5,
+        adaptive: bool = True,
+        penalty: str = "lasso",
+        group_weights: Any = None,
+        lam: Any = None,
+        a: float | None = None,
+        penalty_factor: Any = None,
+        standardize: bool = True,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Path:
+        """The penalized solutions along a grid, with no selection, refit or inference.
+
+        Parameters
+        ----------
+        tau, alpha, adaptive, penalty, group_weights : optional
+            As for `fit`.
+        {path_parameters}
+        """
+        return self._fit_path(locals())
+
+
+@explain_slips
+@with_shared_parameters
+def asglqr(
+    formula: str, data: Any, *, weights: Any = None, subset: Any = None, missing: str = "drop"
+) -> ASGLQR:
+    """Sparse group quantile regression from a formula, in which each term is a group.
+
+    Parameters
+    ----------
+    {formula_parameters}
+
+    Returns
+    -------
+    ASGLQR
+    """
+    return ASGLQR._from_formula(formula, data, weights=weights, subset=subset, missing=missing)

@@ -1,0 +1,88 @@
+"""From a rough solution to an exact one, with exact zeros, on few rows of tall data."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from math import isqrt
+
+import numpy as np
+
+from pqreg.arrays import Floats, Ints
+from pqreg.solvers.sparse_group.interior import InteriorPoint
+from pqreg.solvers.sparse_group.program import TIGHT, Point, Program, Weights
+
+#: The relative gap at which coefficients that tend to zero stand well apart from the others.
+_TOLERANCE = 1e-10
+
+
+def rows_to_keep(n_rows: int, n_columns: int) -> int:
+    """How many rows `finish` first leaves free to change sign."""
+    count = 300 + 4 * n_columns + 2 * isqrt(n_rows * n_columns)
+    return count if 2 * count < n_rows else n_rows
+
+
+def finish(program: Program, weights: Weights, start: Point) -> Point:
+    """Solve with the rows far from the fit merged by sign (Portnoy and Koenker 1997).
+
+    Merging can only lower the loss, so a solution that leaves their signs alone is exact.
+    """
+    X, y, v = program.X, program.y, program.row_weights
+    l2 = weights.l2[program.group]
+    columns = np.lexsort((program.group, l2 == 0))
+    columns = columns[l2[columns] < np.inf]
+    residuals = y - X @ start.coef
+    count = rows_to_keep(len(y), len(columns))
+    distance = np.abs(residuals)
+    if count < len(y):
+        # A step in the coefficients moves a row's fit in proportion to the row's length.
+        distance /= np.sqrt(np.einsum("ij,ij,j->i", X, X, program.norm**-2)) + 1e-300
+    side = np.where(residuals < 0, -1, 1).astype(np.int8)
+    while True:
+        side[distance <= np.partition(distance, count - 1)[count - 1]] = 0
+        kept = np.flatnonzero(side == 0)
+        merged = [sign for sign in (-1, 1) if sign in side]
+        shares = [np.where(side == sign, v, 0) for sign in merged]
+        small = _merge(program, kept, shares, columns)
+        slopes = program.tau - (np.array(merged) < 0)
+        duals = np.append(start.duals[kept], slopes * small.row_weights[len(kept) :])
+        solved = _solve(small, Weights(weights.l1[columns], weights.l2), start.coef[columns], duals)
+        coef = np.zeros(X.shape[1])
+        coef[columns] = solved.coef
+        crossed = side * (y - X @ coef) < -1e-6 * program.negligible
+        if not crossed.any():
+            break
+        if 4 * np.count_nonzero(crossed) > count:
+            count = min(3 * count, len(y))
+        else:
+            side[crossed] = 0
+    duals = np.zeros(len(y))
+    duals[kept] = solved.duals[: len(kept)]
+    for row, share in enumerate(shares, len(kept)):
+        duals += share * (solved.duals[row] / small.row_weights[row])
+    return Point(coef, duals)
+
+
+def _merge(program: Program, kept: Ints, shares: list[Floats], columns: Ints) -> Program:
+    """The `kept` rows, and one more for the mean under each of `shares`."""
+    X = program.X[np.ix_(kept, columns)]
+    if shares:
+        X = np.vstack([X] + [(share @ program.X)[columns] / share.sum() for share in shares])
+    y = np.append(program.y[kept], [share @ program.y / share.sum() for share in shares])
+    row_weights = np.append(program.row_weights[kept], [share.sum() for share in shares])
+    group, norm = program.group[columns], program.norm[columns]
+    return replace(program, X=X, y=y, row_weights=row_weights, group=group, norm=norm)
+
+
+def _solve(program: Program, weights: Weights, coef: Floats, duals: Floats) -> Point:
+    """Interior points have no zeros. Set them, and solve again on the rest if that costs much."""
+    solver = InteriorPoint(program, weights, Point(coef, duals))
+    point, vanishing = solver.solve(_TOLERANCE)
+    objective = solver.certificate.objective
+    best = objective(point.coef)
+    scale = max(best, program.negligible)
+    sparse = np.where(vanishing, 0.0, point.coef)
+    if objective(sparse) > best + 10 * _TOLERANCE * scale and not vanishing.all():
+        rest = np.flatnonzero(~vanishing)
+        narrower = Weights(weights.l1[rest], weights.l2)
+        sparse[rest] = _solve(program.take_columns(rest), narrower, sparse[rest], point.duals).coef
+    return Point(sparse, point.duals) if objective(sparse) < best + TIGHT / 4 * scale else point

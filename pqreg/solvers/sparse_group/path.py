@@ -1,0 +1,149 @@
+"""The sparse group lasso along a grid of strengths, and SCAD and MCP by reweighting it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from pqreg.arrays import Floats, Ints
+from pqreg.penalties import Lasso, Penalty
+from pqreg.problem import Problem
+from pqreg.solvers.blocks import GroupWeights
+from pqreg.solvers.path import Candidate, PathSolver, geometric_grid
+from pqreg.solvers.sparse_group.convex import ConvexSolver, SimplexSolver, Solved
+from pqreg.solvers.sparse_group.empty import bound_empty, empty_point, sharpen
+from pqreg.solvers.sparse_group.program import LOOSE, TIGHT, Point, Weights, relative_gap
+from pqreg.solvers.sparse_group.weights import Layout, adapt, count_distinct_rows, noise_score
+
+MOST_REWEIGHTINGS = 200
+
+
+class SparseGroupPath(PathSolver):
+    """Minimizes ``loss + (1 - alpha) sum_j d_j P(|b_j|) + alpha sum_g w_g P(||b_g||)``."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        alpha: float,
+        penalty: Penalty,
+        adaptive: bool,
+        group_weights: GroupWeights | None,
+    ) -> None:
+        self._layout = layout = Layout(problem, alpha, group_weights)
+        self._program, self._penalty = layout.program, penalty
+        self._kind = ConvexSolver if alpha > 0 else SimplexSolver
+        self._solver = self._kind(layout.program)
+        start = empty_point(layout.program, layout.weights)
+        self.weights = layout.weights
+        if adaptive:
+            self.weights = adapt(self._solver, layout.weights, alpha, start, self._n_distinct)
+        self._empty = bound_empty(self._solver, self.weights, start)
+        #: The non-zero coefficients at each strength solved, from which `polish` starts.
+        self._found: dict[float, tuple[Ints, Floats]] = {}
+
+    @cached_property
+    def _n_distinct(self) -> int:
+        return count_distinct_rows(self._program)
+
+    @cached_property
+    def _reweighter(self) -> ConvexSolver:
+        # Reweighted solutions are nearer to each other than to the lasso's.
+        return self._kind(self._program)
+
+    def default_grid(self) -> Floats:
+        """From lam_max to well below where noise enters the most heavily penalized column."""
+        if self._empty.lam_max is None:
+            self._empty = sharpen(self._solver, self.weights, self._empty)
+        program, n, lam_max = self._program, self._n_distinct, self._empty.lam_max
+        if not lam_max:
+            return geometric_grid(0.0, 0.01)
+        scale = program.lengths(program.norm)[program.group]
+        burden = self.weights.l1 / program.norm + self.weights.l2[program.group] / scale
+        lowest = 0.5 * noise_score(program.tau, n) / burden[burden < np.inf].max()
+        share = np.clip(lowest / lam_max, 1e-6, 0.01 if n > len(burden) else 0.05)
+        return geometric_grid(lam_max, float(share))
+
+    def path(self, grid: Floats) -> Iterator[Candidate]:
+        """Reweighting begins at each strength's lasso, so no solution depends on the grid."""
+        history: list[tuple[float, Point]] = []
+        point = self._empty.point
+        for lam in map(float, grid):
+            solved = self._lasso(lam, self._predict(lam, history), LOOSE)
+            history = [*history[-1:], (lam, solved.point)]
+            if self._is_concave(lam):
+                solved = self._reweight(lam, solved.point.coef, point, LOOSE)
+            point = solved.point
+            support = np.flatnonzero(point.coef)
+            self._found[lam] = (support, point.coef[support])
+            yield self._candidate(lam, solved, LOOSE)
+
+    def polish(self, candidate: Candidate) -> Candidate:
+        program, lam = self._program, candidate.lam
+        support, values = self._found[lam]
+        coef = np.zeros(len(program.group))
+        coef[support] = values
+        # Rows that the fit passes through have unknown duals; this ramp gives them middling ones.
+        residuals = program.y - program.X @ coef
+        width = 0.01 * max(program.loss(coef), program.negligible)
+        duals = program.row_weights * np.clip(residuals / width, program.tau - 1, program.tau)
+        if self._is_concave(lam):
+            return self._candidate(lam, self._reweight(lam, coef, Point(coef, duals), TIGHT), TIGHT)
+        return self._candidate(lam, self._lasso(lam, Point(coef, duals), TIGHT), TIGHT)
+
+    def _is_concave(self, lam: float) -> bool:
+        return not isinstance(self._penalty, Lasso) and lam < self._empty.proved_from
+
+    def _predict(self, lam: float, history: list[tuple[float, Point]]) -> Point:
+        """Carry on the line through the last two solutions, for at most the same distance."""
+        if len(history) < 2:
+            return history[0][1] if history else self._empty.point
+        (older_lam, older), (last_lam, last) = history
+        reach = min((last_lam - lam) / (older_lam - last_lam), 1) if older_lam > last_lam else 0
+        coef = last.coef + reach * (last.coef - older.coef)
+        duals = last.duals + reach * (last.duals - older.duals)
+        v, tau = self._program.row_weights, self._program.tau
+        return Point(np.where(last.coef != 0, coef, 0), np.clip(duals, (tau - 1) * v, tau * v))
+
+    def _lasso(self, lam: float, start: Point, tolerance: float) -> Solved:
+        weights, empty = self.weights.times(lam), self._empty.point
+        if lam < self._empty.proved_from or lam == 0:
+            return self._solver.solve(weights, start, tolerance)
+        certificate = self._solver.certificate(weights)
+        return Solved(empty, certificate.objective(empty.coef), relative_gap(certificate, empty))
+
+    def _reweight(self, lam: float, coef: Floats, start: Point, tolerance: float) -> Solved:
+        """The local linear approximation, from the tangent at `coef`. A point is stationary when
+        it solves the convex problem of its own tangent, so its gap there is the certificate."""
+        solver = self._reweighter
+        # That gap is quadratic in the distance left, so a reported fit aims lower.
+        goal = tolerance if tolerance == LOOSE else tolerance / 100
+        tangent = self._tangent(lam, coef)
+        following = solver.solve(tangent, start, tolerance / 3)
+        for _ in range(MOST_REWEIGHTINGS):
+            point, previous = following.point, tangent
+            tangent = self._tangent(lam, point.coef)
+            if not all(map(np.array_equal, tangent, previous)):
+                following = solver.solve(tangent, point, tolerance / 3)
+            unproved = following.objective * following.gap
+            fall = solver.certificate(tangent).objective(point.coef) - following.objective
+            objective = self._objective(lam, point.coef)
+            gap = max(fall + unproved, 0) / max(objective, self._program.negligible)
+            if gap <= goal or fall <= unproved / 10:
+                break
+        return Solved(point, objective, gap)
+
+    def _tangent(self, lam: float, coef: Floats) -> Weights:
+        slope, (l1, l2) = self._penalty.slope, self.weights
+        groups = l2[:-1] * slope(self._program.lengths(coef)[:-1], lam)
+        return Weights(l1 * slope(np.abs(coef), lam), np.append(groups, np.inf))
+
+    def _objective(self, lam: float, coef: Floats) -> float:
+        value, (l1, l2) = self._penalty.value, self.weights
+        groups = l2[:-1] @ value(self._program.lengths(coef)[:-1], lam)
+        return self._program.loss(coef) + float(l1 @ value(np.abs(coef), lam) + groups)
+
+    def _candidate(self, lam: float, solved: Solved, tolerance: float) -> Candidate:
+        estimate = self._layout.estimate(solved.point.coef)
+        return Candidate(lam, estimate, solved.objective, solved.gap, solved.gap <= tolerance)

@@ -1,0 +1,89 @@
+"""A problem as a program with penalty weights, plain or adapted to a pilot fit."""
+
+from __future__ import annotations
+
+from math import log1p, sqrt
+
+import numpy as np
+
+from pqreg.arrays import Floats, dense_block, row_chunks
+from pqreg.problem import Problem
+from pqreg.solvers.blocks import BlockBasis, Blocks, GroupWeights
+from pqreg.solvers.sparse_group.convex import ConvexSolver
+from pqreg.solvers.sparse_group.program import TIGHT, Point, Program, Weights
+from pqreg.structure import Estimate
+
+
+class Layout:
+    """A problem's `program`, its `weights` at a strength of 1, and the way back to an estimate.
+
+    Group 0 holds the unpenalized columns, and the last group those that can never enter. A pure
+    group penalty acts on an orthogonal basis of each group, so that its coding does not matter.
+    """
+
+    def __init__(self, problem: Problem, alpha: float, group_weights: GroupWeights | None) -> None:
+        sample, factor = problem.samples[0], problem.design.penalty_factor
+        blocks = Blocks.of(problem.design, group_weights, zero_frees=alpha == 1)
+        basis = BlockBasis(problem, blocks) if alpha == 1 else None
+        self._problem = problem
+        self._basis = basis = basis if basis and basis.Z.size else None
+        if basis is None:
+            X, norm, l2 = dense_block(sample.X), sample.columns.norm, blocks.weights()
+            group = np.full(len(norm), len(l2) + 1)
+            group[blocks.free] = 0
+            group[blocks.columns] = np.repeat(np.arange(len(l2)) + 1, blocks.sizes)
+            l1 = (1 - alpha) * np.where(factor < np.inf, factor, 0)
+        else:
+            X, norm, l2 = basis.Z, np.sqrt(basis.mean_squares), basis.weights
+            group = np.repeat(np.arange(len(l2) + 1), np.diff(basis.starts, prepend=0))
+            l1 = np.zeros(len(norm))
+        tau, norm = problem.system.equations[0].tau, np.where(norm > 0, norm, 1.0)
+        self.program = Program(X, sample.y, sample.weights, tau, group, len(l2) + 2, norm)
+        self.weights = Weights(l1, np.concatenate(([0], alpha * l2, [np.inf])))
+
+    def estimate(self, coef: Floats) -> Estimate:
+        if self._basis is None:
+            return self._problem.estimate(coef[:, None])
+        selected = self.program.lengths(coef)[1:-1, None] > 0
+        columns = self._basis.coef(coef[:, None])
+        return self._problem.estimate(columns, self._basis.columns_in(selected))
+
+
+def count_distinct_rows(program: Program) -> int:
+    """A sample size that is the same for integer weights as for repeated rows."""
+    odd = 2 * np.random.default_rng(0).integers(2**63, size=len(program.group), dtype=np.uint64) + 1
+    # Single precision forgives rounding. Integer sums wrap around, so equal rows get equal keys.
+    keys = program.y.astype(np.float32).view(np.uint32).astype(np.uint64)
+    for rows in row_chunks(*program.X.shape):
+        keys[rows] += (program.X[rows] / program.norm).astype(np.float32).view(np.uint32) @ odd
+    return len(np.unique(keys))
+
+
+def noise_score(tau: float, n: int) -> float:
+    """The standard deviation of the loss's slope along an irrelevant column of mean square 1."""
+    return sqrt(tau * (1 - tau) / n)
+
+
+def adapt(solver: ConvexSolver, weights: Weights, alpha: float, start: Point, n: int) -> Weights:
+    """Divide `weights` by the magnitudes of a pilot fit on `n` distinct rows.
+
+    The pilot is the same model on unit-scale columns, with the default weights and a strength
+    that vanishes for tall data and keeps out most noise for wide data. A fraction of a standard
+    error is added to each magnitude, so that what the pilot drops can still enter, late.
+    """
+    program = solver.program
+    lengths = program.lengths(program.norm)
+    p = np.count_nonzero(~program.free(weights) & (weights.l2[program.group] < np.inf))
+    plain = Weights(
+        np.where(weights.l1 > 0, (1 - alpha) * program.norm, 0),
+        np.where((weights.l2 > 0) & (weights.l2 < np.inf), alpha * lengths, weights.l2),
+    ).times(noise_score(program.tau, n) * sqrt(log1p(p / n)))
+    pilot = solver.solve(plain, start, TIGHT).point.coef
+    error = max(program.loss(pilot), program.negligible) / sqrt(n)
+    group_error = error * np.divide(
+        program.sizes, lengths, np.ones(len(lengths)), where=lengths > 0
+    )
+    return Weights(
+        weights.l1 / (np.abs(pilot) + error / program.norm),
+        weights.l2 / (program.lengths(pilot) + group_error),
+    )
