@@ -15,6 +15,7 @@ from pqreg.errors import (
     PqregWarning,
     SelectionWarning,
 )
+from pqreg.models.asglqr import ASGLQR, asglqr
 from pqreg.models.cogper import COGPER, cogper
 from pqreg.models.gper import GPER, gper
 from pqreg.models.hetqr import HetQR, hetqr
@@ -28,6 +29,7 @@ from pqreg.results.storage import load
 __version__ = "0.1.0"
 
 __all__ = [
+    "ASGLQR",
     "COGPER",
     "GPER",
     "MQR",
@@ -41,6 +43,7 @@ __all__ = [
     "QuantReg",
     "Results",
     "SelectionWarning",
+    "asglqr",
     "cogper",
     "compare",
     "datasets",
