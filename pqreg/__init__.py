@@ -20,6 +20,7 @@ from pqreg.models.cogper import COGPER, cogper
 from pqreg.models.gper import GPER, gper
 from pqreg.models.hetqr import HetQR, hetqr
 from pqreg.models.mqr import MQR, mqr
+from pqreg.models.riaq import RIAQ, riaq
 from pqreg.models.rq import QuantReg, rq
 from pqreg.results.compare import compare
 from pqreg.results.path import Path
@@ -33,6 +34,7 @@ __all__ = [
     "COGPER",
     "GPER",
     "MQR",
+    "RIAQ",
     "ConvergenceWarning",
     "DataWarning",
     "HetQR",
@@ -51,5 +53,6 @@ __all__ = [
     "hetqr",
     "load",
     "mqr",
+    "riaq",
     "rq",
 ]

@@ -1,0 +1,1 @@
+"""The search over ties and zeros that tunes `riaq` by default."""

@@ -1,0 +1,60 @@
+"""What the search charges for a structure, in units of one parameter of the BIC.
+
+The BIC counts distinct values. But a column has about 2^K ways to split its K groups in two, and
+the best of so many can beat that charge by chance. So, as in the extended BIC of Chen and Chen
+(2008), a clustering also pays the nats that it takes to name it among those of its size. Its
+values pay the BIC's charge or, if that is more, the nats to name the column and to state them.
+That floor matters at extreme quantiles, where the log loss overstates the evidence.
+"""
+
+from math import log
+
+import numpy as np
+from scipy.special import gammaln
+
+from pqreg.arrays import Floats, Ints
+from pqreg.selection.structure_search.fits import Noise
+from pqreg.solvers.fusion.grouped import Grouped
+from pqreg.structure import Structure
+
+
+class Charge:
+    def __init__(self, data: Grouped, bic_price: float) -> None:
+        self._n_groups, self._factors, self._bic_price = data.n_groups, data.sparsity, bic_price
+        self._log_factorial = gammaln(np.arange(data.n_groups + 1) + 1)
+        penalized = data.sparsity > 0
+        self._nats_to_name = log(max(1, np.count_nonzero(penalized))) * penalized
+        self._nats_per_value = log(len(data.y)) / 2
+
+    def units(self, columns: Ints, labels: Ints, noise: Noise) -> Floats:
+        """The charge for clusterings of these columns. Labels count from 1, and 0 is a zero."""
+        K, log_factorial = self._n_groups, self._log_factorial
+        slots = labels + np.arange(len(labels))[:, None] * (K + 1)
+        counts = np.bincount(slots.ravel(), minlength=len(labels) * (K + 1)).reshape(-1, K + 1)
+        values = np.count_nonzero(counts[:, 1:], axis=1)
+        clusters = values + (counts[:, 0] > 0)
+        # Name the clusters' sizes, and then their members.
+        sizes = log_factorial[K - 1] - log_factorial[clusters - 1] - log_factorial[K - clusters]
+        members = log_factorial[K] - log_factorial[counts].sum(axis=1) - log_factorial[values]
+
+        per_nat = noise.nat / (noise.level * self._bic_price)
+        first, every = (
+            np.maximum(
+                count, per_nat * (self._nats_to_name[columns] + count * self._nats_per_value)
+            )
+            for count in (1, values)
+        )
+        total = every + per_nat * (sizes + members) + (self._factors[columns] - 1) * first
+        return total * (values > 0)
+
+    def by_column(self, structure: Structure, noise: Noise) -> Floats:
+        labels = structure.labels
+        earlier = np.concatenate(([0], labels.max(axis=1)))[:-1, None]
+        units = np.zeros(structure.n_columns)
+        units[structure.support] = self.units(
+            structure.support, np.maximum(labels - earlier, 0), noise
+        )
+        return units
+
+    def total(self, structure: Structure, noise: Noise) -> float:
+        return float(self.by_column(structure, noise).sum())

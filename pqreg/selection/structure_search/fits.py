@@ -1,0 +1,191 @@
+"""Quick fits on a smoothed loss, and the quadratic model of the loss around them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pqreg._kernels.smoothed_groups import SmoothedLoss
+from pqreg.arrays import Floats, Ints
+from pqreg.scaling import response_scaling
+from pqreg.solvers.fusion.grouped import Grouped, members_of
+from pqreg.structure import Estimate, Structure
+
+#: Silverman's rule of thumb for a uniform kernel: h = 1.84 sigma n^(-1/5).
+_BANDWIDTH = 1.84
+#: Keeps aliased parameters solvable, as a share of each column's sum of squares.
+_RIDGE = 1e-11
+#: What a group knows of a column that is zero in it, as a share of what all groups know.
+_LEAST_INFORMATION = 1e-9
+#: Residuals below this share of the response's size are rounding.
+_ROUNDING = 1e-9
+#: A fit stops within this many nats of its minimum.
+_TOLERANCE = 0.005
+_MOST_ITERATIONS = 200
+_MOST_SETTLINGS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """What one fit's residuals say about the errors. Fits compare only under the same noise."""
+
+    bandwidth: float
+    #: Residuals beyond this size are gross outliers.
+    fence: float
+    #: The mean check loss, with outliers pulled in to the fence.
+    level: float
+    #: The fall in loss that is worth one nat: a useless parameter gains half of it on average.
+    nat: float
+    #: The errors' density at the quantile, by group.
+    density: Floats
+
+    @classmethod
+    def of(cls, data: Grouped, residuals: Floats, floor: float) -> Noise:
+        weights, n = data.weights, len(residuals)
+        center, sigma = response_scaling(residuals, weights)
+        sigma = max(sigma, floor) if residuals.any() else floor
+        bandwidth = _BANDWIDTH * sigma * n**-0.2
+        size = np.abs(residuals)
+        rank = int(0.95 * (n - 1))
+        # Both are ten standard deviations of a normal error.
+        fence = max(10 * sigma, 5 * np.partition(size, rank)[rank])
+        level = max(data.loss(np.clip(residuals, -fence, fence)), floor)
+        density = max(weights @ (size < bandwidth), 1 / n) / (2 * bandwidth)
+        variance = np.sum((weights * smoothed_slopes(residuals, data.tau, bandwidth)) ** 2)
+        # A group that is noisy, or badly fitted, has a flatter loss than the others.
+        closeness = weights / np.maximum(np.abs(residuals - center), sigma)
+        typical = closeness.sum()
+        by_group = (np.bincount(data.group, closeness, data.n_groups) + typical / n) / (
+            np.bincount(data.group, weights, data.n_groups) + 1 / n
+        )
+        nat = max(variance / density, floor / n)
+        return cls(bandwidth, fence, level, nat, density * by_group / typical)
+
+    def tamed_loss(self, data: Grouped, residuals: Floats) -> float:
+        return data.loss(np.clip(residuals, -self.fence, self.fence))
+
+
+def smoothed_slopes(residuals: Floats, tau: float, bandwidth: float) -> Floats:
+    return np.clip(residuals / (2 * bandwidth) + tau - 0.5, tau - 1, tau)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The minimum of the smoothed loss on one structure, on the problem's scale."""
+
+    estimate: Estimate
+    loss: float
+    residuals: Floats
+    noise: Noise
+
+    @property
+    def structure(self) -> Structure:
+        return self.estimate.structure
+
+    @cached_property
+    def coef(self) -> Floats:
+        return self.estimate.coef()
+
+
+class Fitter:
+    """Fits structures that differ little from one another."""
+
+    def __init__(self, data: Grouped) -> None:
+        self.data = data
+        #: The size of a residual, or of a mean loss, that rounding could leave.
+        self.rounding = _ROUNDING * float(np.hypot(*response_scaling(data.y, data.weights)))
+        self._products: dict[int, Floats] = {}
+        self._gathered = (np.empty(0, dtype=np.intp), np.empty((len(data.y), 0)))
+
+    def settle(self, structure: Structure, near: Floats, residuals: Floats) -> Fit:
+        """Fit `structure` under the noise of its own residuals, of which these are a guess."""
+        noise = Noise.of(self.data, residuals, self.rounding)
+        for _ in range(_MOST_SETTLINGS):
+            fit = self.fit(structure, near, noise)
+            # Only a fit far better than the guess calls for another look at the noise.
+            if noise.tamed_loss(self.data, fit.residuals) > 0.8 * noise.level:
+                break
+            near, noise = fit.coef, Noise.of(self.data, fit.residuals, self.rounding)
+        return fit
+
+    def fit(self, structure: Structure, near: Floats, noise: Noise) -> Fit:
+        """Fit `structure`, starting from its closest match to the coefficients `near`."""
+        data, support = self.data, structure.support
+        used = np.union1d(support, np.flatnonzero(near.any(axis=1)))
+        products = self._weighted_products(structure, noise, used)
+        inverse = self._inverse_hessian(structure, products[np.searchsorted(used, support)])
+        params = inverse @ np.einsum("jk,jka->a", near[used], products)
+        labels = np.ascontiguousarray(structure.labels.T)
+        loss = SmoothedLoss(
+            self._columns(support),
+            data.y,
+            data.weights,
+            data.group,
+            labels,
+            data.tau,
+            noise.bandwidth,
+        )
+        value, residuals, _, _ = loss.minimize(
+            params, inverse, _TOLERANCE * noise.nat, _MOST_ITERATIONS
+        )
+        return Fit(Estimate(structure, params), value, residuals, noise)
+
+    def scores(self, fit: Fit) -> Floats:
+        """Minus the loss's gradient in every coefficient."""
+        data = self.data
+        return data.sums(
+            data.weights * smoothed_slopes(fit.residuals, data.tau, fit.noise.bandwidth)
+        )
+
+    def curvatures(self, fit: Fit, columns: Ints) -> Floats:
+        """For each column, the Hessian in its coefficients when all other columns adjust."""
+        structure, noise = fit.structure, fit.noise
+        owners = structure.param_columns
+        inverse = self._inverse_hessian(
+            structure, self._weighted_products(structure, noise, structure.support)
+        )
+        products = self._weighted_products(structure, noise, columns)
+        slopes = products @ inverse
+        result = -slopes @ products.transpose(0, 2, 1)
+        # A column's own parameters do not adjust: give back what they had explained.
+        used = np.flatnonzero(np.isin(columns, owners))
+        own = slopes[used] * (columns[used, None] == owners)[:, None, :]
+        precision = np.linalg.inv(inverse * (owners[:, None] == owners))
+        result[used] += own @ precision @ own.transpose(0, 2, 1)
+        diagonal = np.einsum("jkk->jk", result)
+        diagonal += self.data.squares[columns] * noise.density
+        diagonal[:] = (
+            np.maximum(diagonal, 0)
+            + _LEAST_INFORMATION * self.data.norms[columns, None] ** 2 * noise.density
+        )
+        return result
+
+    def _weighted_products(self, structure: Structure, noise: Noise, columns: Ints) -> Floats:
+        """The Hessian between coefficients and parameters: `columns` x groups x parameters."""
+        owners = structure.param_columns
+        if len(self._products) > 2 * len(structure.support) + 16:
+            self._products = {
+                j: self._products[j] for j in structure.support if j in self._products
+            }
+        products = np.empty((len(owners), len(columns), self.data.n_groups))
+        for param, j in enumerate(owners):
+            if j not in self._products:
+                self._products[j] = self.data.sums(self.data.weights * self.data.X[:, j])
+            products[param] = self._products[j][columns]
+        products *= (members_of(structure) * noise.density)[:, None, :]
+        return np.ascontiguousarray(products.transpose(1, 2, 0))
+
+    def _inverse_hessian(self, structure: Structure, products: Floats) -> Floats:
+        owners = structure.param_columns
+        rows = products[np.searchsorted(structure.support, owners)]
+        hessian = np.einsum("ak,akb->ab", members_of(structure), rows)
+        diagonal = np.einsum("aa->a", hessian)
+        diagonal += _RIDGE * diagonal + (diagonal == 0)
+        return np.linalg.inv(hessian)
+
+    def _columns(self, support: Ints) -> Floats:
+        if not np.array_equal(support, self._gathered[0]):
+            self._gathered = support, self.data.X.take(support, axis=1)
+        return self._gathered[1]

@@ -1,0 +1,1 @@
+"""Solvers for the objective of `riaq`, which fuses coefficients across groups."""

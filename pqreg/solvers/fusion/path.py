@@ -1,0 +1,117 @@
+"""The penalized solutions of `riaq`: the ADMM from per-group lassos, then an exact finish."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from pqreg.arrays import Floats, Ints
+from pqreg.penalties import Mcp, Scad
+from pqreg.problem import Problem
+from pqreg.solvers.fusion.admm import Admm
+from pqreg.solvers.fusion.exact import Objective, Point, fit_structure, holding_strengths
+from pqreg.solvers.fusion.grouped import Grouped
+from pqreg.solvers.path import Candidate, PathSolver
+from pqreg.solvers.quantile import QuantileSolver
+from pqreg.solvers.reweighting import times
+from pqreg.structure import Estimate
+
+#: The strength of each group's first lasso, as a share of the one that selects nothing.
+_START_SHARE = 0.2
+_PATH_LENGTH = 20
+
+
+class FusionSolver(PathSolver):
+    """Every pair of strengths has the same start, so a solution does not depend on the grid."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        penalty: Mcp | Scad,
+        intercept: str,
+        gammas: tuple[float, ...] | None,
+    ) -> None:
+        self.problem, self.penalty, self.gammas = problem, penalty, gammas
+        self.data = Grouped.of(problem, intercept)
+
+    def default_grid(self) -> Floats:
+        return np.geomspace(*self.strength_range, _PATH_LENGTH)
+
+    def path(self, grid: Floats) -> Iterator[Candidate]:
+        """Each `lam` with each `gamma`; where no `gamma` was given, it equals `lam`."""
+        for lam in map(float, grid):
+            for gamma in self.gammas or (lam,):
+                yield self.solve(lam, gamma)
+
+    @cached_property
+    def strength_range(self) -> tuple[float, float]:
+        """From a strength that leaves nothing, down to one that noise overcomes."""
+        data = self.data
+        columns = data.open_columns
+        factors = np.where(data.sparsity[columns] > 0, data.sparsity[columns], 1.0)
+        shares = np.bincount(data.group, data.weights, data.n_groups)
+        # No score exceeds this bound, and no tangent at the start is below half its strength.
+        bounds = np.sqrt(data.squares[columns] * shares).max(axis=1) / np.minimum(factors, 1)
+        reach = np.abs(self._start[columns][data.sparsity[columns] > 0]).max(initial=0)
+        top = 2 * max(bounds.max(initial=0), 2 * reach / self.penalty.a) or 1.0
+        noise = np.sqrt(data.tau * (1 - data.tau) / len(data.y)) * data.norms[columns] / factors
+        bottom = np.median(noise) / data.n_groups if len(noise) else top
+        return float(top), float(min(bottom, top / 100))
+
+    def solve(self, lam: float, gamma: float) -> Candidate:
+        coef = self._start if self._admm is None else self._admm.solve(self._start, lam, gamma)
+        objective = Objective(self.data, self.penalty, lam, gamma)
+        point = objective.minimize(coef)
+        return self._candidate(objective, point, self._labels(point.coef, lam))
+
+    def solve_on(self, near: Estimate) -> tuple[Candidate, float, float]:
+        """The candidate for a structure, at the least strengths that hold it.
+
+        Also returns its loss and the oracle fit's. These, and `near`, are on the problem's scale.
+        """
+        oracle, scores = fit_structure(self.data, near)
+        strengths = holding_strengths(self.data, oracle.coef, scores)
+        objective = Objective(self.data, self.penalty, *strengths)
+        point = oracle if objective.is_flat(oracle.coef) else objective.minimize(oracle.coef, False)
+        return self._candidate(objective, point, near.structure.matrix()), point.loss, oracle.loss
+
+    def _candidate(self, objective: Objective, point: Point, labels: Ints) -> Candidate:
+        return Candidate(
+            objective.lam,
+            self.problem.estimate(point.coef, labels=labels),
+            point.loss + objective.penalty_value(point.coef),
+            point.gap,
+            point.converged,
+            {"gamma": objective.gamma},
+        )
+
+    def _labels(self, coef: Floats, lam: float) -> Ints:
+        """Equal coefficients share the label of the first of them, unless nothing fuses them."""
+        data = self.data
+        labels = (coef[:, :, None] == coef[:, None, :]).argmax(axis=2) + 1
+        apart = data.fusion == 0 if lam > 0 else np.isfinite(data.fusion)
+        labels[apart] = np.arange(data.n_groups) + 1
+        return labels * ((coef != 0) | (data.sparsity == 0)[:, None])
+
+    @cached_property
+    def _start(self) -> Floats:
+        data = self.data
+        coef = np.zeros(data.squares.shape)
+        factors = data.sparsity * data.norms
+        penalized, usable = factors > 0, (factors > 0) & np.isfinite(factors)
+        for k, rows in enumerate(data.rows):
+            if len(rows):
+                solver = QuantileSolver(data.X[rows], data.y[rows], data.tau, data.weights[rows])
+                solver.solve(np.where(penalized, np.inf, 0.0))
+                scores = solver.even_scores(np.flatnonzero(~penalized))
+                top = np.abs(scores[usable] / factors[usable]).max(initial=0)
+                coef[:, k] = solver.solve(times(_START_SHARE * top, factors)).coef
+        return coef
+
+    @cached_property
+    def _admm(self) -> Admm | None:
+        # The exact finish checks the columns that no group starts with, and brings them in.
+        columns = np.flatnonzero(self._start.any(axis=1))
+        return Admm(self.data, self.penalty, columns) if len(columns) else None
