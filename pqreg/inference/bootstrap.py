@@ -1,68 +1,131 @@
-"""The pairs bootstrap of the oracle fit."""
+"""The pairs bootstrap of the oracle fit.
+
+A resample is a set of row weights, solved from the estimate. What does not depend on the weights
+is prepared once, so that threads spend their time in the solver, outside the interpreter's lock.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
-from pqreg.arrays import Floats
+from pqreg.arrays import Floats, Ints
 from pqreg.design import Design
 from pqreg.equations import System
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.fit import OracleFit, params_on
-from pqreg.inference.splitting import Units, absent_data_sets
-from pqreg.inference.stacked import triangle
+from pqreg.inference.splitting import Units
+from pqreg.inference.stacked import Component, triangle
 from pqreg.parallel import Workers
+from pqreg.solvers.least_squares import solve_asymmetric_least_squares
+from pqreg.solvers.quantile import QuantileSolver
 from pqreg.solvers.refit import refit
 from pqreg.structure import Estimate
 
-#: The weight of rows that were not drawn, in a resample that would be singular without them.
-_TRACE_WEIGHT = 1e-6
+#: The weight of a row that was not drawn. It matters only to a parameter that the resample leaves
+#: undetermined, and dropping that one would change the meaning of the others.
+_TRACE_WEIGHT = 1e-7
 _MOST_TASKS = 20
+#: The entries of the stacked designs that may be kept, and of the weights that are drawn at once.
+_PREPARED_ENTRIES, _DRAWN_ENTRIES = 2**23, 2**18
+
+#: A row of parameters for each resample, and the number of solves that stopped early.
+Draws = tuple[Floats, int]
+
+
+@dataclass(frozen=True, eq=False)
+class _Regression:
+    """A component's equations as one regression on orthonormal columns."""
+
+    component: Component
+    Z: Floats
+    y: Floats
+    tau: Floats
+    weights: Floats
+    #: The design's row behind each row.
+    rows: Ints
+    start: Floats
+
+    @classmethod
+    def of(cls, fit: OracleFit, component: Component) -> _Regression:
+        pieces = []
+        for e in component.equations:
+            part = fit.parts[e]
+            Z = part.panel.block(slice(None)) @ (part.basis @ part.link)
+            tau, rows = np.full(len(Z), fit.system.taus[e]), np.arange(fit.design.n_rows)
+            pieces.append((Z, fit.y(e), tau, fit.shares[e] * fit.weights(e), part.panel.pick(rows)))
+        Z, y, tau, weights, rows = map(np.concatenate, zip(*pieces, strict=True))
+        start = linalg.solve_triangular(component.back, fit.estimate.params[component.params])
+        return cls(component, Z, y, tau, weights / weights.sum(), rows, start)
+
+    def solve(self, loss: str, counts: Floats) -> Draws:
+        Z, y, tau, start = self.Z, self.y, self.tau, self.start
+        norm = np.full(len(start), 1 / np.sqrt(len(y)))
+        solutions = [
+            QuantileSolver(Z, y, tau, weights, norm).solve(start=start)
+            if loss == "quantile"
+            else solve_asymmetric_least_squares(Z, y, tau, weights, norm, start)
+            for weights in counts.take(self.rows, axis=1) * self.weights
+        ]
+        params = np.array([solution.coef for solution in solutions]) @ self.component.back.T
+        return params, sum(not solution.converged for solution in solutions)
 
 
 @dataclass(frozen=True, eq=False)
 class _Resampler:
-    """Refits the structure on resamples, each of which depends on its number alone."""
-
     design: Design
     system: System
     estimate: Estimate
+    #: None for a problem so large that a copy costs too much and preparing saves too little.
+    regressions: list[_Regression] | None
     units: Units
     seed: int
 
-    def __call__(self, numbers: range) -> list[tuple[Floats, bool]]:
-        return [self._draw(number) for number in numbers]
+    def __call__(self, numbers: range) -> Draws:
+        rng = np.random.default_rng([self.seed, numbers.start + 1])
+        batches = _batches(numbers, max(1, _DRAWN_ENTRIES // self.design.n_rows))
+        solve = self._refit if self.regressions is None else self._solve_prepared
+        weights = (self.units.resamples(len(batch), rng) for batch in batches)
+        return _joined([solve(np.maximum(counts, _TRACE_WEIGHT)) for counts in weights])
 
-    def _draw(self, number: int) -> tuple[Floats, bool]:
+    def _solve_prepared(self, counts: Floats) -> Draws:
+        params, stopped = np.empty((len(counts), len(self.estimate.params))), 0
+        for regression in self.regressions or ():
+            params[:, regression.component.params], own = regression.solve(self.system.loss, counts)
+            stopped += own
+        return params, stopped
+
+    def _refit(self, counts: Floats) -> Draws:
         design, structure = self.design, self.estimate.structure
-        counts = self.units.resample(np.random.default_rng([self.seed, number]))
-        weights = 1.0 if design.weights is None else design.weights
-        if not absent_data_sets(design, counts > 0):
-            drawn = replace(design, weights=counts * weights).take_rows(np.flatnonzero(counts))
-            fit = refit(drawn, self.system, structure, self.estimate)
-            if fit.estimate.structure.n_params == structure.n_params:
-                return fit.estimate.params, fit.converged
-        # Dropping an aliased parameter would change the meaning of the others.
-        padded = replace(design, weights=np.maximum(counts, _TRACE_WEIGHT) * weights)
-        fit = refit(padded, self.system, structure, self.estimate)
-        return params_on(structure, fit.estimate), fit.converged
+        fits = [
+            refit(replace(design, weights=weights), self.system, structure, self.estimate)
+            for weights in counts * design.row_weights(None)
+        ]
+        params = np.array([params_on(structure, fit.estimate) for fit in fits])
+        return params, sum(not fit.converged for fit in fits)
+
+
+def _batches(numbers: range, size: int) -> list[range]:
+    return [numbers[start : start + size] for start in range(0, len(numbers), size)]
+
+
+def _joined(draws: list[Draws]) -> Draws:
+    return np.vstack([params for params, _ in draws]), sum(stopped for _, stopped in draws)
 
 
 def bootstrap_root(fit: OracleFit, choice: CovarianceChoice, workers: Workers) -> Floats:
     """A square root of the covariance of the parameters over resamples."""
-    structure = fit.estimate.structure
-    design = fit.design.take_columns(structure.support)
-    narrow = replace(structure, n_columns=design.n_columns, support=np.arange(design.n_columns))
-    estimate = Estimate(narrow, fit.estimate.params)
-    units = Units.of(design, choice.clusters, choice.seed)
-    resampler = _Resampler(design, fit.system, estimate, units, choice.seed)
-    numbers, step = range(choice.reps), -(-choice.reps // _MOST_TASKS)
-    tasks = [numbers[start : start + step] for start in numbers[::step]]
-    draws = [draw for batch in workers.map(resampler, tasks, "bootstrap") for draw in batch]
-    stopped = sum(not converged for _, converged in draws)
+    components = [component for component in fit.stacked.components if len(component.params)]
+    entries = sum(fit.n_rows(each.equations) * (len(each.params) + 4) for each in components)
+    regressions = None
+    if entries <= _PREPARED_ENTRIES:
+        regressions = [_Regression.of(fit, component) for component in components]
+    units = Units.of(fit.design, choice.clusters, choice.seed)
+    resampler = _Resampler(fit.design, fit.system, fit.estimate, regressions, units, choice.seed)
+    tasks = _batches(range(choice.reps), -(-choice.reps // _MOST_TASKS))
+    params, stopped = _joined(workers.map(resampler, tasks, "bootstrap"))
     if stopped:
-        fit.doubt(f"The solver stopped early on {stopped} of {choice.reps} resamples.")
-    params = np.array([params for params, _ in draws])
+        fit.doubt(f"The solver stopped early {stopped} times in {choice.reps} resamples.")
     return triangle(params - params.mean(axis=0)).T / np.sqrt(choice.reps - 1)

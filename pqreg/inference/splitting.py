@@ -17,10 +17,8 @@ from pqreg.selection.folds import shuffled_rows
 class Units:
     """What is drawn at random: clusters or else rows, in strata that are sampled separately."""
 
-    #: Each row's unit.
+    #: Each row's unit. Units are numbered stratum after stratum.
     of_row: Ints
-    #: The units, stratum after stratum.
-    order: Ints
     stratum_sizes: Ints
 
     @classmethod
@@ -37,27 +35,27 @@ class Units:
             nested = (strata[of_row] == experiment).all()
             if clusters is not None and not (nested and 1 not in np.bincount(strata)):
                 strata[:] = 0
-        return cls(of_row, np.argsort(strata, kind="stable"), np.bincount(strata))
+        return cls(np.argsort(np.argsort(strata, kind="stable"))[of_row], np.bincount(strata))
 
     def subsample(self, fraction: float, rng: np.random.Generator) -> Bools:
         """Whether each row is among a `fraction` of each stratum, drawn without replacement."""
-        chosen = np.zeros(len(self.order), dtype=bool)
-        for members in np.split(self.order, np.cumsum(self.stratum_sizes)[:-1]):
-            chosen[rng.permutation(members)[: max(1, int(fraction * len(members)))]] = True
-        return chosen[self.of_row]
+        chosen = [rng.permutation(m) < max(1, int(fraction * m)) for m in self.stratum_sizes]
+        return np.concatenate(chosen)[self.of_row]
 
-    def resample(self, rng: np.random.Generator) -> Floats:
-        """Each row's weight in a resample with replacement.
+    def resamples(self, count: int, rng: np.random.Generator) -> Floats:
+        """The rows' weights in `count` resamples with replacement: resamples x rows.
 
         A stratum of m units gets m - 1 draws of weight m / (m - 1), so that small strata do not
         understate the variance (Rao and Wu 1988).
         """
         sizes = self.stratum_sizes
         draws = np.maximum(sizes - 1, 1)
-        offsets = (rng.random(draws.sum()) * np.repeat(sizes, draws)).astype(np.intp)
-        picked = self.order[np.repeat(np.cumsum(sizes) - sizes, draws) + offsets]
-        weights = np.bincount(picked, np.repeat(sizes / draws, draws), len(self.order))
-        return weights[self.of_row].astype(float, copy=False)
+        starts, spans = np.repeat(np.cumsum(sizes) - sizes, draws), np.repeat(sizes, draws)
+        picked = (rng.random((count, len(spans))) * spans).astype(np.intp) + starts
+        picked += sizes.sum() * np.arange(count)[:, None]
+        times = np.bincount(picked.ravel(), minlength=count * sizes.sum()).reshape(count, -1)
+        weights = times * np.repeat(sizes / draws, sizes)
+        return weights.take(self.of_row, axis=1)
 
 
 def _renumbered(codes: Ints, order: Ints) -> Ints:
@@ -67,7 +65,7 @@ def _renumbered(codes: Ints, order: Ints) -> Ints:
     return numbers
 
 
-def absent_data_sets(design: Design, kept: Bools) -> list[object]:
+def _absent_data_sets(design: Design, kept: Bools) -> list[object]:
     """The experiments and responses that have no row among those kept."""
     observed = ~np.isnan(design.y[kept]).all(axis=0)
     absent: list[object] = [design.responses[k] for k in np.flatnonzero(~observed)]
@@ -84,7 +82,7 @@ def complete_subsample(
     for _ in range(100):
         chosen = units.subsample(fraction, rng)
         parts = (chosen, ~chosen) if both_parts else (chosen,)
-        absent = [label for part in parts for label in absent_data_sets(design, part)]
+        absent = [label for part in parts for label in _absent_data_sets(design, part)]
         if not absent:
             return chosen
     raise DataError(

@@ -3,11 +3,13 @@
 suppressMessages(library(quantreg))
 data(engel)
 
+# quantreg subtracts 1.5e-8 from each row's rise in fitted quantile, whatever the units. On the
+# crime data's 0-to-1 scale that moves its errors by up to 3e-4 of their size, so it is rescaled.
 cases <- list(
   engel = list(foodexp ~ income, engel),
   stackloss = list(stack.loss ~ Air.Flow + Water.Temp + Acid.Conc., stackloss),
   birthwt = list(bwt ~ age + lwt + smoke, read.csv("datasets/birthwt.csv")),
-  crime = list(ViolentCrimesPerPop ~ PctIlleg + PctKids2Par + NumStreet + PopDens,
+  crime = list(I(1e4 * ViolentCrimesPerPop) ~ PctIlleg + PctKids2Par + NumStreet + PopDens,
                read.csv("datasets/crime.csv"))
 )
 taus <- c(0.1, 0.25, 0.5, 0.75, 0.9)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from tests.support.highs import solve_with_highs
+from tests.support.highs import highs_lasso
 
 
 def make_frame(n=240, seed=0):
@@ -23,7 +23,9 @@ def make_frame(n=240, seed=0):
 def nid_bread(Z, y, tau):
     """The inverse of sum f z z', with difference quotients from HiGHS."""
     z = stats.norm.ppf(tau)
-    h = (1.5 * (stats.norm.ppf(0.975) * stats.norm.pdf(z)) ** 2 / (2 * z**2 + 1) / len(y)) ** (1 / 3)
-    rise = Z @ (solve_with_highs(Z, y, tau + h) - solve_with_highs(Z, y, tau - h))
+    h = (1.5 * (stats.norm.ppf(0.975) * stats.norm.pdf(z)) ** 2 / (2 * z**2 + 1) / len(y)) ** (
+        1 / 3
+    )
+    rise = Z @ (highs_lasso(Z, y, tau + h) - highs_lasso(Z, y, tau - h))
     density = np.where(rise > 1e-9, 2 * h / np.maximum(rise, 1e-9), 0)
     return np.linalg.inv(Z.T @ (density[:, None] * Z))
