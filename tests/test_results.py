@@ -1,5 +1,6 @@
 """The attributes and predictions of results, their comparison, and table packages."""
 
+import copy
 import subprocess
 import sys
 from functools import cache
@@ -82,6 +83,19 @@ def test_changing_an_attribute_does_not_change_the_result():
     assert res.summary_frame().equals(before)
 
 
+def test_a_copy_keeps_the_formulas_own_functions():
+    def double(x):
+        return 2 * x
+
+    res = pqreg.rq("y2 ~ double(x1)", DATA).fit()
+    assert copy.deepcopy(res).predict(DATA).equals(res.predict(DATA))
+
+
+def test_rows_may_have_labels_of_mixed_types():
+    data = DATA.set_axis(pd.Index([1.5, "a", (1, 2)] * 80))
+    assert pqreg.rq("y2 ~ x1", data).fit().nobs == 240
+
+
 def test_crossing_quantiles_warn_and_can_be_sorted():
     res = pqreg.rq("y2 ~ x1 + x2", DATA).fit([0.75, 0.25, 0.5])
     new = pd.DataFrame({"x1": [1, -50, np.nan], "x2": 1.0}, index=list("abc"))
@@ -157,7 +171,7 @@ def test_table_packages_show_our_numbers_beside_those_of_statsmodels(name):
     both = [res, smf.ols("y ~ x1", DATA).fit()]
     for text in (
         summary_col(both, float_format="%.3f", stars=True).as_text(),
-        maketables.ETable(both, coef_fmt="b:.3f \n (se:.3f)").df.to_string(),
+        maketables.ETable(both, coef_fmt="b:.3f \n (se:.3f)", cat_template="").df.to_string(),
         stargazer.Stargazer(both).render_html(),
         stargazer.Stargazer(both).render_latex(),
     ):

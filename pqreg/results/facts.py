@@ -86,7 +86,10 @@ def _null_loss(y: Floats, weights: Floats, tau: float, loss: str) -> float:
 def _digests(design: Design, weights: Floats) -> tuple[str, str, str]:
     """Sums of hashes, which do not depend on the order of their terms."""
     scramble = pd.util.hash_array
-    labels = pd.util.hash_pandas_object(design.index, index=False).to_numpy()
+    index = design.index
+    if index.nlevels == 1 and index.inferred_type.startswith("mixed"):
+        index = index.map(str)
+    labels = pd.util.hash_pandas_object(index, index=False).to_numpy()
     values = scramble((weights / weights.max()).astype(np.float32))
     for y in design.y.T:
         values += scramble(scramble(np.nan_to_num(y, nan=np.inf) + 0.0))

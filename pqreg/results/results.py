@@ -166,6 +166,15 @@ class Results(TableSupport):
 
         storage.save(self, path, remove_data)
 
+    def __copy__(self) -> Results:
+        # Nothing in a result is ever changed, so a copy can share it and need not be stored.
+        twin = object.__new__(Results)
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Results:
+        return self.__copy__()
+
     def __reduce__(self) -> tuple[Any, ...]:
         from pqreg.results import storage
 

@@ -6,8 +6,6 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
-import pandas as pd
-
 from pqreg.results.uncertainty import Uncertainty
 
 
@@ -28,31 +26,6 @@ class TableSupport(Uncertainty):
         """The model's ``endog_names``, ``exog_names`` (those of `params`) and ``formula``."""
         responses = " + ".join(self._record.design.responses)
         return ModelNames(responses, list(self._names), self._encoder.formula)
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        table = self.summary_frame().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
-        table[["ci90l", "ci90u"]] = self.conf_int(0.1)
-        return table
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self.model.endog_names
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, str | None]:
-        return {"vcov_type": self.cov_type, "clustervar": self._choice.cluster_name}
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "pseudo_r2"]
-
-    def __maketables_stat__(self, key: str) -> Any:
-        if key == "n_clusters":
-            return self._covariance.n_clusters
-        name = {"N": "nobs", "pseudo_r2": "prsquared", "se_type": "cov_type"}.get(key, key)
-        value = getattr(self, name, None)
-        return value if isinstance(value, int | float | str) else None
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
