@@ -85,26 +85,50 @@ def pilot_is_unpenalized(problem: Problem) -> bool:
     return problem.design.n_predictors <= min(problem.design.n_rows / 2, _MOST_UNPENALIZED)
 
 
-def pilot_weights(problem: Problem) -> Floats:
-    """A light lasso's weights: half the level that the largest of p idle scores would reach."""
-    level = np.sqrt(2 * np.log(max(problem.design.n_predictors, 2))) / 2
-    return level * noise_scores(problem) * (problem.design.penalty_factor > 0)
+def _largest_idle_score(problem: Problem) -> float:
+    """How many standard deviations the largest score of p columns without effect reaches."""
+    return float(np.sqrt(2 * np.log(max(problem.design.n_predictors, 2))))
 
 
 def lasso_pilot(problem: Problem, workers: Workers) -> Floats:
-    """The unpenalized fit or, where there are many predictors, a light lasso."""
-    weights = pilot_weights(problem)
-    return Lassos(problem, workers).solve(weights * (not pilot_is_unpenalized(problem))).coef
+    """The unpenalized fit or, with many predictors, a lasso at half the largest idle score."""
+    level = 0.0 if pilot_is_unpenalized(problem) else _largest_idle_score(problem) / 2
+    weights = level * noise_scores(problem) * (problem.design.penalty_factor > 0)
+    return Lassos(problem, workers).solve(weights).coef
+
+
+def _sparsities(problem: Problem, coef: Floats) -> Floats:
+    """One over each equation's residual density at zero, by a difference quotient."""
+    sparsities = []
+    for sample, tau, b in zip(problem.samples, problem.system.taus, coef, strict=True):
+        residuals = sample.y - sample.X @ b
+        # The rows that the fit passes through would look like a peak of the density.
+        off_fit = np.argsort(np.abs(residuals))[min(np.count_nonzero(b), len(residuals) - 1) :]
+        step = min(tau, 1 - tau) / 2
+        low, high = np.quantile(residuals[off_fit], [tau - step, tau + step])
+        sparsities.append((high - low) / (2 * step))
+    return np.array(sparsities)
 
 
 def square_root_pilot(problem: Problem, workers: Workers) -> Floats:
-    """The unpenalized fit or, where there are many predictors, `SquareRoot` with w = 1."""
-    if pilot_is_unpenalized(problem):
-        return lasso_pilot(problem, workers)
-    weights = pilot_weights(problem)
-    # Its strength is such that a coefficient of this size meets the light lasso's weight.
-    size = float(np.sum([np.median(np.abs(sample.y)) for sample in problem.samples[:1]])) or 1.0
-    penalized = (problem.design.penalty_factor > 0).astype(float)
-    rule = SquareRoot(penalized, np.ones_like(weights), np.full(len(penalized), size))
-    lam = 2 * np.sqrt(size) * float(np.median(weights[:, penalized > 0]))
+    """The unpenalized fit or, with many predictors, `SquareRoot` with w = 1 from the lasso pilot.
+
+    Its strength removes columns whose mean effect over the quantiles is within reach of chance.
+    Under a square root, an estimate of z standard errors just survives when it is shrunk to z / 3,
+    where the penalty's slope is 2 z / 3 standard deviations of the score.
+    """
+    lasso = lasso_pilot(problem, workers)
+    penalized = problem.design.penalty_factor > 0
+    sizes = np.abs(lasso).sum(axis=0) * penalized
+    if pilot_is_unpenalized(problem) or not sizes.any():
+        return lasso
+    taus = problem.system.taus
+    spread = np.sqrt(taus * (1 - taus))
+    correlation = (np.minimum.outer(taus, taus) - np.outer(taus, taus)) / np.outer(spread, spread)
+    z = _largest_idle_score(problem) * np.sqrt(correlation.mean())
+    norm = np.median(problem.samples[0].columns.norm[sizes > 0])
+    errors = spread * _sparsities(problem, lasso) / (np.sqrt(problem.design.n_rows) * norm)
+    slope = 2 * z / 3 * np.median(noise_scores(problem)[:, sizes > 0], axis=1).mean()
+    lam = float(2 * slope * np.sqrt(z / 3 * errors.sum()))
+    rule = SquareRoot(penalized.astype(float), np.ones_like(lasso), sizes)
     return ReweightedPath(problem, rule, workers).solve(lam).coef
