@@ -30,6 +30,10 @@ class InferenceError(PqregError, ValueError):
     """The result cannot give the standard errors or the test asked for."""
 
 
+class MissingPackageError(PqregError, ImportError):
+    """An optional dependency is not installed."""
+
+
 class PqregWarning(UserWarning):
     """Base class of every warning that pqreg gives."""
 

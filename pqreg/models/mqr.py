@@ -23,7 +23,7 @@ from pqreg.results.results import Results
 from pqreg.selection.criteria import Criteria, Dimensions
 from pqreg.selection.method import Method
 from pqreg.solvers.path import PathSolver
-from pqreg.solvers.reweighting import ReweightedPath
+from pqreg.solvers.pooled_entry import PooledEntryPath
 from pqreg.solvers.rules import (
     Shared,
     column_factors,
@@ -55,7 +55,7 @@ class MqrMethod(Method):
 
     def solver(self, problem: Problem, workers: Workers) -> PathSolver:
         rule = Shared(make_penalty(self.penalty, self.a), column_factors(problem))
-        return ReweightedPath(problem, rule, workers)
+        return PooledEntryPath(problem, rule, workers)
 
     def criteria(self, dimensions: Dimensions) -> Criteria:
         return Criteria(dimensions, self.T)

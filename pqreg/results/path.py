@@ -11,6 +11,7 @@ import pandas as pd
 from pqreg.arrays import Bools, Floats, Ints
 from pqreg.equations import System
 from pqreg.errors import OptionError, check_choice
+from pqreg.results.plots import canvas, paths
 from pqreg.results.record import Record
 from pqreg.solvers.path import Candidate
 
@@ -92,7 +93,7 @@ class Path:
 
     @property
     def coef(self) -> Floats:
-        """Grid x columns, in the data's units, with a last axis where there are several equations."""
+        """Grid x columns in the data's units, with a last axis for several equations."""
         coef = self._coef_of(np.arange(len(self.columns)))
         return coef[:, :, 0] if len(self._system) == 1 else coef
 
@@ -138,8 +139,6 @@ class Path:
             The coefficients against `lam`, or the criterion: a curve, or a surface for `riaq`.
         ax : matplotlib.axes.Axes, optional
         """
-        from pqreg.results.plots import canvas, paths
-
         kind, ax = canvas.kind_and_axes(kind, ax)
         check_choice("kind", kind or "path", ("path", "criterion"))
         if kind != "criterion":

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
@@ -15,7 +15,10 @@ from pqreg.inference.splitting import Units
 from pqreg.inference.stability import Retuner, Stability, assess_stability
 from pqreg.parallel import Workers
 from pqreg.results.facts import RowFacts
+from pqreg.results.plots.choose import plot_results
 from pqreg.results.record import Record
+from pqreg.results.report import Summary
+from pqreg.results.summary import summarize
 from pqreg.results.table_packages import TableSupport
 
 
@@ -140,17 +143,25 @@ class Results(TableSupport):
         retuner = Retuner(design, record.method, record.tuning, units, fraction, random_state)
         return assess_stability(retuner, record.system, reps, workers)
 
-    def summary(self, alpha: float = 0.05) -> Any:
+    def summary(self, alpha: float = 0.05) -> Summary:
         """A report with ``1 - alpha`` intervals, as text, HTML, LaTeX or CSV."""
-        from pqreg.results.summary import summarize
-
         return summarize(self, alpha)
 
-    def plot(self, kind: str | None = None, ax: Any = None) -> Any:
-        """Draw a plot on the matplotlib axes `ax`, by default the kind that suits the model."""
-        from pqreg.results.plots import plot_results
+    def plot(
+        self, kind: str | None = None, ax: Any = None, *, columns: Sequence[str] | None = None
+    ) -> Any:
+        """Draw on the matplotlib axes `ax`, or on new ones, and return them.
 
-        return plot_results(self, kind, ax)
+        Parameters
+        ----------
+        kind : {"groups", "mean_scale", "quantiles", "path", "criterion", "coef"}, optional
+            By default the first of these that suits the fit, passing over "criterion".
+        ax : matplotlib.axes.Axes, optional
+            Without it, "quantiles" draws a panel per column and returns the first.
+        columns : list of str, optional
+            The design columns to show; by default, the selected ones.
+        """
+        return plot_results(self, kind, ax, columns)
 
     def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Write the result to a file that `pqreg.load` reads.

@@ -36,9 +36,8 @@ class _FoldTask:
         replayed = list(self.method.replay(stage.solver, self.candidates))
         scorer = Scorer(self.design.take_rows(fold[1]), self.system)
         estimates = stage.reported(replayed, SERIAL)
-        distinct = {id(estimate): estimate for estimate in estimates}
-        scored = {key: scorer.sums(stage.widen(estimate)) for key, estimate in distinct.items()}
-        return np.array([scored[id(estimate)] for estimate in estimates]), scorer.weight_totals
+        sums = {estimate: scorer.sums(stage.widen(estimate)) for estimate in set(estimates)}
+        return np.array([sums[estimate] for estimate in estimates]), scorer.weight_totals
 
     def _require_rows(self, training: Design) -> None:
         for equation in self.system.equations:

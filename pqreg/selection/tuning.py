@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from math import inf, log
 
 import numpy as np
@@ -22,7 +23,7 @@ from pqreg.selection.screening import usable_columns
 from pqreg.selection.stage import Stage
 from pqreg.solvers.path import Candidate
 from pqreg.solvers.refit import refit
-from pqreg.structure import Structure
+from pqreg.structure import Estimate, Structure
 
 #: The default path is followed until it has this many terms more than twice the best model's.
 _LOOK_AHEAD = 20
@@ -125,7 +126,12 @@ class _Tuner:
         self.charge = getattr(method.criteria(on_screened), criterion)
         self.max_size = self._max_size()
         self.candidates: list[Candidate] = []
-        self.scores: dict[int, float] = {}
+        # Candidates of one structure share their refit, which is scored once.
+        self.scores: dict[Estimate, float] = {}
+
+    @cached_property
+    def rounding(self) -> float:
+        return self.scorer.rounding()
 
     def _max_size(self) -> float:
         if self.tuning.select is None:
@@ -152,9 +158,23 @@ class _Tuner:
             best = int(self._ties(criterion)[0])
             wanted = 2 * self._terms(self.candidates[best]) + _LOOK_AHEAD
             if exhausted or self._terms(self.candidates[-1]) > wanted:
-                return self._outcome(best, criterion, error)
+                break
             # Folds start again each time, so they take longer strides.
             reach = max(wanted, 2 * reach) if self.tuning.select == "cv" else wanted
+        if may_stop and self.tuning.refit and self.tuning.select != "cv":
+            best, criterion = self._step_off_path(best, criterion)
+        return self._outcome(best, criterion, error)
+
+    def _step_off_path(self, best: int, criterion: Floats) -> tuple[int, Floats]:
+        """Put the solver's neighbours after the best candidate while they improve on it."""
+        while (neighbour := self.stage.solver.neighbour(self.candidates[best])) is not None:
+            (score,) = self._information([neighbour])
+            if self._size(neighbour) > self.max_size or score >= criterion[best] - _TIE:
+                break
+            best += 1
+            self.candidates.insert(best, neighbour)
+            criterion = np.insert(criterion, best, score)
+        return best, criterion
 
     def _terms(self, candidate: Candidate) -> int:
         support = candidate.estimate.structure.support
@@ -182,10 +202,10 @@ class _Tuner:
                 "Add larger values to lam, or raise max_size."
             )
         criterion = np.full(len(self.candidates), inf)
-        if self.tuning.select != "cv":
-            criterion[allowed] = self._information(allowed)
-            return criterion, None
         candidates = [self.candidates[k] for k in allowed]
+        if self.tuning.select != "cv":
+            criterion[allowed] = self._information(candidates)
+            return criterion, None
         criterion[allowed], errors = cross_validate(
             self.design,
             self.system,
@@ -201,22 +221,17 @@ class _Tuner:
         error[allowed] = errors
         return criterion, error
 
-    def _information(self, positions: list[int]) -> list[float]:
-        new = [k for k in positions if k not in self.scores]
-        estimates = self.stage.reported([self.candidates[k] for k in new], self.workers)
-        rounding = self.scorer.rounding()
-        # Candidates of one structure share their refit, which is scored once.
-        values = {
-            key: log_loss(max(self.scorer.total(estimate), rounding))
-            + self.charge(estimate.structure)
-            for key, estimate in {id(estimate): estimate for estimate in estimates}.items()
-        }
-        self.scores.update(zip(new, (values[id(one)] for one in estimates), strict=True))
-        return [self.scores[k] for k in positions]
+    def _information(self, candidates: list[Candidate]) -> list[float]:
+        estimates = self.stage.reported(candidates, self.workers)
+        for estimate in estimates:
+            if estimate not in self.scores:
+                loss = max(self.scorer.total(estimate), self.rounding)
+                self.scores[estimate] = log_loss(loss) + self.charge(estimate.structure)
+        return [self.scores[estimate] for estimate in estimates]
 
     def _ties(self, criterion: Floats) -> Ints:
         lowest = criterion.min()
-        slack = _TIE * lowest + self.scorer.rounding() if self.tuning.select == "cv" else _TIE
+        slack = _TIE * lowest + self.rounding if self.tuning.select == "cv" else _TIE
         return np.flatnonzero(criterion <= lowest + slack)
 
     def _outcome(self, best: int, criterion: Floats | None, error: Floats | None) -> Outcome:

@@ -38,6 +38,10 @@ class PathSolver(ABC):
     def path(self, grid: Floats) -> Iterator[Candidate]:
         """Yield a candidate for each of the decreasing strengths. The caller may stop early."""
 
+    def neighbour(self, candidate: Candidate) -> Candidate | None:
+        """A candidate off the path that may score better than this one, the best on it."""
+        return None
+
     def polish(self, candidate: Candidate) -> Candidate:
         """Solve the one candidate that will be reported to the solver's tightest tolerance."""
         return candidate

@@ -86,6 +86,9 @@ class Lassos:
             all(solution.converged for solution in solutions),
         )
 
+    def scores(self) -> Floats:
+        return np.array([solver.scores() for solver in self._solvers])
+
     def null_scores(self, penalized: Bools) -> Floats:
         """The smallest weights that keep the penalized coefficients at zero."""
         self.solve(np.where(penalized, np.inf, 0.0))
@@ -136,10 +139,12 @@ class ReweightedPath(PathSolver):
 
     def path(self, grid: Floats) -> Iterator[Candidate]:
         for lam in map(float, grid):
-            fit = self.solve(lam)
-            estimate = self._problem.estimate(fit.coef.T, self._rule.free(fit.coef).T)
-            objective = fit.loss + self._rule.value(fit.coef, lam)
-            yield Candidate(lam, estimate, objective, fit.gap, fit.converged)
+            yield self._candidate(lam, self.solve(lam))
+
+    def _candidate(self, lam: float, fit: LassoFit) -> Candidate:
+        estimate = self._problem.estimate(fit.coef.T, self._rule.free(fit.coef).T)
+        objective = fit.loss + self._rule.value(fit.coef, lam)
+        return Candidate(lam, estimate, objective, fit.gap, fit.converged)
 
     def solve(self, lam: float) -> LassoFit:
         """Reweight until the weights settle. The gap covers their last relative change too."""

@@ -1,0 +1,1 @@
+"""Plots of results. matplotlib is loaded only when one is drawn."""

@@ -1,0 +1,142 @@
+"""Plots of the reported estimate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pqreg.arrays import Floats, Ints
+from pqreg.results.names import equation_names
+from pqreg.results.plots import canvas
+from pqreg.results.record import Record
+
+_MOST_PANELS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """Some design columns' coefficients and 95% limits, each columns x equations."""
+
+    record: Record
+    columns: Ints
+    labels: Ints
+    coef: Floats
+    lower: Floats
+    upper: Floats
+
+    @property
+    def names(self) -> list[str]:
+        return [canvas.plain(self.record.design.columns[j]) for j in self.columns]
+
+    @property
+    def errors(self) -> Floats:
+        """Distances to the limits, as matplotlib's error bars take them."""
+        return np.array([self.coef - self.lower, self.upper - self.coef])
+
+
+def draw_intervals(effects: Effects, ax: Any) -> Any:
+    count, n_equations = effects.coef.shape
+    ax = canvas.axes(ax, height=min(14, 1.4 + count * (0.22 + 0.08 * n_equations)))
+    offsets = np.linspace(-0.3, 0.3, n_equations + 2)[1:-1] * min(1.6, n_equations)
+    for e, name in enumerate(equation_names(effects.record.system)):
+        label = canvas.plain(name) if n_equations > 1 else None
+        positions = np.arange(count) + offsets[e]
+        ax.errorbar(
+            effects.coef[:, e], positions, xerr=effects.errors[:, :, e], fmt="o", ms=4, label=label
+        )
+    ax.axvline(0, color="0.5", lw=0.8)
+    ax.set_yticks(range(count), effects.names)
+    ax.set(ylim=(count - 0.5, -0.5), xlabel="coefficient, with 95% interval")
+    canvas.legend_beside(ax)
+    return ax
+
+
+def _draw_band(effects: Effects, k: int, members: list[int], ax: Any, **style: Any) -> None:
+    taus = effects.record.system.taus
+    members = sorted(members, key=taus.__getitem__)
+    ax.plot(taus[members], effects.coef[k, members], marker="o", ms=3, **style)
+    limits = effects.lower[k, members], effects.upper[k, members]
+    ax.fill_between(taus[members], *limits, color=style["color"], alpha=0.18, lw=0)
+
+
+def draw_quantiles(effects: Effects, ax: Any) -> Any:
+    """On given axes, all columns together. Otherwise a panel each, as their units differ."""
+    system, names = effects.record.system, effects.names
+    data_sets = system.data_sets()
+    labels = [system.equations[members[0]].label for members in data_sets]
+    sets = [canvas.plain(label[0]) if isinstance(label, tuple) else "" for label in labels]
+    if ax is not None:
+        for k, name in enumerate(names):
+            for s, members in enumerate(data_sets):
+                label = f"{name}, {sets[s]}" if len(sets) > 1 else name
+                dashes = ("-", "--", ":", "-.")[s % 4]
+                _draw_band(effects, k, members, ax, color=f"C{k}", ls=dashes, label=label)
+        ax.axhline(0, color="0.5", lw=0.8)
+        ax.set(xlabel="tau", ylabel="coefficient, with 95% band")
+        canvas.legend_beside(ax)
+        return canvas.axes(ax)
+
+    count = min(len(names), _MOST_PANELS)
+    across = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
+    down = -(-count // across)
+    size = (max(5.0, 3.2 * across), 0.8 + 2.4 * down)
+    figure = canvas.pyplot().figure(figsize=size, layout="constrained")
+    for k in range(count):
+        panel = canvas.axes(figure.add_subplot(down, across, k + 1))
+        for s, members in enumerate(data_sets):
+            _draw_band(effects, k, members, panel, color=f"C{s}", label=sets[s])
+        panel.axhline(0, color="0.5", lw=0.8)
+        panel.set_title(names[k], fontsize="medium")
+        panel.set_xlabel("tau" if k >= count - across else "")
+    figure.supylabel("coefficient, with 95% band", fontsize="medium")
+    if count < len(names):
+        figure.suptitle(f"The first {count} of {len(names)} columns; choose others with columns=")
+    if len(sets) > 1:
+        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper")
+    return figure.axes[0]
+
+
+def draw_groups(effects: Effects, ax: Any) -> Any:
+    """Within a row, cells of one colour share an effect, and white is zero."""
+    count, n_groups = effects.coef.shape
+    ax = canvas.axes(ax, min(14, 3 + 0.8 * n_groups), min(14, 2.2 + 0.36 * count))
+    shade = np.full(effects.coef.shape, np.nan)
+    for k, (labels, coef) in enumerate(zip(effects.labels, effects.coef, strict=True)):
+        if labels.all() and len(set(labels)) == 1:
+            shade[k] = -1
+        else:
+            shade[k, labels > 0] = np.unique(coef[labels > 0], return_inverse=True)[1] % 8
+    colours = canvas.pyplot().get_cmap("Set2").colors[:7]
+    palette = canvas.pyplot().matplotlib.colors.ListedColormap(["0.88", *colours, "lightskyblue"])
+    ax.pcolormesh(np.ma.masked_invalid(shade), cmap=palette, vmin=-1.5, vmax=7.5, ec="white", lw=2)
+    if n_groups <= 16:
+        for (k, e), value in np.ndenumerate(effects.coef):
+            ax.text(e + 0.5, k + 0.5, f"{value:.3g}", ha="center", va="center", fontsize=8)
+    groups = [canvas.plain(name) for name in equation_names(effects.record.system)]
+    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(np.arange(n_groups) + 0.5, groups, **(slant if max(map(len, groups)) > 3 else {}))
+    ax.set_yticks(np.arange(count) + 0.5, effects.names)
+    ax.set_ylim(count, 0)
+    ax.tick_params(length=0)
+    ax.spines[:].set_visible(False)
+    ax.set_title(
+        "Grey: shared by all. One colour in a row: one effect. White: zero.", fontsize="medium"
+    )
+    return ax
+
+
+def draw_mean_and_scale(effects: Effects, ax: Any) -> Any:
+    ax, design = canvas.axes(ax, width=8), effects.record.design
+    blocks = design.blocks[effects.columns]
+    for number, block in enumerate(dict.fromkeys(blocks.tolist())):
+        own, label = blocks == block, canvas.plain(design.block_names[block])
+        errors, marker = effects.errors[:, own], "os^Dv"[number // 10 % 5]
+        bars = {"xerr": errors[:, :, 0], "yerr": errors[:, :, 1], "elinewidth": 0.7}
+        ax.errorbar(*effects.coef[own].T, fmt=marker, label=label, **bars)
+    ax.axhline(0, color="0.6", lw=0.8, zorder=0)
+    ax.axvline(0, color="0.6", lw=0.8, zorder=0)
+    ax.set(xlabel="effect on the mean", ylabel="effect on the scale")
+    canvas.legend_beside(ax)
+    return ax

@@ -1,0 +1,106 @@
+"""Plots along the grid: coefficients, and the criterion."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pqreg.arrays import Floats
+from pqreg.results.plots import canvas
+
+if TYPE_CHECKING:
+    from pqreg.results.path import Path
+
+_MOST_NAMED = 10
+
+
+def _strength_axis(ax: Any, which: str, name: str, values: Floats) -> None:
+    """A logarithmic axis, with a linear stretch if a strength is zero."""
+    positive = values[values > 0]
+    scale: dict[str, Any] = {"value": "log" if len(positive) else "linear"}
+    if 0 < len(positive) < len(values):
+        scale = {"value": "symlog", "linthresh": positive.min()}
+    getattr(ax, f"set_{which}scale")(**scale)
+    getattr(ax, f"set_{which}label")(name)
+
+
+def _mark_chosen(ax: Any, name: str, strength: float) -> None:
+    ax.axvline(strength, color="black", ls="--", lw=1, label=f"chosen {name} = {strength:.3g}")
+
+
+def _slice(path: Path) -> tuple[str, Floats, np.ndarray]:
+    """The strength to plot against, and the candidates in its order. Of a grid in two
+    strengths, these are the candidates that share the chosen one's gamma."""
+    name, strengths, shown = "lam", path.lam, np.arange(len(path))
+    if hasattr(path, "gamma"):
+        if len(np.unique(strengths)) == 1:
+            name, strengths = "gamma", path.gamma
+        else:
+            shown = np.flatnonzero(path.gamma == path.gamma[-1 if path.best is None else path.best])
+    return name, strengths, shown[np.argsort(-strengths[shown], kind="stable")]
+
+
+def draw_coefficients(path: Path, ax: Any) -> Any:
+    ax = canvas.axes(ax, width=8)
+    name, strengths, shown = _slice(path)
+    supports = [path._candidates[k].estimate.structure.support for k in shown]
+    entering = dict.fromkeys(j for support in supports for j in support if j != path._intercept)
+    columns = np.array(list(entering), dtype=np.intp)
+    coef = path._coef_of(columns)
+    is_named = np.ones(len(columns), dtype=bool)
+    if path.best is not None and len(columns) > _MOST_NAMED:
+        is_named = coef[path.best].any(axis=1)
+    named = np.flatnonzero(is_named)[:_MOST_NAMED].tolist()
+    marker = "o" if len(shown) == 1 else None
+    for k, column in enumerate(columns):
+        style: dict[str, Any] = {"color": "0.78", "lw": 0.7, "zorder": 1}
+        if k in named:
+            style = {"color": f"C{named.index(k)}", "lw": 1.5}
+        lines = ax.plot(strengths[shown], coef[shown, k], marker=marker, **style)
+        if k in named:
+            lines[0].set_label(canvas.plain(path.columns[column]))
+    if path.best is not None and len(path) > 1:
+        _mark_chosen(ax, name, strengths[path.best])
+    _strength_axis(ax, "x", name, strengths[shown])
+    ax.invert_xaxis()
+    ax.set_ylabel("penalized coefficient")
+    canvas.legend_beside(ax)
+    return ax
+
+
+def draw_criterion(path: Path, ax: Any) -> Any:
+    assert path.criterion is not None and path.select is not None
+    ax = canvas.axes(ax)
+    label = "held-out loss" if path.select == "cv" else path.select.upper()
+    if hasattr(path, "gamma") and min(len(np.unique(v)) for v in (path.lam, path.gamma)) > 1:
+        return _draw_surface(path, path.criterion, label, ax)
+    name, strengths, shown = _slice(path)
+    shown = shown[np.isfinite(path.criterion[shown])]
+    x, y = strengths[shown], path.criterion[shown]
+    ax.plot(x, y, marker="o", ms=3)
+    if path.criterion_se is not None:
+        error = path.criterion_se[shown]
+        ax.fill_between(x, y - error, y + error, alpha=0.2, lw=0, label="one standard error")
+    _mark_chosen(ax, name, strengths[path.best])
+    _strength_axis(ax, "x", name, x)
+    ax.invert_xaxis()
+    ax.set_ylabel(label)
+    ax.legend(frameon=False)
+    return ax
+
+
+def _draw_surface(path: Path, criterion: Floats, label: str, ax: Any) -> Any:
+    """A square per candidate, since neither a refined grid nor a search fills a lattice."""
+    shown = np.argsort(-criterion)
+    shown = shown[np.isfinite(criterion[shown])]
+    lam, gamma, values = path.lam, path.gamma, criterion[shown]
+    # The few very poor models would otherwise use up the colours.
+    top = np.quantile(values, 0.85) if len(values) else None
+    squares = ax.scatter(lam[shown], gamma[shown], c=values, s=170, marker="s", vmax=top)
+    ax.figure.colorbar(squares, ax=ax, label=label, extend="max")
+    ax.plot(lam[path.best], gamma[path.best], "*", ms=13, color="red", mec="white", label="chosen")
+    _strength_axis(ax, "x", "lam (fusion)", lam)
+    _strength_axis(ax, "y", "gamma (sparsity)", gamma)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+    return ax

@@ -1,0 +1,123 @@
+"""What a summary says about a fit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pqreg.results.record import Record
+from pqreg.results.report import Cell, Summary, show
+from pqreg.results.summary_tables import Statistics, name_list, tables_for
+
+if TYPE_CHECKING:
+    from pqreg.results.uncertainty import Uncertainty
+
+_PENALTIES = {"scad": "SCAD", "mcp": "MCP", "alasso": "adaptive lasso"}
+
+
+def summarize(results: Uncertainty, alpha: float) -> Summary:
+    record = results._record
+    facts = _data_facts(results) + _tuning_facts(record) + _fit_facts(results)
+    notes = _structure_notes(record)
+    if record.tuning.refit:
+        header = ("coef", "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
+        statistics = Statistics(results._names, header, results.summary_frame(alpha).to_numpy())
+        facts.append(("Std. errors", results._covariance.description))
+        notes += _selection_notes(record) + list(results._covariance.notes)
+    else:
+        statistics = Statistics(results._names, ("coef",), record.outcome.estimate.params[:, None])
+        notes.append("These are penalized estimates (refit=False), which have no standard errors.")
+    notes += [text for text, category in record.outcome.notes if category == "SelectionWarning"]
+    return Summary(record.method.title, facts, tables_for(record, statistics), notes)
+
+
+def _data_facts(results: Uncertainty) -> list[tuple[str, Cell]]:
+    design, system = results._record.design, results._record.system
+    used = results.nobs + results._record.n_selection_rows
+    left_out = {
+        "dropped as missing": design.n_missing,
+        "left out by subset or zero weight": design.n_given - design.n_missing - used,
+    }
+    causes = ", ".join(f"{count:,} {cause}" for cause, count in left_out.items() if count)
+    rows = f"{results.nobs:,}" + ("" if design.weights is None else ", weighted")
+    facts: list[tuple[str, Cell]] = [
+        ("Response", name_list(design.responses)),
+        ("Rows", f"{rows} ({causes})" if causes else rows),
+    ]
+    counts = [results._facts.equation_rows[members[0]] for members in system.data_sets()]
+    if len(counts) > 1:
+        sizes = f"{min(counts):,}" + (f" to {max(counts):,}" if min(counts) < max(counts) else "")
+        by = f" by {design.experiment_name}" if design.experiment_name else ""
+        facts.append(
+            ("Groups" if system.pooled else "Experiments", f"{len(counts)}{by}, {sizes} rows")
+        )
+    taus = [f"{tau:g}" for tau in results._record.method.tau]
+    many = f"{len(taus)} from {min(taus, key=float)} to {max(taus, key=float)}"
+    level = system.loss.capitalize() + "s" * (len(taus) > 1)
+    return [*facts, (level, ", ".join(taus) if len(taus) <= 6 else many)]
+
+
+def _tuning_facts(record: Record) -> list[tuple[str, Cell]]:
+    method, tuning, chosen = record.method, record.tuning, record.outcome.chosen
+    if record.selection == "given":
+        return [("Structure", "given")]
+    facts: list[tuple[str, Cell]] = []
+    if tuning.screen is not None:
+        facts.append(("Screen", f"top {tuning.screen:,} by correlation"))
+    if method.penalty is None or method.is_unpenalized(tuning.grid):
+        return [("Penalty", "none"), *facts]
+    penalty = _PENALTIES.get(method.penalty, method.penalty)
+    strengths = {"lam": chosen.lam, **chosen.other_strengths}
+    facts += [("Penalty", penalty if method.a is None else f"{penalty}, a = {method.a:g}")]
+    facts += strengths.items()
+    if tuning.select == "cv":
+        count = tuning.cv if isinstance(tuning.cv, int) else len(tuning.cv)
+        rule = "a validation set" if count == 1 else f"{count}-fold cross-validation"
+        facts.append(("Tuned by", rule if count else "cross-validation"))
+    elif tuning.select is not None:
+        facts.append(("Tuned by", tuning.select.upper()))
+    return facts
+
+
+def _fit_facts(results: Uncertainty) -> list[tuple[str, Cell]]:
+    record = results._record
+    name = "mqbic" if "mqbic" in (record.tuning.select, record.method.default_select) else "bic"
+    state = "converged" if results.converged else "STOPPED EARLY"
+    return [
+        ("Predictors", f"{len(results.selected):,} of {record.design.n_predictors:,}"),
+        ("Parameters", f"{len(results._names):,}"),
+        ("Loss", show(record.outcome.loss)),
+        ("Pseudo R2", results.prsquared),
+        (name.upper(), getattr(results, name)),
+        ("Solver", f"{state}, gap {results.gap:.0e}" if results.gap else state),
+    ]
+
+
+def _structure_notes(record: Record) -> list[str]:
+    design, outcome = record.design, record.outcome
+    everything = np.arange(design.n_columns)
+    dropped = np.setdiff1d(
+        everything, np.union1d(outcome.estimate.structure.support, outcome.aliased)
+    )
+    lists = {"Dropped": dropped, "Aliased with other columns, so set to zero": outcome.aliased}
+    most = 100 if record.system.pooled else 30
+    return [
+        f"{what} ({len(columns):,}): {name_list((design.columns[j] for j in columns), most)}."
+        for what, columns in lists.items()
+        if len(columns)
+    ]
+
+
+def _selection_notes(record: Record) -> list[str]:
+    if record.selection == "split":
+        return [
+            f"The structure was selected on {record.n_selection_rows:,} other rows, so these "
+            "errors do not suffer from the selection."
+        ]
+    if record.selection == "selected":
+        return [
+            "Estimates are the unpenalized refit. Standard errors take the selected structure as "
+            "given, so they are too small for weak effects: see inference='split' and stability()."
+        ]
+    return []
