@@ -22,6 +22,7 @@ from benchmarks.speed.problems import Problem
 from pqreg.arrays import Floats
 
 _ROW = "  {:<24} {:>9} {:>8} {:>9} {:>8}  {}"
+_ROUNDING = 1e-7
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -72,7 +73,8 @@ def _run(name: str, job: Job, options: argparse.Namespace) -> bool:
     for solver, outcome in outcomes.items():
         if isinstance(outcome, Measurement):
             gaps = (objectives[solver] - lowest) / np.abs(lowest)
-            cells = _measured_cells(solver, outcome, outcome.seconds / our_seconds, gaps)
+            lead = (objectives.get(ours, np.nan) - objectives[solver]) / np.abs(lowest)
+            cells = _measured_cells(solver, outcome, outcome.seconds / our_seconds, gaps, lead)
         elif isinstance(outcome, TimeoutError):
             ratio = limit / our_seconds
             verdict = _verdict(solver, ratio, otherwise="undecided; raise --limit")
@@ -94,11 +96,16 @@ def _objectives(job: Job, problem: Problem, coef: Floats) -> Floats:
     return values
 
 
-def _measured_cells(solver: Solver, got: Measurement, ratio: float, gaps: Floats) -> list[str]:
+def _measured_cells(
+    solver: Solver, got: Measurement, ratio: float, gaps: Floats, lead: Floats
+) -> list[str]:
+    """`lead` is how far, relatively, this solver's objective lies below ours."""
     solved = np.count_nonzero(~np.isnan(gaps))
     notes = [_verdict(solver, ratio, otherwise="missed")]
     if solved < len(gaps):
         notes.append(f"solved {solved} of {len(gaps)} values")
+    if ahead := np.count_nonzero(lead > _ROUNDING):
+        notes.append(f"objective below ours at {ahead} of {len(gaps)} values")
     return [
         f"{got.seconds:.3g}",
         f"{ratio:.1f}",

@@ -94,7 +94,7 @@ JOBS = {
         "group lasso quantile fit, one value, 300 rows, 300 groups of 3",
         partial(problems.group_quantile_value, 300, 300),
         problems.group_quantile_objective,
-        "pqreg_asglqr",
+        "pqreg_asglqr_value",
         [Solver("asgl", "Python", "asgl_groups", 50)],
     ),
     "gper": Job(

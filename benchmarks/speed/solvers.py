@@ -32,6 +32,18 @@ def pqreg_asglqr(problem: Problem) -> Prepared:
     return _our_path(problem, pqreg.ASGLQR, _blocks(problem), alpha=1, adaptive=False)
 
 
+def pqreg_asglqr_value(problem: Problem) -> Prepared:
+    """One value is a `fit`, which solves to a tighter gap than a path does."""
+    exog = _with_constant(problem)
+
+    def solve() -> Any:
+        model = pqreg.ASGLQR(problem.y, exog, **_blocks(problem))
+        literal = {"adaptive": False, "standardize": False, "refit": False}
+        return model.fit(problem.tau[0], lam=problem.lam[0], alpha=1, **literal)
+
+    return solve, lambda fit: fit.coef
+
+
 def pqreg_gper(problem: Problem) -> Prepared:
     return _our_path(problem, pqreg.GPER, _blocks(problem), penalty="lasso")
 
