@@ -38,7 +38,17 @@ def blocks_of(design):
 
 FACTORS = st.sampled_from(
     [
-        *("a", "b", "g", "C(k)", "C(g, Sum)", "C(k, Treatment(2))", "C(k, Poly)", "I(a > 0)"),
+        *(
+            "a",
+            "b",
+            "g",
+            "C(k)",
+            "C(g, Sum)",
+            "C(k, Treatment(2))",
+            "C(k, Poly)",
+            "I(a > 0)",
+            "C((a > 1) | (b > 0))",
+        ),
         *("np.log(p)", "center(c)", "standardize(p)", "bs(c, df=4)", "cr(b, df=3)", 'Q("c")'),
     ]
 )
@@ -147,6 +157,7 @@ def test_powers_of_integers_do_not_overflow():
         ("y ~ (. - g - p - k)**2", {}, "Intercept a b c a:b a:c b:c"),
         ("y ~ a:b + g + c", {}, "Intercept a:b g[T.v] g[T.w] c"),
         ("y ~ keep(c) + . - c - g - p - k", {}, "Intercept c a b"),
+        ("DATA.y + DATA['c'] ~ . - g", {}, "Intercept a b p k"),
         ("y ~ 1", {}, "Intercept"),
     ],
 )
@@ -256,6 +267,8 @@ def test_names_are_never_run_and_never_clash():
     frame = DATA.rename(columns={"a": "1/0", "b": "Intercept", "c": "Sepal.Length", "p": 7})
     design = design_of("y ~ . - g - k - Sepal.Length", frame)
     assert design.columns == ("Intercept", "1/0", "Q('Intercept')", "7")
+    with pytest.raises(DataError, match=r"Did you mean Q\('Sepal.Length'\)"):
+        design_of("y ~ np.exp(Sepal.Length)", frame)
 
 
 @pytest.mark.parametrize(
@@ -271,6 +284,7 @@ def test_names_are_never_run_and_never_clash():
         ("y ~ a b", "Q\\("),
         ("y ~ a**2", r"Write I\(a\*\*2\)"),
         ("y ~ I(k^2)", "not a power"),
+        ("y ~ a | k", "not an operator of formulas"),
         ("y ~ 2*a", "'2' out of place"),
         ("y ~ (a", "cannot be read"),
         ("a + b", "no response"),

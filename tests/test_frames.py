@@ -86,6 +86,12 @@ def test_text_that_is_not_categories_is_refused_unless_in_c(values, message):
     assert design_of(frame, "y ~ . + C(odd)").n_columns == frame.odd.nunique()
 
 
+def test_numeric_text_is_named_when_code_fails_on_it():
+    frame = DATA.assign(w=DATA.w.astype(object).where(DATA.index != 7, "?"))
+    with pytest.raises(DataError, match=r"Column 'w' looks numeric, but holds text such as '\?'"):
+        design_of(frame, "y ~ np.log(w)")
+
+
 @pytest.mark.parametrize("values", [[f"p{k // 2}" for k in range(N)], np.arange(N)])
 def test_identifiers_are_not_swept_in(values):
     frame = DATA[["y", "x"]].assign(person_id=values)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -114,9 +115,9 @@ class FormulaEncoder:
     def _value(scope: Scope, recipe: Recipe, rows: Rows) -> Value:
         for name, absent in scope.missing_inputs(recipe, rows).items():
             rows.drop(name, absent)
-        try:
-            value = scope.value(recipe, rows.kept)
-        except NoCompleteRows:
-            value = pd.Series(np.nan, index=scope.table.index)
+        value = pd.Series(np.nan, index=scope.table.index)
+        if rows.kept.any():
+            with suppress(NoCompleteRows):
+                value = scope.value(recipe, rows.kept)
         rows.drop(recipe.name, is_missing(value))
         return value

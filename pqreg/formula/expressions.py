@@ -46,6 +46,11 @@ def quoted_name(node: ast.AST) -> str | None:
     return None
 
 
+def in_code(column: str) -> str:
+    """How a formula refers to a column."""
+    return column if column.isidentifier() else f"Q({column!r})"
+
+
 def quote_summaries(source: str, fix: Callable[[str], bool]) -> str:
     """Replace a call such as ``x.mean()`` by ``Q("x.mean()")`` if `fix` has made it a variable."""
 

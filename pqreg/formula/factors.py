@@ -8,13 +8,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_list_like
+from pandas.api.types import infer_dtype, is_list_like
 
 from pqreg.arrays import Bools, Floats
 from pqreg.errors import DataError
 from pqreg.formula.expressions import States, compile_expression, evaluate, quote_summaries
+from pqreg.formula.suspects import check_numeric_text
+from pqreg.formula.terms import Factor
 from pqreg.formula.variables import Variables, unknown_name
-from pqreg.inputs.columns import by_row, has_number_dtype, is_missing, plain_dtype
+from pqreg.inputs.columns import by_row, factorize, has_number_dtype, is_missing, plain_dtype
 from pqreg.inputs.matrices import array_matrix
 from pqreg.inputs.rows import Rows
 from pqreg.inputs.table import Table
@@ -113,7 +115,14 @@ class Scope:
             key: self._input(key) if key in recipe.inputs else self.variables[key]
             for key in compile_expression(code).names
         }
-        return evaluate(code, values, recipe.states, rows, self.table.index)
+        try:
+            return evaluate(code, values, recipe.states, rows, self.table.index)
+        except DataError:
+            # Numbers held as text are the likeliest cause, and Python's message names no value.
+            for name in recipe.inputs:
+                if name in self.table and infer_dtype(values[name]).startswith(("string", "mixed")):
+                    check_numeric_text(Factor(name, name), factorize(values[name])[1])
+            raise
 
     def value(self, recipe: Recipe, rows: Bools) -> Value:
         """A factor on all rows. Its transforms learn from `rows` unless they have a state."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import pandas as pd
 
 from pqreg.arrays import Floats, Ints
 from pqreg.errors import DataError
+from pqreg.formula.expressions import in_code
 from pqreg.formula.terms import Factor
 from pqreg.inputs.columns import Labels
 
@@ -41,7 +41,7 @@ def check_levels(factor: Factor, dtype: Any, levels: Labels, n_rows: int) -> Non
             problem = f"holds dates or times, such as {str(dates[0])!r}"
             raise _refusal(factor, problem, "Turn it into a number, such as days since a start")
     if not is_declared or (has_many and any(isinstance(level, str) for level in levels)):
-        _check_numeric_text(factor, levels, [_NUMBER, _MEASUREMENT] if has_many else [_NUMBER])
+        check_numeric_text(factor, levels)
     is_mostly_distinct = len(levels) >= max(10, n_rows / 2)
     if factor.is_swept and (is_mostly_distinct or (len(levels) > _MANY_LEVELS and not is_declared)):
         problem = (
@@ -55,9 +55,9 @@ def _matches(pattern: re.Pattern[str], value: object) -> bool:
     return isinstance(value, str) and pattern.fullmatch(value) is not None
 
 
-def _check_numeric_text(
-    factor: Factor, levels: Labels, patterns: Sequence[re.Pattern[str]]
-) -> None:
+def check_numeric_text(factor: Factor, levels: Labels) -> None:
+    """Refuse labels of which most look like numbers."""
+    patterns = [_NUMBER, _MEASUREMENT] if len(levels) > _FEW_LEVELS else [_NUMBER]
     numeric = [
         level
         for level in levels
@@ -89,8 +89,7 @@ def check_row_number(factor: Factor, column: Floats, positions: Ints) -> None:
 
 
 def _in_code(factor: Factor) -> str:
-    is_odd = factor.column is not None and not factor.column.isidentifier()
-    return f"Q({factor.column!r})" if is_odd else factor.name
+    return factor.name if factor.column is None else in_code(factor.column)
 
 
 def _refusal(factor: Factor, problem: str, remedy: str) -> DataError:

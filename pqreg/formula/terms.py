@@ -18,7 +18,7 @@ from patsy.infix_parser import Operator
 from patsy.parse_formula import parse_formula
 
 from pqreg.errors import DataError, UsageError, did_you_mean
-from pqreg.formula.expressions import compile_expression, quoted_name, syntax_tree
+from pqreg.formula.expressions import compile_expression, in_code, quoted_name, syntax_tree
 from pqreg.inputs.table import Table
 from pqreg.memory import check_memory
 
@@ -101,9 +101,9 @@ def parse(text: str, table: Table, reserved: Iterable[str | None]) -> Formula:
     if algebra.has_dot:
         taken = set(reserved) | {_recoded_column(term) for term in right.terms}
         for factor in [*responses, *algebra.experiments.values()]:
-            taken |= _columns_in(factor)
+            taken |= _columns_in(factor, table)
         swept = [Term((Factor(name, name, True),)) for name in table.names if name not in taken]
-        swept += [Term((Factor(f"Q({name!r})"),)) for name in table.matrices if name not in taken]
+        swept += [Term((Factor(in_code(name)),)) for name in table.matrices if name not in taken]
         algebra = _Algebra(table, swept)
         right = algebra.evaluate(sides[1])
     algebra.check_removals()
@@ -120,7 +120,11 @@ def _parse_tree(text: str) -> Any:
     try:
         return parse_formula(text, extra_operators=[_COMMA])
     except (PatsyError, SyntaxError, tokenize.TokenError) as error:
-        hint = "\nPowers are written with '**'." if "^" in text else ""
+        hint = ""
+        if "^" in text:
+            hint = "\nPowers are written with '**'."
+        elif "`" in text or not text.isascii():
+            hint = '\nA column with an unusual name is written Q("name").'
         raise DataError(f"The formula cannot be read: {error}{hint}") from None
 
 
@@ -221,6 +225,11 @@ class _Algebra:
         if code == ".":
             self.has_dot = True
             return list(self.swept or [])
+        if marker is None and "|" in code and _is_bitwise_or(syntax_tree(code)):
+            raise DataError(
+                f"In {code!r}, '|' is not an operator of formulas. Write + C(...) for fixed "
+                "effects, experiment(...) for data sets, or I(a | b) for Python's 'or'."
+            )
         if marker is None:
             return [Term((Factor(code, self._column_named(code)),))]
         kind, inner = marker.groups()
@@ -245,6 +254,10 @@ class _Algebra:
             return code
         name = quoted_name(syntax_tree(code)) if code.startswith("Q(") else None
         return name if name in self.table else None
+
+
+def _is_bitwise_or(node: ast.expr) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr)
 
 
 def _interactions(left: list[Term], right: list[Term]) -> list[Term]:
@@ -283,10 +296,18 @@ def _merged(terms: list[Term]) -> list[Term]:
     return list(merged.values())
 
 
-def _columns_in(factor: Factor) -> set[str | None]:
+def _columns_in(factor: Factor, table: Table) -> set[str | None]:
+    """The columns that a factor reads, also where it takes them from a frame: ``data.y``."""
     if factor.column is not None:
         return {factor.column}
-    return set(compile_expression(factor.name).names)
+    names: set[str | None] = set(compile_expression(factor.name).names)
+    for node in ast.walk(syntax_tree(factor.name)):
+        match node:
+            case ast.Attribute(ast.Name(id=owner), name) | ast.Subscript(
+                ast.Name(id=owner), ast.Constant(value=str(name))
+            ) if owner not in table and owner != "np":
+                names.add(name)
+    return names
 
 
 def _recoded_column(term: Term) -> str | None:

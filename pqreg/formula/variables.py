@@ -5,14 +5,15 @@ from __future__ import annotations
 import builtins
 import copy
 import importlib
-import pickle
 import sys
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import reduce
+from itertools import product
 from types import ModuleType
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import patsy.builtins
@@ -41,11 +42,13 @@ class Reference:
     @classmethod
     def to(cls, value: Any, variable: str) -> Reference:
         """Where `value` can be imported from; failing that, `variable` of the running script."""
-        for name in (getattr(value, "__qualname__", ""), getattr(value, "__name__", ""), variable):
-            with suppress(DataError, AttributeError, pickle.PicklingError):
-                reference = cls(pickle.whichmodule(value, name), name)
-                if reference.module != "__main__" and reference.resolve() is value:
-                    return reference
+        # A ufunc does not say which module it is from.
+        modules = [getattr(value, "__module__", None), "numpy", "scipy.special"]
+        names = [getattr(value, "__qualname__", None), getattr(value, "__name__", None), variable]
+        for module, name in product(filter(None, modules), filter(None, names)):
+            with suppress(DataError):
+                if module != "__main__" and cls(module, name).resolve() is value:
+                    return cls(module, name)
         return cls("__main__", variable)
 
     def resolve(self) -> Any:
@@ -116,7 +119,7 @@ class Variables:
 
 
 def unknown_name(name: str, table: Table) -> DataError:
-    return DataError(
-        f"The formula names {name!r}, which is not a column of the data."
-        + did_you_mean(name, table.names)
-    )
+    # Python reads a.b as an attribute of a, and a micro sign as the letter mu.
+    misread = [c for c in table.names if normalize("NFKC", c).split(".")[0] == name]
+    hint = f" Did you mean Q({misread[0]!r})?" if misread else did_you_mean(name, table.names)
+    return DataError(f"The formula names {name!r}, which is not a column of the data.{hint}")

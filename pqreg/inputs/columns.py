@@ -55,7 +55,7 @@ def to_series(values: Any) -> pd.Series:
 
 
 def plain_dtype(series: pd.Series) -> pd.Series:
-    """The same values in a numpy dtype or a Categorical, with numbers as numbers.
+    """The same values with numbers as numpy numbers, and with NaN rather than ``pd.NA``.
 
     Booleans with missing values stay objects.
     """
@@ -63,6 +63,10 @@ def plain_dtype(series: pd.Series) -> pd.Series:
     if isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "mM":
         return series
     if isinstance(dtype, np.dtype) and dtype.kind in "biufc":
+        return series
+    if isinstance(dtype, pd.StringDtype) and dtype.na_value is not pd.NA:
+        return series
+    if dtype == np.dtype(object) and infer_dtype(series, skipna=False) == "string":
         return series
     if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
         decoded = series.array.__arrow_array__().to_pandas().array

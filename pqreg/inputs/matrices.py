@@ -59,7 +59,7 @@ def array_matrix(values: Any, what: str, advice: str = "") -> Matrix:
 
 def _sparse_matrix(values: Any, what: str) -> Matrix:
     if values.ndim != 2 or values.dtype.kind not in "biuf":
-        raise DataError(f"A sparse {what} must have two dimensions and hold real numbers.")
+        raise DataError(f"If {what} is sparse, it must have two dimensions and hold real numbers.")
     X = sparse.csc_array(values, dtype=float)
     if not X.has_canonical_format:
         X = X.copy()

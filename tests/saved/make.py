@@ -1,0 +1,40 @@
+"""Save one result per model, beside the numbers that it must give in every later release.
+
+From the repository's root: python -m tests.saved.make
+
+Files that exist are left alone: they are the proof that old files still load.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from pqreg.results.storage import FORMAT_VERSION
+from tests.support.every_model import MODELS, formula_model
+from tests.support.frames import clean_frame
+
+FORMULA = "y ~ poly(x, 2) + keep(C(k) + bs(z, df=4) + center(np.log(w))) + g:flag"
+
+
+def main():
+    data = clean_frame()
+    rows = data.head(4).to_dict("list")
+    for name in MODELS:
+        path = Path(__file__).with_name(f"{name}-format{FORMAT_VERSION}.pqreg")
+        if path.exists():
+            continue
+        result = formula_model(name, FORMULA, data).fit()
+        expected = {
+            "params": result.params.to_dict(),
+            "bse": result.bse.to_dict(),
+            "bic": result.bic,
+            "rows": rows,
+            "predictions": np.asarray(result.predict(rows)).tolist(),
+        }
+        result.save(path)
+        path.with_suffix(".json").write_text(json.dumps(expected) + "\n")
+
+
+if __name__ == "__main__":
+    main()
