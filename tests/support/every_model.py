@@ -11,7 +11,7 @@ CLASSES = {
     "gper": "GPER",
     "cogper": "COGPER",
 }
-MODELS = [name for name in CLASSES if hasattr(pqreg, name)]
+MODELS = list(CLASSES)
 #: The keyword for data sets, of the models that have them.
 SPLIT_BY = {"riaq": "groups", "mqr": "experiments"}
 
