@@ -164,8 +164,9 @@ def _float_copy(value: Any) -> Any:
     if isinstance(value, pd.Series | np.ndarray) and value.ndim and value.dtype.kind in "iuf":
         floats = np.array(value, dtype=float)
         if value.dtype.kind == "f" or np.abs(floats).max(initial=0) < EXACT_INTEGERS:
-            is_series = isinstance(value, pd.Series)
-            return pd.Series(floats, value.index, name=value.name) if is_series else floats
+            if isinstance(value, np.ndarray):
+                return floats
+            return pd.Series(floats, value.index, name=value.name)
     return _copy(value)
 
 

@@ -15,7 +15,7 @@ from pandas.api.types import is_list_like
 from pqreg.arrays import Ints
 from pqreg.design import Design
 from pqreg.errors import DataError
-from pqreg.inputs.columns import Labels, factorize
+from pqreg.inputs.columns import Labels, by_row, factorize
 from pqreg.inputs.table import Table
 
 #: Rows enough to tell a column of measurements from one of labels.
@@ -53,7 +53,7 @@ class Source:
         names = [name for name, count in Counter(table.names).items() if count == 1]
         numeric = [name for name in names if table.is_numeric(name)]
         values = head.numbers(numeric)
-        measured = set(compress(numeric, (values > np.floor(values)).any(axis=0)))
+        measured = set(compress(numeric, by_row(np.floor(values.T) < values.T)))
         names = [name for name in names if name not in measured]
         if len(names) > _MANY_COLUMNS:
             predictors = set(design.columns)
