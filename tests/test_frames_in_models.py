@@ -70,7 +70,7 @@ def test_one_mask_serves_clusters_and_experiments_too(name):
     assert f"{lost} dropped" in str(result.summary())
     with pytest.raises(DataError, match="missing in 'firm'"):
         quick_fit(
-            formula_model(name, FORMULA, data.drop(range(6))[::2], missing="raise"), **options
+            formula_model(name, FORMULA, data.drop([*range(6), 7]), missing="raise"), **options
         )
 
 
@@ -106,7 +106,7 @@ def test_bad_columns_are_named_in_predict(name):
     ]
     if name in SPLIT_BY:
         cases.append((DATA.assign(site="west"), "site has 'west'.*are 'north', 'south'"))
-        cases.append((DATA.drop(columns="site"), f"column 'site', or pass {SPLIT_BY[name]}="))
+        cases.append((DATA.drop(columns="site"), "add the column 'site', or pass"))
     for new, message in cases:
         with pytest.raises(DataError, match=message):
             clean_fit(name).predict(new)
