@@ -1,7 +1,6 @@
 from pqreg.arrays import Floats, Ints
 
 class GroupGap:
-    floor: float
     def __init__(
         self,
         X: Floats,

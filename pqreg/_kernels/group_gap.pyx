@@ -7,28 +7,35 @@
 import numpy as np
 
 from libc.math cimport INFINITY, fabs, sqrt
-from scipy.linalg.cython_blas cimport dgemv
+from scipy.linalg.cython_blas cimport dgemv, sgemv
 
 
 cdef class GroupGap:
     """Group g has the columns ``members[starts[g]:starts[g + 1]]``; its `l2` may be infinite.
 
-    `X` is contiguous in either order. The columns of ``X @ whitener.T`` are orthonormal under
-    the weights and span those without a penalty. An objective under `floor` counts as that much
-    in a relative gap.
+    `X` is contiguous in either order; in single precision it gives an estimate, not a proof. The
+    columns of ``X @ whitener.T`` are orthonormal under the weights and span those without a
+    penalty. An objective under `floor` counts as that much in a relative gap.
     """
 
     def __init__(self, X, y, weights, double tau, members, starts, l1, l2, whitener, double floor):
         if not X.flags.forc:
             raise ValueError("X must be contiguous")
-        self.X, self.y, self.weights, self.tau = X, y, weights, tau
+        self.is_single = X.dtype == np.float32
+        if self.is_single:
+            self.X_single = X
+            self.single_in = np.empty(max(X.shape), np.float32)
+            self.single_out = np.empty(max(X.shape), np.float32)
+        else:
+            self.X = X
+        self.y, self.weights, self.tau = y, weights, tau
         self.members, self.starts, self.l1, self.l2 = members, starts, l1, l2
         self.whitener, self.floor = whitener, floor
         self.n, self.p = X.shape
         self.n_groups = len(l2)
         self.row_major = X.flags.c_contiguous
         self.row_work = np.empty(self.n)
-        self.scores, self.shift = np.empty((2, self.p))
+        self.scores, self.shift = np.empty(self.p), np.empty(self.p)
         self.pressures = np.zeros(self.n_groups)
 
     def objective(self, const double[::1] coef):
@@ -54,10 +61,18 @@ cdef class GroupGap:
         cdef char how = b"N" if transpose == self.row_major else b"T"
         cdef int inner = self.p if self.row_major else self.n
         cdef int outer = self.n if self.row_major else self.p
-        cdef int one = 1
+        cdef int one = 1, k
         cdef double unit = 1, zero = 0
-        dgemv(&how, &inner, &outer, &unit, <double*>&self.X[0, 0], &inner, <double*>x, &one,
-              &zero, out, &one)
+        cdef float single_unit = 1, single_zero = 0
+        if not self.is_single:
+            dgemv(&how, &inner, &outer, &unit, <double*>&self.X[0, 0], &inner, <double*>x, &one,
+                  &zero, out, &one)
+            return
+        narrow(self.n if transpose else self.p, x, &self.single_in[0])
+        sgemv(&how, &inner, &outer, &single_unit, <float*>&self.X_single[0, 0], &inner,
+              &self.single_in[0], &one, &single_zero, &self.single_out[0], &one)
+        for k in range(self.p if transpose else self.n):
+            out[k] = self.single_out[k]
 
     cdef double primal(self, const double* coef) noexcept nogil:
         cdef Py_ssize_t i, j, k, g

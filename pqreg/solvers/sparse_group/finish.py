@@ -15,27 +15,31 @@ from pqreg.solvers.sparse_group.program import TIGHT, Point, Program, Weights
 _TOLERANCE = 1e-10
 
 
-def rows_to_keep(n_rows: int, n_columns: int) -> int:
-    """How many rows `finish` first leaves free to change sign."""
-    count = 300 + 4 * n_columns + 2 * isqrt(n_rows * n_columns)
-    return count if 2 * count < n_rows else n_rows
+def rows_to_keep(program: Program, duals: Floats) -> int:
+    """How many rows `finish` first leaves free to change sign, given rough duals."""
+    n, slopes = len(duals), duals / program.row_weights - program.tau
+    undecided = int(np.count_nonzero((slopes < -1e-9) & (slopes > 1e-9 - 1)))
+    count = 40 + 2 * undecided + isqrt(n * min(undecided, len(program.group)) // 4)
+    return count if 4 * count < 3 * n else n
 
 
-def finish(program: Program, weights: Weights, start: Point) -> Point:
-    """Solve with the rows far from the fit merged by sign (Portnoy and Koenker 1997).
+def finish(program: Program, weights: Weights, start: Point, columns: Ints) -> Point:
+    """Solve on some `columns`, with the rows far from the fit merged by sign.
 
-    Merging can only lower the loss, so a solution that leaves their signs alone is exact.
+    Merging can only lower the loss, so a solution that leaves their signs alone is exact
+    (Portnoy and Koenker 1997).
     """
     X, y, v = program.X, program.y, program.row_weights
-    l2 = weights.l2[program.group]
-    columns = np.lexsort((program.group, l2 == 0))
-    columns = columns[l2[columns] < np.inf]
+    group = program.group[columns]
+    columns = columns[np.lexsort((group, weights.l2[group] == 0))]
+    columns = columns[weights.l2[program.group[columns]] < np.inf]
     residuals = y - X @ start.coef
-    count = rows_to_keep(len(y), len(columns))
+    count = rows_to_keep(program, start.duals)
     distance = np.abs(residuals)
     if count < len(y):
         # A step in the coefficients moves a row's fit in proportion to the row's length.
-        distance /= np.sqrt(np.einsum("ij,ij,j->i", X, X, program.norm**-2)) + 1e-300
+        metric = (start.coef != 0) / program.norm**2
+        distance /= np.sqrt(1 + np.einsum("ij,ij,j->i", X, X, metric))
     side = np.where(residuals < 0, -1, 1).astype(np.int8)
     while True:
         side[distance <= np.partition(distance, count - 1)[count - 1]] = 0
@@ -77,6 +81,10 @@ def _solve(program: Program, weights: Weights, coef: Floats, duals: Floats) -> P
     """Interior points have no zeros. Set them, and solve again on the rest if that costs much."""
     solver = InteriorPoint(program, weights, Point(coef, duals))
     point, vanishing = solver.solve(_TOLERANCE)
+    if (gap := program.certify(solver.certificate, point).gap) > TIGHT / 4:
+        again = InteriorPoint(program, weights, None).solve(_TOLERANCE)
+        if program.certify(solver.certificate, again[0]).gap < gap:
+            point, vanishing = again
     objective = solver.certificate.objective
     best = objective(point.coef)
     scale = max(best, program.negligible)

@@ -16,10 +16,12 @@ from pqreg.solvers.sparse_group.cones import Balls, BallStep, Boxes, BoxStep
 from pqreg.solvers.sparse_group.program import Point, Program, Weights, triangle
 
 MOST_STEPS = 80
-#: How far the start is drawn from the given point towards the middle of the dual's bounds.
-_RETREAT = 0.03
+#: Bounds on how far a start is drawn from the boundary, as a share of the dual's range.
+_LEAST_RETREAT, _MOST_RETREAT = 1e-3, 0.03
 #: The share of the way to the boundary that a step takes.
 _BOLDNESS = 0.99
+#: A gap that has grown this much shows that the start was too far off.
+_DIVERGED = 1e3
 
 
 def _cholesky(parts: list[tuple[Floats, Floats]], diagonal: Floats) -> Floats:
@@ -27,18 +29,29 @@ def _cholesky(parts: list[tuple[Floats, Floats]], diagonal: Floats) -> Floats:
     matrix = gram(*parts[0]) + gram(*parts[1])
     np.fill_diagonal(matrix, matrix.diagonal() + diagonal)
     factor, failed = dpotrf(matrix.T, clean=0)
-    if failed or (factor.diagonal() ** 2 < 1e-12 * matrix.diagonal()).any():
+    if failed or (factor.diagonal() ** 2 < 1e-14 * matrix.diagonal()).any():
         # Aliased columns or repeated rows have cancelled. QR keeps twice the digits.
         return np.asfortranarray(triangle([*parts, (np.eye(len(diagonal)), diagonal)]))
     return factor
 
 
 class InteriorPoint:
-    """The program's columns come group after group, those of groups with ``l2 > 0`` first."""
+    """The program's columns come group after group, those of groups with ``l2 > 0`` first.
 
-    def __init__(self, program: Program, weights: Weights, start: Point) -> None:
+    Without a `start` it begins at zero, which is slower, but feasible and central, and it
+    refines its linear solves more.
+    """
+
+    def __init__(self, program: Program, weights: Weights, start: Point | None) -> None:
         self.program = program
         self.certificate = program.certificate(weights, program.whitener(program.free(weights)))
+        self._is_wide = len(program.group) > len(program.y)
+        self._passes = 3 if start is None else 1 + self._is_wide
+        if start is None:
+            start, retreat = Point(np.zeros(len(program.group)), np.zeros(len(program.y))), 0.0
+        else:
+            gap = program.certify(self.certificate, start).gap
+            retreat = float(np.clip(10 * gap, _LEAST_RETREAT, _MOST_RETREAT))
         self.coef = start.coef.copy()
         self._n = len(program.y)
         self._lasso = np.flatnonzero(weights.l1 > 0)
@@ -50,27 +63,30 @@ class InteriorPoint:
         scores = start.duals @ program.X
         duals = np.clip(np.append(start.duals, scores[self._lasso]), lower, upper)
         scores[self._lasso] -= duals[self._n :]
-        duals += _RETREAT * np.minimum(upper, -lower) * (1 - 2 * (duals - lower) / (upper - lower))
+        duals += retreat * np.minimum(upper, -lower) * (1 - 2 * (duals - lower) / (upper - lower))
         codes = program.group[self._grouped]
         codes = codes[np.diff(codes, prepend=-1) != 0]
         sizes, radius = program.sizes[codes], weights.l2[codes]
-        inside = (1 - _RETREAT) * radius / np.maximum(program.lengths(scores)[codes], radius)
+        inside = (1 - retreat) * radius / np.maximum(program.lengths(scores)[codes], radius)
         self._count = 2 * len(duals) + len(codes)
-        mu = _RETREAT * self._scale / self._count
+        mu = (retreat or 1.0) * self._scale / self._count
         self.boxes = Boxes(lower, upper, self._arguments(), duals, mu)
         scores = scores[self._grouped] * np.repeat(inside, sizes)
         self.balls = Balls(sizes, radius, self.coef[self._grouped], scores, mu)
 
+    @np.errstate(all="ignore")  # A step that is not finite ends the solve.
     def solve(self, tolerance: float) -> tuple[Point, Bools]:
         """The best point found, and which of its coefficients are tending to zero."""
         duals, bound, objective, idle = self.boxes.duals[: self._n], -np.inf, np.inf, 0
-        trail = [(np.inf, self.coef)]
+        trail, first = [(np.inf, self.coef)], self._spare()
         coef, vanishing = self.coef, np.zeros(len(self.coef), dtype=bool)
         for _ in range(MOST_STEPS):
             check_interrupt()
             if not self._step():
                 break
             gap, current, spare = objective - bound, self.boxes.duals[: self._n], self._spare()
+            if not spare < _DIVERGED * first:
+                break
             trail.append((spare, self.coef))
             if (value := self.certificate.bound(current)) > bound:
                 duals, bound = current, value
@@ -140,9 +156,8 @@ class InteriorPoint:
         norm = self.program.norm
         own = 1e-2 * mu * (norm / (np.abs(norm * self.coef).max() + self._scale)) ** 2
         own[self._lasso] += 1 / softness[self._n :]
-        self._diagonal = own.copy()
+        self._own, self._diagonal = own, own.copy()
         self._diagonal[grouped] += balls.stiffness
-        self._is_wide = X.shape[1] > self._n
         root = np.sqrt(balls.stiffness)
         if self._is_wide:
             # Sherman and Morrison's denominator, in a form that does not cancel.
@@ -168,26 +183,40 @@ class InteriorPoint:
         change[self._grouped] += along[self.balls.group] * self._spike
         return change
 
+    def _newton(self, force: Floats, offset: Floats, softness: Floats) -> tuple[Floats, Floats]:
+        """Solve ``H change - X'duals = force`` and ``X change + softness duals = -offset``.
+
+        Each pass after the first mends what cancelled in the one before.
+        """
+        X, grouped = self.program.X, self._grouped
+        if self._is_wide:
+            change, duals = self._uncurve(force), np.zeros(self._n)
+            for _ in range(self._passes):
+                correction = dpotrs(self._cholesky, -offset - X @ change - softness * duals)[0]
+                change, duals = change + self._uncurve(correction @ X), duals + correction
+            return change, duals
+        change, duals = np.zeros(len(force)), -offset / softness
+        for again in range(self._passes):
+            error = force + duals @ X
+            if again:
+                error -= self._own * change
+                error[grouped] -= self.balls.curve(change[grouped])
+            correction = dpotrs(self._cholesky, error)[0]
+            change, duals = change + correction, duals - X @ correction / softness
+        return change, duals
+
     def _direction(
         self, imbalance: Floats, mu: float, box: BoxStep | None, ball: BallStep | None
     ) -> tuple[Floats, BoxStep, BallStep, Floats]:
         """The Newton step towards `mu`, and the primal and dual lengths that stay inside."""
-        X, boxes, balls, n = self.program.X, self.boxes, self.balls, self._n
+        boxes, balls, n = self.boxes, self.balls, self._n
         boxes.aim(mu, box)
         balls.aim(mu, ball)
         offset, softness = boxes.offset, boxes.softness
         force = imbalance.copy()
         force[self._lasso] += offset[n:] / softness[n:]
         force[self._grouped] += balls.curve(balls.pull[1])
-        if self._is_wide:
-            change, duals = self._uncurve(force), np.zeros(n)
-            for _ in range(2):  # The second pass mends what cancelled in the first.
-                error = offset[:n] + X @ change + softness[:n] * duals
-                correction = dpotrs(self._cholesky, -error)[0]
-                change, duals = change + self._uncurve(correction @ X), duals + correction
-        else:
-            change = dpotrs(self._cholesky, force - (offset[:n] / softness[:n]) @ X)[0]
-            duals = -(X @ change + offset[:n]) / softness[:n]
+        change, duals = self._newton(force, offset[:n], softness[:n])
         box = boxes.direction(np.append(duals, (change[self._lasso] - offset[n:]) / softness[n:]))
         ball = balls.direction(change[self._grouped])
         speeds = np.maximum(boxes.speeds(box), balls.speeds(ball))

@@ -12,9 +12,9 @@ from pqreg.penalties import Lasso, Penalty
 from pqreg.problem import Problem
 from pqreg.solvers.blocks import GroupWeights
 from pqreg.solvers.path import Candidate, PathSolver, geometric_grid
-from pqreg.solvers.sparse_group.convex import ConvexSolver, SimplexSolver, Solved
+from pqreg.solvers.sparse_group.convex import ConvexSolver, SimplexSolver
 from pqreg.solvers.sparse_group.empty import bound_empty, empty_point, sharpen
-from pqreg.solvers.sparse_group.program import LOOSE, TIGHT, Point, Weights, relative_gap
+from pqreg.solvers.sparse_group.program import LOOSE, TIGHT, Point, Solved, Weights
 from pqreg.solvers.sparse_group.weights import Layout, adapt, count_distinct_rows, noise_score
 
 MOST_REWEIGHTINGS = 200
@@ -40,8 +40,8 @@ class SparseGroupPath(PathSolver):
         if adaptive:
             self.weights = adapt(self._solver, layout.weights, alpha, start, self._n_distinct)
         self._empty = bound_empty(self._solver, self.weights, start)
-        #: The non-zero coefficients at each strength solved, from which `polish` starts.
-        self._found: dict[float, tuple[Ints, Floats]] = {}
+        #: The non-zero coefficients at each strength solved loosely, from which `polish` starts.
+        self._rough: dict[float, tuple[Ints, Floats]] = {}
 
     @cached_property
     def _n_distinct(self) -> int:
@@ -68,20 +68,23 @@ class SparseGroupPath(PathSolver):
     def path(self, grid: Floats) -> Iterator[Candidate]:
         """Reweighting begins at each strength's lasso, so no solution depends on the grid."""
         history: list[tuple[float, Point]] = []
-        point = self._empty.point
+        point, tolerance = self._empty.point, TIGHT if len(grid) == 1 else LOOSE
         for lam in map(float, grid):
-            solved = self._lasso(lam, self._predict(lam, history), LOOSE)
+            solved = self._lasso(lam, self._predict(lam, history), tolerance)
             history = [*history[-1:], (lam, solved.point)]
             if self._is_concave(lam):
-                solved = self._reweight(lam, solved.point.coef, point, LOOSE)
+                solved = self._reweight(lam, solved.point.coef, point, tolerance)
             point = solved.point
             support = np.flatnonzero(point.coef)
-            self._found[lam] = (support, point.coef[support])
-            yield self._candidate(lam, solved, LOOSE)
+            if tolerance == LOOSE:
+                self._rough[lam] = (support, point.coef[support])
+            yield self._candidate(lam, solved, tolerance)
 
     def polish(self, candidate: Candidate) -> Candidate:
         program, lam = self._program, candidate.lam
-        support, values = self._found[lam]
+        if lam not in self._rough:
+            return candidate
+        support, values = self._rough[lam]
         coef = np.zeros(len(program.group))
         coef[support] = values
         # Rows that the fit passes through have unknown duals; this ramp gives them middling ones.
@@ -110,8 +113,7 @@ class SparseGroupPath(PathSolver):
         weights, empty = self.weights.times(lam), self._empty.point
         if lam < self._empty.proved_from or lam == 0:
             return self._solver.solve(weights, start, tolerance)
-        certificate = self._solver.certificate(weights)
-        return Solved(empty, certificate.objective(empty.coef), relative_gap(certificate, empty))
+        return self._program.certify(self._solver.certificate(weights), empty)
 
     def _reweight(self, lam: float, coef: Floats, start: Point, tolerance: float) -> Solved:
         """The local linear approximation, from the tangent at `coef`. A point is stationary when

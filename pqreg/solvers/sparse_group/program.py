@@ -36,6 +36,12 @@ class Point(NamedTuple):
     duals: Floats
 
 
+class Solved(NamedTuple):
+    point: Point
+    objective: float
+    gap: float
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
     """The loss ``sum_i row_weights_i rho_tau(y_i - x_i'b)``, and the group of each column."""
@@ -96,10 +102,10 @@ class Program:
         data = (self.X, self.y, self.row_weights, self.tau, self.members, starts)
         return GroupGap(*data, *weights, np.ascontiguousarray(whitener), self.negligible)
 
-
-def relative_gap(certificate: GroupGap, point: Point) -> float:
-    objective = certificate.objective(point.coef)
-    return max(objective - certificate.bound(point.duals), 0) / max(objective, certificate.floor)
+    def certify(self, certificate: GroupGap, point: Point) -> Solved:
+        objective = certificate.objective(point.coef)
+        gap = max(objective - certificate.bound(point.duals), 0) / max(objective, self.negligible)
+        return Solved(point, objective, gap)
 
 
 def triangle(parts: Sequence[tuple[Floats, Floats]], columns: Ints | slice = slice(None)) -> Floats:
