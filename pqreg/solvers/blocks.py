@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pqreg.arrays import Bools, Floats, Ints, dense_block
+from pqreg.arrays import Bools, Floats, Ints, dense_block, row_chunks
 from pqreg.design import Design
 from pqreg.errors import OptionError, UsageError, did_you_mean, listing
 from pqreg.problem import Problem, Sample
@@ -22,6 +22,8 @@ GroupWeights: TypeAlias = tuple[tuple[str, float], ...]
 
 #: A combination of columns that cancels to this share of their size is taken to be zero.
 _RANK_TOLERANCE = 1e-9
+#: The condition number from which columns count as nearly collinear (Belsley, Kuh and Welsch 1980).
+_COLLINEAR = 30
 #: Entries of the design that are copied at a time.
 _CHUNK = 2**17
 
@@ -115,6 +117,22 @@ class Blocks:
         return self.factor * np.where(np.isnan(self.given), default, self.given)
 
 
+def takes_few_values(X: Floats) -> Bools:
+    """The columns with at most three values, as in the usual codings of a factor."""
+    low, high = X.min(axis=0), X.max(axis=0)
+    first, last = high.copy(), low.copy()
+    for rows in row_chunks(*X.shape):
+        np.minimum(first, np.where(X[rows] > low, X[rows], high).min(axis=0), out=first)
+        np.maximum(last, np.where(X[rows] < high, X[rows], low).max(axis=0), out=last)
+    return first >= last
+
+
+def coded_columns(X: Floats) -> Bools:
+    """The columns that look like a factor's code, or like its product with a variable."""
+    zeros = sum(np.count_nonzero(X[rows] == 0, axis=0) for rows in row_chunks(*X.shape))
+    return takes_few_values(X) | (2 * zeros >= len(X))
+
+
 class BlockBasis:
     """A problem's columns, recombined so that each group's are orthogonal under the row weights.
 
@@ -123,21 +141,25 @@ class BlockBasis:
     groups of rank 0 are not listed. With ``standardize=True`` the columns have mean square 1, so a
     group's norm is that of its fitted values, however it is coded, and its rank counts as its
     size. Otherwise each group is only rotated, which changes no norm and so no solution.
+
+    Given a mask of `coded` columns, standardizing goes that far only for the groups that hold one
+    or are nearly collinear, and rotates the rest. Their minor directions, which for a spline rest
+    on a few outlying rows, then count for less.
     """
 
-    def __init__(self, problem: Problem, blocks: Blocks) -> None:
+    def __init__(self, problem: Problem, blocks: Blocks, coded: Bools | None = None) -> None:
         sample = problem.samples[0]
         n_rows, n_columns = sample.X.shape
         n_spanning = min(n_rows, len(blocks.free))
         most = n_spanning + int(np.minimum(blocks.sizes, n_rows).sum())
         builder = _Builder(sample, most)
         if n_spanning:
-            builder.add(blocks.free[None], normalize=True)
+            builder.add(blocks.free[None], True)
             builder.project_on_added()
         order, ranks = [np.empty(0, np.intp)], [np.empty(0, np.intp)]
         for groups, columns in _batches(blocks, n_rows):
             order.append(groups)
-            ranks.append(builder.add(columns, normalize=problem.standardize))
+            ranks.append(builder.add(columns, problem.standardize, coded))
         groups, rank = np.concatenate(order), np.concatenate(ranks)
         sizes = blocks.sizes
         if problem.standardize:
@@ -205,7 +227,7 @@ class _Builder:
         self.overlap = (self.Z[:, : self.width].T * self.sample.weights) @ self.sample.X
         self.overlap[:, self._parts[-1][1]] = 0
 
-    def add(self, columns: Ints, normalize: bool) -> Ints:
+    def add(self, columns: Ints, normalize: bool, coded: Bools | None = None) -> Ints:
         """Append the principal directions of each row of `columns`, and return their ranks."""
         triangle: Any = np.empty((len(columns), 0, columns.shape[1]))
         for rows, part in self._residuals(columns):
@@ -219,10 +241,12 @@ class _Builder:
         kept = singular > _RANK_TOLERANCE * np.linalg.norm(directions * norm, axis=2) + rounding
 
         added = slice(self.width, self.width + int(kept.sum()))
-        if normalize:
-            directions /= np.where(kept, singular, 1)[:, :, None]
-        else:
-            self.mean_squares[added] = singular[kept] ** 2
+        stretched = kept & normalize
+        if coded is not None and columns.shape[1] > 1:
+            is_collinear = (kept & (_COLLINEAR * singular < singular[:, :1])).any(axis=1)
+            stretched &= (is_collinear | coded[columns].any(axis=1))[:, None]
+        directions /= np.where(stretched, singular, 1)[:, :, None]
+        self.mean_squares[added] = np.where(stretched, 1, singular**2)[kept]
         for rows, part in self._residuals(columns):
             self.Z.T[added, rows] = (directions @ part.transpose(0, 2, 1))[kept]
         self.width = added.stop

@@ -10,13 +10,23 @@ import numpy as np
 from pqreg.arrays import Floats, Ints
 from pqreg.penalties import Lasso, Penalty
 from pqreg.problem import Problem
-from pqreg.solvers.blocks import BlockBasis, Blocks, GroupWeights
+from pqreg.solvers.blocks import BlockBasis, Blocks, GroupWeights, coded_columns
 from pqreg.solvers.group_expectile import GroupedData, GroupExpectileSolver
 from pqreg.solvers.path import Candidate, PathSolver, geometric_grid
 
 #: KKT residuals, relative to each group's penalty: along a path, and for the reported fit.
 _TOLERANCE = 1e-6
 _POLISHED = 1e-9
+
+
+def _part_units(taus: Floats, nus: Floats) -> Floats:
+    """Each equation's share of the loss's typical curvature, by which its strength is multiplied.
+
+    A scale effect enters one loss and a mean effect both. At one strength for the two, noise would
+    bring in many mean effects before any true scale effect.
+    """
+    curvature = np.cumsum((nus * np.sqrt(taus * (1 - taus)))[::-1])[::-1]
+    return curvature / curvature[0]
 
 
 class ExpectilePath(PathSolver):
@@ -32,7 +42,8 @@ class ExpectilePath(PathSolver):
     ) -> None:
         self._problem, self._lam_scale = problem, lam_scale
         self._is_convex = isinstance(penalty, Lasso)
-        self._basis = basis = BlockBasis(problem, Blocks.of(problem.design, group_weights))
+        coded = coded_columns(problem.design.X) if problem.standardize else None
+        self._basis = basis = BlockBasis(problem, Blocks.of(problem.design, group_weights), coded)
         starts, weights = basis.starts, basis.weights
         if basis.n_free:
             starts, weights = np.append(0, starts), np.append(0.0, weights)
@@ -41,6 +52,7 @@ class ExpectilePath(PathSolver):
         data = GroupedData(
             basis.Z, sample.y, sample.weights, basis.mean_squares, starts, weights, system.taus, nus
         )
+        self._units = _part_units(system.taus, nus) if problem.standardize else np.ones(len(nus))
         self._solver = GroupExpectileSolver(data, penalty, lla)
         self._kernel = self._solver.kernel
         #: Solutions by strength, as flat positions and values, for `polish` to go back to.
@@ -75,7 +87,7 @@ class ExpectilePath(PathSolver):
         if self._lam_scale is not None:
             self._solver.solve(self._strengths(np.inf), _POLISHED)
         self._remember(np.inf)
-        steepest = self._kernel.report()[2]
+        steepest = self._kernel.report()[2] / self._units
         lam_max = steepest.max() if self._lam_scale is None else steepest[0]
         n_rows, n_columns = self._basis.Z.shape
         return geometric_grid(lam_max, 1e-3 if n_rows > n_columns else 1e-2)
@@ -91,8 +103,10 @@ class ExpectilePath(PathSolver):
         return np.append(self._grid, self._grid[-1] * 0.5 ** np.arange(1, 30))
 
     def _strengths(self, lam: float) -> Floats:
-        scale = lam if self._lam_scale is None else self._lam_scale
-        return np.array([lam, scale][: len(self._problem.system)], dtype=float)
+        return self._units * [lam, self._scale_strength(lam)][: len(self._units)]
+
+    def _scale_strength(self, lam: float) -> float:
+        return float(lam) if self._lam_scale is None else self._lam_scale
 
     def _remember(self, lam: float) -> None:
         positions = np.flatnonzero(self._kernel.theta)
@@ -114,5 +128,5 @@ class ExpectilePath(PathSolver):
             objective=objective,
             gap=abs(gap) / objective if has_dual else residual,
             converged=residual <= _TOLERANCE,
-            other_strengths={"lam_scale": float(strengths[1])} if len(strengths) > 1 else {},
+            other_strengths={"lam_scale": self._scale_strength(lam)} if len(strengths) > 1 else {},
         )
