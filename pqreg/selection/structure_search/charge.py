@@ -22,6 +22,7 @@ class Charge:
     def __init__(self, data: Grouped, bic_price: float) -> None:
         self._n_groups, self._factors, self._bic_price = data.n_groups, data.sparsity, bic_price
         self._log_factorial = gammaln(np.arange(data.n_groups + 1) + 1)
+        self._shares = data.shares
         penalized = data.sparsity > 0
         self._nats_to_name = log(max(1, np.count_nonzero(penalized))) * penalized
         self._nats_per_value = log(len(data.y)) / 2
@@ -33,18 +34,23 @@ class Charge:
         counts = np.bincount(slots.ravel(), minlength=len(labels) * (K + 1)).reshape(-1, K + 1)
         values = np.count_nonzero(counts[:, 1:], axis=1)
         clusters = values + (counts[:, 0] > 0)
-        # Name the clusters' sizes, and then their members.
+        # Name the number of clusters, their sizes, and their members.
+        number = log(K) * (clusters > 1)
         sizes = log_factorial[K - 1] - log_factorial[clusters - 1] - log_factorial[K - clusters]
         members = log_factorial[K] - log_factorial[counts].sum(axis=1) - log_factorial[values]
 
-        per_nat = noise.nat / (noise.level * self._bic_price)
-        first, every = (
-            np.maximum(
-                count, per_nat * (self._nats_to_name[columns] + count * self._nats_per_value)
+        # Chance gains the most in the cluster whose loss is flattest.
+        rows, density = (
+            np.bincount(slots.ravel(), np.tile(by_group, len(labels)), counts.size).reshape(
+                counts.shape
             )
-            for count in (1, values)
+            for by_group in (self._shares, self._shares * noise.density)
         )
-        total = every + per_nat * (sizes + members) + (self._factors[columns] - 1) * first
+        flattest = (rows / np.where(rows > 0, density, 1)).max(axis=1) * density.sum(axis=1)
+        per_nat = flattest * noise.nat / (noise.level * self._bic_price)
+        first = np.maximum(1, per_nat * (self._nats_to_name[columns] + self._nats_per_value))
+        nats = (values - 1) * self._nats_per_value + number + sizes + members
+        total = self._factors[columns] * first + np.maximum(values - 1, per_nat * nats)
         return total * (values > 0)
 
     def by_column(self, structure: Structure, noise: Noise) -> Floats:

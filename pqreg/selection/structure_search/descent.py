@@ -1,4 +1,4 @@
-"""Local search over structures, changing one column's clusters at a time."""
+"""Local search over structures, with detours that lead out of local minima."""
 
 from __future__ import annotations
 
@@ -9,34 +9,31 @@ from math import inf, log
 
 import numpy as np
 
-from pqreg._kernels.clustering import best_clusterings
+from pqreg.arrays import Floats
 from pqreg.parallel import SERIAL, Workers
 from pqreg.selection.structure_search.charge import Charge
 from pqreg.selection.structure_search.fits import Fit, Fitter
+from pqreg.selection.structure_search.moves import reclusterings, regroupings
 from pqreg.solvers.fusion.grouped import Grouped
-from pqreg.structure import Structure
+from pqreg.structure import Estimate, Structure
 
 #: Moves that are fitted, the best predicted first, before a structure counts as a local minimum.
 _TRIALS = 5
-#: Effects that a detour may add.
-_REACH = 16
-#: Ways out of a local minimum: descents at these multiples of the price, and then at the price.
-_DETOURS = ((0.25, 0.5), (2.0,), (4.0,))
-_MOST_DETOURS = 40
-#: Damps the groups' separate estimates, as a share of their own information.
-_DAMPING = 0.02
+#: Effects that a model may gain at a reduced price.
+_REACH = 32
+_MOST_IMPROVEMENTS = 30
 
 
 class Descent:
     """Lowers ``log(loss) + price * units``, where `Charge` counts a structure's units."""
 
-    def __init__(
-        self, data: Grouped, bic_price: float, max_size: float, workers: Workers = SERIAL
-    ) -> None:
-        self._data, self._max_size, self._workers = data, max_size, workers
+    def __init__(self, data: Grouped, bic_price: float, max_size: float) -> None:
+        self._data, self._max_size = data, max_size
         self.fitter = Fitter(data)
         self.charge = Charge(data, bic_price)
-        self._ends: dict[tuple[bytes, float, float], Fit] = {}
+        #: Every structure that a descent has stood on, with its check loss.
+        self.visited: dict[bytes, tuple[Estimate, float]] = {}
+        self._minima: set[tuple[bytes, float, float]] = set()
 
     @cached_property
     def empty(self) -> Fit:
@@ -47,19 +44,28 @@ class Descent:
         structure = Structure.from_labels(len(data.sparsity), support, labels)
         return self.fitter.settle(structure, np.zeros(data.squares.shape), data.y)
 
-    def best(self, price: float) -> Fit:
+    def best(self, price: float, workers: Workers = SERIAL) -> Fit:
         """A local minimum that no detour improves."""
-        best, failures = self.descend(self.empty, price), 0
-        for _ in self._workers.track(iter(range(_MOST_DETOURS)), None, "search"):
-            fit = best
-            for multiple in _DETOURS[failures]:
-                fit = self.descend(fit, price * multiple, self.reach(best))
-            fit = self.descend(fit, price)
-            if self._beats(fit, best, price):
-                best, failures = fit, 0
-            elif (failures := failures + 1) == len(_DETOURS):
+        best = self.descend(self.empty, price)
+        for _ in range(_MOST_IMPROVEMENTS):
+            ends = (self.descend(fit, price) for fit in self._detours(best, price))
+            tracked = workers.track(ends, None, "search")
+            better = next((fit for fit in tracked if self._beats(fit, best, price)), None)
+            if better is None:
                 break
+            best = better
         return best
+
+    def _detours(self, fit: Fit, price: float) -> Iterator[Fit]:
+        """Other places to descend from."""
+        # Effects that are too weak one by one may pay together, since each lowers the noise.
+        grown = fit
+        for multiple in (0.25, 0.5):
+            grown = self.descend(grown, price * multiple, self.reach(fit))
+        yield grown
+        # Several effects may be standing in for one.
+        for multiple in (2, 4):
+            yield self.descend(fit, price * multiple)
 
     def reach(self, fit: Fit) -> int:
         """The size to which a model may grow from `fit` at a reduced price."""
@@ -68,22 +74,34 @@ class Descent:
     def descend(self, fit: Fit, price: float, most: float = inf) -> Fit:
         """Take improving moves until there is none, growing to at most `most` effects."""
         most = min(most, self._max_size)
-        key = (fit.structure.key, price, most)
-        if key not in self._ends:
-            # The noise is measured anew at each step, so a descent could return to a structure.
-            seen = {fit.structure.key}
-            while (better := self._step(fit, price, most, seen)) is not None:
+        # The noise is measured anew at each step, so a descent could return to a structure.
+        seen = set()
+        while (state := (fit.structure.key, price, most)) not in self._minima:
+            seen.add(fit.structure.key)
+            self.visited[fit.structure.key] = fit.estimate, self._data.loss(fit.residuals)
+            better = self._step(fit, price, self._room(fit.structure, most), seen)
+            if better is None:
+                self._minima.add(state)
+            else:
                 fit = self.fitter.settle(better.structure, better.coef, better.residuals)
-                seen.add(fit.structure.key)
-            self._ends[key] = fit
-        return self._ends[key]
+        return fit
 
-    def _step(self, fit: Fit, price: float, most: float, seen: set[bytes]) -> Fit | None:
-        unseen = (move for move in self._moves(fit, price, most) if move.key not in seen)
-        for structure in islice(unseen, _TRIALS):
-            moved = self.fitter.fit(structure, fit.coef, fit.noise)
-            if self._change(fit, moved, price) < 0:
-                return moved
+    def _room(self, structure: Structure, most: float) -> Floats:
+        """The values that each column may gain. Criteria collapse near interpolation."""
+        data = self._data
+        room = np.where(data.sparsity > 0, most - data.size(structure), inf)
+        return np.clip(room, 0, max(0, len(data.y) // 2 - structure.n_params))
+
+    def _step(self, fit: Fit, price: float, room: Floats, seen: set[bytes]) -> Fit | None:
+        kinds = (
+            reclusterings(self.fitter, self.charge, fit, price, room),
+            regroupings(self._data, fit),
+        )
+        for moves in kinds:
+            for structure in islice((move for move in moves if move.key not in seen), _TRIALS):
+                moved = self.fitter.fit(structure, fit.coef, fit.noise)
+                if self._change(fit, moved, price) < 0:
+                    return moved
         return None
 
     def _change(self, old: Fit, new: Fit, price: float) -> float:
@@ -102,47 +120,3 @@ class Descent:
             for old, new in ((other, fit), (fit, other))
         )
         return forth < 0 < back
-
-    def _moves(self, fit: Fit, price: float, most: float) -> Iterator[Structure]:
-        """Structures with one column clustered anew, by the criterion predicted for them.
-
-        That covers adding and dropping a predictor, merging, splitting and zeroing clusters, and
-        moving groups between them.
-        """
-        data, structure, noise = self._data, fit.structure, fit.noise
-        columns = data.open_columns
-        penalized = data.sparsity[columns] > 0
-        present = np.bincount(structure.param_columns, minlength=structure.n_columns)[columns]
-        # No cluster, one, and from one fewer than at present to two more.
-        sizes = present[:, None] + np.arange(-3, 3)
-        sizes[:, :2] = np.where(present[:, None] > [1, 2], [0, 1], -1)
-        room = np.where(penalized, most - data.size(structure), inf)
-        room = np.clip(room, 0, max(0, len(data.y) // 2 - structure.n_params))
-        sizes[sizes > (present + room)[:, None]] = -1
-
-        curvatures = self.fitter.curvatures(fit, columns)
-        scores, coef = np.ascontiguousarray(self.fitter.scores(fit)[columns]), fit.coef[columns]
-        damped = curvatures * (1 + _DAMPING * np.eye(data.n_groups))
-        estimates = coef + np.linalg.solve(damped, scores[:, :, None])[:, :, 0]
-        labels, gains = best_clusterings(curvatures, scores, coef, estimates, sizes, noise.nat)
-        gains[~penalized, :, 1] = -inf
-        possible = gains > -inf
-        moved, labels = columns[np.nonzero(possible)[0]], labels[possible]
-        extra = (
-            self.charge.units(moved, labels, noise) - self.charge.by_column(structure, noise)[moved]
-        )
-        changes = price * extra - gains[possible] / noise.level
-
-        matrix = structure.matrix()
-        # The prediction is rough, so moves that just miss are worth a trial.
-        promising = np.flatnonzero(changes < price)
-        for move in promising[np.argsort(changes[promising], kind="stable")]:
-            if not _same_clusters(matrix[moved[move]].tolist(), labels[move].tolist()):
-                changed = matrix.copy()
-                changed[moved[move]] = labels[move]
-                yield Structure.from_labels(len(matrix), np.arange(len(matrix)), changed)
-
-
-def _same_clusters(first: list[int], second: list[int]) -> bool:
-    pairs = {(0, 0), *zip(first, second, strict=True)}
-    return len(pairs) == len({0, *first}) == len({0, *second})

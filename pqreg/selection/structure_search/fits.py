@@ -23,6 +23,8 @@ _LEAST_INFORMATION = 1e-9
 _ROUNDING = 1e-9
 #: A fit stops within this many nats of its minimum.
 _TOLERANCE = 0.005
+#: Each group's spread leans on that of all rows as if it had this many more.
+_PRIOR_ROWS = 5
 _MOST_ITERATIONS = 200
 _MOST_SETTLINGS = 30
 
@@ -55,13 +57,12 @@ class Noise:
         density = max(weights @ (size < bandwidth), 1 / n) / (2 * bandwidth)
         variance = np.sum((weights * smoothed_slopes(residuals, data.tau, bandwidth)) ** 2)
         # A group that is noisy, or badly fitted, has a flatter loss than the others.
-        closeness = weights / np.maximum(np.abs(residuals - center), sigma)
-        typical = closeness.sum()
-        by_group = (np.bincount(data.group, closeness, data.n_groups) + typical / n) / (
-            np.bincount(data.group, weights, data.n_groups) + 1 / n
-        )
+        spreads = weights * np.minimum(np.abs(residuals - center), 4 * sigma)
+        shares, prior = data.shares, _PRIOR_ROWS / n
+        spread = np.bincount(data.group, spreads, data.n_groups)
+        steepness = (shares + prior) / (spread + prior * max(spreads.sum(), floor))
         nat = max(variance / density, floor / n)
-        return cls(bandwidth, fence, level, nat, density * by_group / typical)
+        return cls(bandwidth, fence, level, nat, density * steepness / (shares @ steepness))
 
     def tamed_loss(self, data: Grouped, residuals: Floats) -> float:
         return data.loss(np.clip(residuals, -self.fence, self.fence))
@@ -104,8 +105,12 @@ class Fitter:
         noise = Noise.of(self.data, residuals, self.rounding)
         for _ in range(_MOST_SETTLINGS):
             fit = self.fit(structure, near, noise)
-            # Only a fit far better than the guess calls for another look at the noise.
-            if noise.tamed_loss(self.data, fit.residuals) > 0.8 * noise.level:
+            # Only a fit far from the guess calls for another look at the noise.
+            if (
+                0.8
+                < max(noise.tamed_loss(self.data, fit.residuals), self.rounding) / noise.level
+                < 1.25
+            ):
                 break
             near, noise = fit.coef, Noise.of(self.data, fit.residuals, self.rounding)
         return fit
@@ -139,6 +144,32 @@ class Fitter:
             data.weights * smoothed_slopes(fit.residuals, data.tau, fit.noise.bandwidth)
         )
 
+    def shortlist(self, fit: Fit, scores: Floats, count: int) -> Ints:
+        """The open columns that are in the model, or among the `count` most promising as an
+        effect shared by all groups, as one in each group, or as one in a single group."""
+        structure, density, columns = fit.structure, fit.noise.density, self.data.open_columns
+        if len(columns) <= 3 * count:
+            return columns
+        information = self.data.squares * density
+        floor = _LEAST_INFORMATION * self.data.norms**2 * density.mean()
+        products = np.zeros((structure.n_params, len(floor)))
+        for row, j, members in zip(
+            products, structure.param_columns, members_of(structure), strict=True
+        ):
+            row[:] = self._cross(j) @ (members * density)
+        inverse = self._inverse_hessian(
+            structure, self._weighted_products(structure, fit.noise, structure.support)
+        )
+        left = information.sum(axis=1) - np.einsum("aj,aj->j", inverse @ products, products)
+        separate = scores**2 / (information + floor[:, None])
+        shared = scores.sum(axis=1) ** 2 / np.maximum(left, floor)
+        outside = np.setdiff1d(columns, structure.support, assume_unique=True)
+        leaders = [
+            outside[np.argsort(-promise[outside] / self.data.sparsity[outside])[:count]]
+            for promise in (shared, separate.sum(axis=1), separate.max(axis=1))
+        ]
+        return np.intersect1d(columns, np.concatenate([structure.support, *leaders]))
+
     def curvatures(self, fit: Fit, columns: Ints) -> Floats:
         """For each column, the Hessian in its coefficients when all other columns adjust."""
         structure, noise = fit.structure, fit.noise
@@ -171,11 +202,15 @@ class Fitter:
             }
         products = np.empty((len(owners), len(columns), self.data.n_groups))
         for param, j in enumerate(owners):
-            if j not in self._products:
-                self._products[j] = self.data.sums(self.data.weights * self.data.X[:, j])
-            products[param] = self._products[j][columns]
+            products[param] = self._cross(j)[columns]
         products *= (members_of(structure) * noise.density)[:, None, :]
         return np.ascontiguousarray(products.transpose(1, 2, 0))
+
+    def _cross(self, j: int) -> Floats:
+        """The weighted products of column j with every column, by group."""
+        if j not in self._products:
+            self._products[j] = self.data.sums(self.data.weights * self.data.X[:, j])
+        return self._products[j]
 
     def _inverse_hessian(self, structure: Structure, products: Floats) -> Floats:
         owners = structure.param_columns

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from math import log
+
 import numpy as np
 
-from pqreg.selection.criteria import log_loss
 from pqreg.selection.method import Search
 from pqreg.selection.structure_search.descent import Descent
 from pqreg.selection.structure_search.fits import Fit
 from pqreg.solvers.fusion.path import FusionSolver
 from pqreg.solvers.path import Candidate
-from pqreg.structure import Structure
+from pqreg.structure import Estimate, Structure
 
 #: Prices as multiples of the criterion's own, going away from it.
 _DEARER = (2**0.5, 2, 4, 8, 16)
@@ -30,31 +31,44 @@ def candidates_to_validate(
 
 
 def candidates_to_score(solver: FusionSolver, search: Search, bic_price: float) -> list[Candidate]:
-    """The distinct structures of the ladder, by size, of which the best has the lowest criterion.
+    """The best structure met at each of several sizes, the winner having the lowest criterion.
 
-    The best is judged on the exact loss with the search's own charge. A structure that beats it
+    The winner is judged on the exact loss with the search's own charge. A structure that beats it
     under the plain criterion does so only by the luck of a wide search, or because gross outliers
     swell every loss, and is left out.
     """
     data = solver.data
     price = search.charge(_one_effect(solver))
-    descent = Descent(data, bic_price, search.max_size, search.workers)
-    best = descent.best(price)
-    fits = list(_distinct(_rungs(descent, best, price, _CHEAPER[:2])).values())
-    fits.sort(key=lambda fit: fit.structure.n_params)
-    solved = search.workers.map_in_place(solver.solve_on, [fit.estimate for fit in fits])
-    losses = np.array([oracle if search.refit else penalized for _, penalized, oracle in solved])
+    descent = Descent(data, bic_price, search.max_size)
+    best = descent.best(price, search.workers)
+    rounding = descent.fitter.rounding
+    outlying = data.loss(best.residuals) - best.noise.tamed_loss(data, best.residuals)
 
-    noise = best.noise
-    outlying = data.loss(best.residuals) - noise.tamed_loss(data, best.residuals)
-    guarded, plain = np.empty((2, len(fits)))
-    for k, (fit, loss) in enumerate(zip(fits, losses, strict=True)):
-        units = descent.charge.total(fit.structure, noise)
-        guarded[k] = log_loss(max(loss - outlying, descent.fitter.rounding)) + price * units
-        plain[k] = log_loss(max(loss, descent.fitter.rounding)) + search.charge(fit.structure)
-    winner = np.argmax(guarded <= guarded.min() + _TIE)
-    kept = (plain > plain[winner] + _TIE) | (np.arange(len(fits)) == winner)
+    def guarded(estimate: Estimate, loss: float) -> float:
+        units = descent.charge.total(estimate.structure, best.noise)
+        return log(max(loss - outlying, rounding)) + price * units
+
+    by_size = {best.structure.n_params: best.estimate}
+    for estimate, _ in sorted(descent.visited.values(), key=lambda pair: guarded(*pair)):
+        by_size.setdefault(estimate.structure.n_params, estimate)
+    estimates = [by_size[size] for size in _sizes_to_show(sorted(by_size), best.structure.n_params)]
+    solved = search.workers.map_in_place(solver.solve_on, estimates)
+    losses = [oracle if search.refit else penalized for _, penalized, oracle in solved]
+
+    scores = np.array(list(map(guarded, estimates, losses)))
+    # The exact loss is the noisier, so it may overrule the search only with a smaller model.
+    scores[estimates.index(best.estimate) + 1 :] = np.inf
+    winner = np.argmax(scores <= scores.min() + _TIE)
+    plain = np.log(np.maximum(losses, rounding)) + [search.charge(e.structure) for e in estimates]
+    kept = (plain > plain[winner] + _TIE) | (np.arange(len(plain)) == winner)
     return [solved[k][0] for k in np.flatnonzero(kept)]
+
+
+def _sizes_to_show(sizes: list[int], best: int) -> list[int]:
+    """The smallest size, the best, and others at growing distances from it."""
+    at = sizes.index(best)
+    positions = {0, *(at + step for step in (-32, -16, -8, -4, -3, -2, -1, 0, 1, 2, 4))}
+    return [size for position, size in enumerate(sizes) if position in positions]
 
 
 def _rungs(descent: Descent, best: Fit, price: float, cheaper: tuple[float, ...]) -> list[Fit]:

@@ -61,6 +61,11 @@ class Grouped:
         return [np.flatnonzero(self.group == k) for k in range(self.n_groups)]
 
     @cached_property
+    def shares(self) -> Floats:
+        """Each group's share of the weight."""
+        return np.bincount(self.group, self.weights, self.n_groups)
+
+    @cached_property
     def squares(self) -> Floats:
         """Each column's weighted sum of squares in each group."""
         return sum(

@@ -51,9 +51,8 @@ class FusionSolver(PathSolver):
         data = self.data
         columns = data.open_columns
         factors = np.where(data.sparsity[columns] > 0, data.sparsity[columns], 1.0)
-        shares = np.bincount(data.group, data.weights, data.n_groups)
         # No score exceeds this bound, and no tangent at the start is below half its strength.
-        bounds = np.sqrt(data.squares[columns] * shares).max(axis=1) / np.minimum(factors, 1)
+        bounds = np.sqrt(data.squares[columns] * data.shares).max(axis=1) / np.minimum(factors, 1)
         reach = np.abs(self._start[columns][data.sparsity[columns] > 0]).max(initial=0)
         top = 2 * max(bounds.max(initial=0), 2 * reach / self.penalty.a) or 1.0
         noise = np.sqrt(data.tau * (1 - data.tau) / len(data.y)) * data.norms[columns] / factors
