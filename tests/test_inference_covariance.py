@@ -83,7 +83,8 @@ def test_responses_keep_their_own_covariance_and_gain_a_correlation():
 
 
 def test_clustered_quantile_errors_over_several_chunks():
-    data = make_frame(30_000)
+    data = make_frame(40_000)
+    data.loc[:25_000, "id"] = 7
     res = pqreg.rq(FORMULA, data).fit(0.3, cov_type="cluster", cov_kwds={"groups": "id"})
     Z = np.column_stack([np.ones(len(data)), data[["x1", "x2"]]])
     # The nid covariance, B (0.21 Z'Z) B, gives away the bread B.
@@ -91,9 +92,10 @@ def test_clustered_quantile_errors_over_several_chunks():
     nid = res.get_robustcov_results("nid").cov_params().to_numpy()
     bread = linalg.inv(root) @ linalg.sqrtm(root @ nid @ root) @ linalg.inv(root)
     signs = np.where(res.resid.abs() < 1e-9, 0, 0.3 - (res.resid < 0))
-    sums = pd.DataFrame(Z * signs[:, None]).groupby(data["id"]).sum().to_numpy()
-    factor = 40 / 39 * (len(Z) - 1) / (len(Z) - 3)
-    assert_allclose(res.cov_params(), factor * bread @ sums.T @ sums @ bread, rtol=1e-6)
+    sums = pd.DataFrame(Z * signs[:, None]).groupby(data["id"]).sum().to_numpy(copy=True)
+    for cluster, rows in data.groupby("id").indices.items():
+        sums[cluster] += Z[rows].T @ Z[rows] @ np.linalg.solve(Z.T @ Z, sums[cluster])
+    assert_allclose(res.cov_params(), 39 / 40 * bread @ sums.T @ sums @ bread, rtol=1e-6)
 
 
 @pytest.mark.parametrize("weights", [None, "w"])

@@ -15,7 +15,7 @@ from pqreg.inference.bread import estimate_bread
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.doubts import Findings, examine_clusters, examine_rows
 from pqreg.inference.fit import OracleFit
-from pqreg.inference.meat import empirical_meat, joint_quantile_meat, quantile_meat
+from pqreg.inference.meat import cluster_meat, joint_quantile_meat, quantile_meat, row_meat
 from pqreg.parallel import Workers
 from pqreg.structure import Structure
 
@@ -39,12 +39,13 @@ class Covariance:
 
     @property
     def standard_errors(self) -> Floats:
-        return np.linalg.norm(self.root, axis=1)
+        return np.sqrt(np.einsum("ij,ij->i", self.root, self.root))
 
     def root_of(self, combinations: Floats) -> Floats:
         """The root for ``combinations @ params``; NaN only where an unknown parameter enters."""
-        unknown = np.isnan(self.standard_errors)
-        root = combinations @ np.where(unknown[:, None], 0.0, self.root)
+        unknown = np.isnan(self.root[:, 0])
+        used = combinations.any(axis=0) & ~unknown
+        root = combinations[:, used] @ self.root[used]
         root[np.count_nonzero(combinations[:, unknown], axis=1) > 0] = np.nan
         return root
 
@@ -64,7 +65,7 @@ def estimate_covariance(fit: OracleFit, choice: CovarianceChoice, workers: Worke
     """Estimate the covariance. It gives no warnings; its `notes` are their texts."""
     df = residual_df(fit.design, fit.system, fit.estimate.structure)
     if not len(fit.estimate.params):
-        return Covariance(np.zeros((0, 0)), df, choice.cov_type, (), None)
+        return Covariance(np.zeros((0, 1)), df, choice.cov_type, (), None)
     findings = examine_rows(fit)
     n_clusters = None if choice.clusters is None else examine_clusters(fit, choice.clusters)
     if choice.cov_type == "boot":
@@ -90,18 +91,23 @@ def estimate_covariance(fit: OracleFit, choice: CovarianceChoice, workers: Worke
 def _sandwich_root(
     fit: OracleFit, choice: CovarianceChoice, findings: Findings, n_clusters: int | None, df: int
 ) -> tuple[Floats, str]:
-    is_clustered = n_clusters is not None
-    estimator = "nid" if is_clustered else choice.cov_type
-    if fit.system.loss == "expectile":
-        estimator = "robust"
-    bread = estimate_bread(fit, estimator, may_switch=choice.is_default or is_clustered)
-    if is_clustered or estimator == "robust":
-        meat = empirical_meat(fit, choice.clusters)
-        meat += findings.borrowed_scores @ findings.borrowed_scores.T
-        if n_clusters is not None:
+    is_quantile, estimator = fit.system.loss == "quantile", choice.cov_type
+    if choice.clusters is not None and n_clusters:
+        estimator = "nid" if is_quantile else "robust"
+        # Expectiles take the correction that least squares usually gets. It is too small for
+        # quantiles, whose density estimates add noise.
+        meat = cluster_meat(fit, choice.clusters, jackknife=is_quantile)
+        if is_quantile:
+            meat *= 1 - 1 / n_clusters
+        else:
             meat *= n_clusters / max(n_clusters - 1, 1) * (fit.design.n_rows - 1) / max(df, 1)
-    else:
+    elif is_quantile:
         meat = joint_quantile_meat(fit) if fit.design.y.shape[1] > 1 else quantile_meat(fit)
+    else:
+        meat = row_meat(fit)
+    if choice.cov_type in ("cluster", "robust"):
+        meat += findings.borrowed_scores @ findings.borrowed_scores.T
+    bread = estimate_bread(fit, estimator, may_switch=choice.is_default or bool(n_clusters))
     root = _semidefinite_root(meat)
     for component, block in zip(fit.stacked.components, bread.blocks, strict=True):
         root[component.params] = block @ root[component.params]

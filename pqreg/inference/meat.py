@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from pqreg.arrays import Floats, Ints
@@ -34,51 +32,69 @@ def quantile_meat(fit: OracleFit) -> Floats:
     return meat
 
 
-def empirical_meat(fit: OracleFit, clusters: Ints | None) -> Floats:
-    """The outer products of the scores, summed first within each row or cluster."""
-    meat = np.zeros((len(fit.estimate.params),) * 2)
-    order = (
-        np.arange(fit.design.n_rows) if clusters is None else np.argsort(clusters, kind="stable")
-    )
-    # The last cluster of a chunk may go on in the next.
-    open_sum, open_cluster = np.zeros(len(meat)), None
-    for rows, scores in _scores(fit, order):
-        if clusters is not None:
-            codes = clusters[rows]
-            scores = np.add.reduceat(scores, np.flatnonzero(np.diff(codes, prepend=-1)))
-            if codes[0] == open_cluster:
-                scores[0] += open_sum
-            else:
-                meat += np.outer(open_sum, open_sum)
-            scores, open_sum, open_cluster = scores[:-1], scores[-1], codes[-1]
+def row_meat(fit: OracleFit) -> Floats:
+    """The outer products of the scores, summed first over each row's equations."""
+    rows, meat = np.arange(fit.design.n_rows), np.zeros((len(fit.estimate.params),) * 2)
+    for chunk in tall_chunks(len(rows), len(meat)):
+        scores = _row_sums(fit, rows[chunk])
         meat += scores.T @ scores
-    return meat + np.outer(open_sum, open_sum)
+    return meat
 
 
-def _scores(fit: OracleFit, order: Ints) -> Iterator[tuple[Ints, Floats]]:
-    """Chunks of the design's rows in this order, and their scores (rows x parameters)."""
-    design, n_params = fit.design, len(fit.estimate.params)
-    coefs = [fit.coef(e) for e in range(len(fit.system))]
-    data_sets = fit.system.data_sets()
-    for chunk in tall_chunks(len(order), n_params):
-        rows = order[chunk]
-        scores = np.zeros((len(rows), n_params))
-        for members in data_sets:
-            first = fit.parts[members[0]]
-            inside, positions = first.panel.locate(rows)
-            block = first.panel.block(positions)
-            U = block @ first.basis
-            if design.weights is not None:
-                U *= design.weights[rows[inside], None]
-            y = design.y[rows[inside], fit.system.equations[members[0]].response]
-            for e in members:
-                slopes = fit.shares[e] * row_scores(fit, e, fit.snap(e, y - block @ coefs[e]))
-                own = slopes[:, None] * (U @ fit.parts[e].link)
-                if own.shape == scores.shape:
-                    scores += own
-                else:
-                    scores[np.ix_(inside, fit.parts[e].params)] += own
-        yield rows, scores
+def cluster_meat(fit: OracleFit, clusters: Ints, jackknife: bool) -> Floats:
+    """The outer products of the scores, summed first within clusters.
+
+    A fit absorbs part of each cluster's score. With `jackknife` that part is restored to first
+    order: a score s becomes ``s + Z'Z s``, where Z is the cluster's rows of the stacked design.
+    """
+    meat = np.zeros((len(fit.estimate.params),) * 2)
+    order = np.argsort(clusters, kind="stable")
+    codes = clusters[order]
+    # Batches of whole clusters. Only one with a very large cluster takes several chunks.
+    starts = [chunk.start for chunk in tall_chunks(len(order), len(meat))]
+    cuts = np.unique(np.searchsorted(codes, codes[starts]))[1:]
+    for rows in np.split(order, cuts):
+        members = np.unique(clusters[rows], return_inverse=True)[1]
+        sums = _cluster_sums(fit, rows, members)
+        if jackknife:
+            sums += _cluster_sums(fit, rows, members, along=sums)
+        meat += sums.T @ sums
+    return meat
+
+
+def _cluster_sums(fit: OracleFit, rows: Ints, members: Ints, along: Floats | None = None) -> Floats:
+    """Add up `_row_sums` by cluster; `members` numbers the rows' clusters in increasing order."""
+    sums = np.zeros((members[-1] + 1, len(fit.estimate.params)))
+    for chunk in tall_chunks(len(rows), sums.shape[1]):
+        own = members[chunk]
+        firsts = np.flatnonzero(np.diff(own, prepend=-1))
+        terms = _row_sums(fit, rows[chunk], None if along is None else along[own])
+        sums[own[firsts]] += np.add.reduceat(terms, firsts)
+    return sums
+
+
+def _row_sums(fit: OracleFit, rows: Ints, along: Floats | None = None) -> Floats:
+    """For some of the design's rows, the sum over equations of the score, or else of ``z z'v``
+    where v is the row's vector in `along`."""
+    design = fit.design
+    sums = np.zeros((len(rows), len(fit.estimate.params)))
+    for members in fit.system.data_sets():
+        first = fit.parts[members[0]]
+        inside, positions = first.panel.locate(rows)
+        block = first.panel.block(positions)
+        U = block @ first.basis
+        y = design.response(fit.system.equations[members[0]].response, rows[inside])
+        weights = design.row_weights(rows[inside])
+        for e in members:
+            Z = U @ fit.parts[e].link
+            cells = ... if Z.shape == sums.shape else np.ix_(inside, fit.parts[e].params)
+            if along is None:
+                residuals = fit.snap(e, y - block @ fit.coef(e))
+                factors = fit.shares[e] * weights * row_scores(fit, e, residuals)
+            else:
+                factors = np.einsum("ij,ij->i", Z, along[cells])
+            sums[cells] += factors[:, None] * Z
+    return sums
 
 
 def joint_quantile_meat(fit: OracleFit) -> Floats:
@@ -87,7 +103,7 @@ def joint_quantile_meat(fit: OracleFit) -> Floats:
     The scores summed within rows give the correlation between responses. Each response keeps the
     covariance that it would have alone, and the whole stays positive semi-definite.
     """
-    known, observed = quantile_meat(fit), empirical_meat(fit, None)
+    known, observed = quantile_meat(fit), row_meat(fit)
     blocks = [
         np.unique(np.concatenate([fit.parts[e].params for e in members]))
         for members in fit.system.data_sets()

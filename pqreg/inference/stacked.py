@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
@@ -16,7 +17,11 @@ from scipy import linalg, sparse
 from pqreg.arrays import Floats, Ints, Matrix, dense_block, row_chunks
 from pqreg.design import Design
 from pqreg.equations import System
+from pqreg.solvers.conditioning import gram
 from pqreg.structure import Structure
+
+#: The least share of a column's sum of squares that the earlier columns may leave unexplained.
+_APART = 1e-5
 
 
 def tall_chunks(n_rows: int, n_columns: int) -> list[slice]:
@@ -64,7 +69,20 @@ class Panel:
         for chunk in tall_chunks(len(self), len(self.columns)):
             yield chunk, self.block(chunk)
 
+    @cached_property
+    def _thin(self) -> tuple[Matrix, Floats] | None:
+        """A sparse panel and its triangle, if its raw cross products are accurate enough."""
+        if not sparse.issparse(self.X) or not len(self.columns):
+            return None
+        Z = (self.X if self.rows is None else self.X[self.rows])[:, self.columns]
+        products = gram(Z, np.ones(len(self)))
+        R, failed = linalg.lapack.dpotrf(products)
+        is_accurate = not failed and (R.diagonal() ** 2 > _APART * products.diagonal()).all()
+        return (Z, R) if is_accurate else None
+
     def times(self, coef: Floats) -> Floats:
+        if self._thin:
+            return self._thin[0] @ coef
         product = np.empty(len(self))
         for chunk, block in self.blocks():
             product[chunk] = block @ coef
@@ -72,6 +90,8 @@ class Panel:
 
     def triangle(self) -> Floats:
         """R of the panel's QR factorization."""
+        if self._thin:
+            return self._thin[1]
         R = np.zeros((0, len(self.columns)))
         for _, block in self.blocks():
             R = triangle(np.vstack([R, block]))
@@ -79,6 +99,8 @@ class Panel:
 
     def gram(self, basis: Floats, weights: Floats) -> Floats:
         """``U' diag(weights) U`` for ``U = panel @ basis``."""
+        if self._thin:
+            return basis.T @ gram(self._thin[0], weights) @ basis
         total = np.zeros((basis.shape[1], basis.shape[1]))
         for chunk, block in self.blocks():
             U = block @ basis
