@@ -51,6 +51,12 @@ class Problem:
             by_equation.update(dict.fromkeys(members, sample))
         #: One per equation; equations on the same data share the object.
         self.samples = [by_equation[position] for position in range(len(system))]
+        self._unpenalized = (design.penalty_factor == 0)[:, None]
+        self._to_user_units = np.array([s.y_scale / s.columns.scale for s in self.samples]).T
+        self._x_centers = np.array([sample.columns.center for sample in self.samples]).T
+        self._y_centers = np.array([sample.y_center for sample in self.samples])
+        if system.coupled:
+            self._y_centers[1:] = 0
 
     def _sample(self, rows: Ints | None, response: int) -> Sample:
         design = self.design
@@ -80,20 +86,13 @@ class Problem:
         if labels is not None:
             structure = Structure.from_labels(n_columns, np.arange(n_columns), labels)
         else:
-            unpenalized = self.design.penalty_factor == 0
-            free = (coef != 0 if free is None else free) | unpenalized[:, None]
-            support = np.flatnonzero(free.any(axis=1))
-            structure = Structure.untied(n_columns, support, free[support])
-        return Estimate.from_values(structure, self._unscale(coef, structure.support))
-
-    def _unscale(self, coef: Floats, support: Ints) -> Floats:
-        values = coef[support]
-        for position, sample in enumerate(self.samples):
-            columns, b = sample.columns, values[:, position]
-            b *= sample.y_scale / columns.scale[support]
-            if self._center:
-                is_increment = self.system.coupled and position > 0
-                shift = (0.0 if is_increment else sample.y_center) - columns.center[support] @ b
-                intercept = self.design.intercept
-                b[support == intercept] += shift / columns.constant
-        return values
+            free = (coef != 0 if free is None else free) | self._unpenalized
+            structure = Structure.untied(n_columns, np.arange(n_columns), free)
+        support = structure.support
+        values = coef[support] * self._to_user_units[support]
+        if self._center:
+            # A centred fit's intercept, which is unpenalized, takes up the shifts.
+            shifts = self._y_centers - (self._x_centers[support] * values).sum(axis=0)
+            intercept = support.searchsorted(self.design.intercept)
+            values[intercept] += shifts / self.samples[0].columns.constant
+        return Estimate.from_values(structure, values)

@@ -143,7 +143,7 @@ cdef class Simplex:
             self.flips = 0
             optimal = self.optimize(before + most_pivots)
             if self.pivoter.pivots > before:
-                self.band = max(self.band // 2, 7 * self.flips + 64)
+                self.band = max(self.band // 2, 8 * self.flips + 100)
             if optimal and self.has_flat_edge():
                 optimal = self.break_ties(before + most_pivots)
             gap = self.certify(&loss)
@@ -453,21 +453,20 @@ cdef class Simplex:
             if strays == 0:
                 return 0
             self.band += self.band // 8 + strays
-        if 4 * (self.band + self.tableau.core.size) < 3 * n:
-            count = SAMPLE
-            for i in range(count):
+        # With few rows per column, nothing would stop a step along a direction they hardly span.
+        cdef Py_ssize_t wanted = self.band + self.tableau.q + 2 * self.tableau.core.size
+        if 4 * wanted < 3 * n:
+            for i in range(SAMPLE):
                 self.amounts[i] = fabs(value[self.random_below(n)])
-            rank = (self.band + self.tableau.core.size) * count // n
-            reach = kth_smallest(&self.amounts[0], count, max(rank, 4))
-            if rank < 4:
-                reach *= (self.band + self.tableau.core.size) * count / (4.0 * n)
+            # A low order statistic is erratic, so a higher one is scaled down.
+            rank = max(wanted * SAMPLE // n, SAMPLE // 8)
+            reach = kth_smallest(&self.amounts[0], SAMPLE, rank) * wanted * SAMPLE / (<double>n * rank)
             reach = max(reach, self.zero)
         if recentre:
             for slot in range(self.tableau.m - 1, -1, -1):
                 i = self.tableau.basic[slot]
                 if i < n and fabs(value[i]) > reach:
                     self.tableau.drop_row(slot)
-        count = 0
         for i in range(n):
             picked[count] = i
             count += (fabs(value[i]) <= reach) & (role[i] == OUTSIDE)

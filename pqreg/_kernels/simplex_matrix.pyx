@@ -1,7 +1,11 @@
-"""The ways in which the simplex method reads a dense or sparse design. Nothing here is mutable."""
+"""The ways in which the simplex method reads a dense or sparse design."""
+
+import numpy as np
 
 from .rowmajor cimport add_product
 from .simplex_loops cimport add_four, add_multiple
+
+cdef Py_ssize_t CACHE_ENTRIES = 2**19
 
 
 cdef class Matrix:
@@ -27,11 +31,17 @@ cdef class Matrix:
 
 
 cdef class DenseMatrix(Matrix):
-    """A contiguous array in either memory order, not copied."""
+    """A contiguous array in either memory order, not copied.
+
+    Reading a few columns of a row-major array touches most of it, so the few are cached.
+    """
 
     cdef const double[::1] data
     cdef Py_ssize_t row_step, column_step
     cdef bint by_rows
+    cdef double[:, ::1] cache
+    cdef int[::1] cache_slot
+    cdef int n_cached
 
     def __init__(self, X, const double[::1] unit):
         self.n, self.p = X.shape
@@ -40,6 +50,23 @@ cdef class DenseMatrix(Matrix):
         self.data = X.ravel("C" if self.by_rows else "F")
         self.row_step = self.p if self.by_rows else 1
         self.column_step = 1 if self.by_rows else self.n
+        room = min(self.p // 8 + 4, CACHE_ENTRIES // self.n) if self.by_rows else 0
+        self.cache = np.empty((room, self.n))
+        self.cache_slot = np.full(self.p, -1, dtype=np.intc)
+
+    cdef const double* column(self, int j) noexcept nogil:
+        cdef Py_ssize_t i
+        if not self.by_rows:
+            return &self.data[j * self.n]
+        if self.cache_slot[j] < 0:
+            if self.n_cached == self.cache.shape[0]:
+                self.cache_slot[:] = -1
+                self.n_cached = 0
+            self.cache_slot[j] = self.n_cached
+            for i in range(self.n):
+                self.cache[self.n_cached, i] = self.data[i * self.p + j]
+            self.n_cached += 1
+        return &self.cache[self.cache_slot[j], 0]
 
     cdef void gather(
         self, const int* rows, int n_rows, const int* columns, int n_columns, double* out
@@ -55,34 +82,22 @@ cdef class DenseMatrix(Matrix):
     cdef void subtract_product(
         self, const int* columns, int count, const double* coef, double* out
     ) noexcept nogil:
-        cdef Py_ssize_t i, k, j, n = self.n, p = self.p
+        cdef Py_ssize_t i, k, n = self.n, p = self.p
         cdef const double* X = &self.data[0]
-        cdef const double* row
-        cdef double a, b, c, d
-        if self.by_rows and 5 * count > p:
-            add_product(False, n, p, -1, X, p, coef, 1, out)
-        elif self.by_rows:
-            for i in range(0, n - 3, 4):
-                row = X + i * p
-                a = b = c = d = 0
-                for k in range(count):
-                    j = columns[k]
-                    a += row[j] * coef[j]
-                    b += row[j + p] * coef[j]
-                    c += row[j + 2 * p] * coef[j]
-                    d += row[j + 3 * p] * coef[j]
-                out[i] -= a
-                out[i + 1] -= b
-                out[i + 2] -= c
-                out[i + 3] -= d
-            for i in range(n - n % 4, n):
-                for k in range(count):
-                    out[i] -= X[i * p + columns[k]] * coef[columns[k]]
-        elif 2 * count > p:
-            add_product(True, p, n, -1, X, n, coef, 1, out)
-        else:
+        cdef double total
+        if count <= (3 * self.cache.shape[0] // 4 if self.by_rows else p // 2):
             for k in range(count):
-                add_multiple(n, -coef[columns[k]], X + columns[k] * n, out)
+                add_multiple(n, -coef[columns[k]], self.column(columns[k]), out)
+        elif not self.by_rows:
+            add_product(True, p, n, -1, X, n, coef, 1, out)
+        elif 8 * count > p:
+            add_product(False, n, p, -1, X, p, coef, 1, out)
+        else:
+            for i in range(n):
+                total = 0
+                for k in range(count):
+                    total += X[i * p + columns[k]] * coef[columns[k]]
+                out[i] -= total
 
     cdef void add_rows(
         self, const int* rows, Py_ssize_t count, const double* scale, double* out

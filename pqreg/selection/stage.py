@@ -45,7 +45,10 @@ class Stage:
         return [self.refit(candidate).estimate for candidate in candidates]
 
     def widen(self, estimate: Estimate) -> Estimate:
+        if len(self.columns) == self._n_columns:
+            return estimate
         return estimate.widened(self.columns, self._n_columns)
 
     def widen_candidate(self, candidate: Candidate) -> Candidate:
-        return replace(candidate, estimate=self.widen(candidate.estimate))
+        widened = self.widen(candidate.estimate)
+        return candidate if widened is candidate.estimate else replace(candidate, estimate=widened)

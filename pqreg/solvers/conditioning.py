@@ -44,6 +44,10 @@ def gram(Z: Matrix, weights: Floats) -> Floats:
     return total
 
 
+def qr_triangle(A: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(A, mode="r"))
+
+
 def _triangle(Z: Matrix, weights: Floats, unit: Floats) -> Floats:
     """R of the QR factorization of the weighted, scaled columns, a few rows at a time."""
     n, p = Z.shape
@@ -52,7 +56,7 @@ def _triangle(Z: Matrix, weights: Floats, unit: Floats) -> Floats:
     for first in range(0, n, step):
         chunk = slice(first, first + step)
         block = dense_block(rows[chunk]) * np.sqrt(weights[chunk])[:, None] * unit
-        R = np.linalg.qr(np.vstack([R, block]), mode="r")
+        R = qr_triangle(np.vstack([R, block]))
     return R
 
 
@@ -99,7 +103,7 @@ def find_basis(Z: Matrix, weights: Floats, preferred: Ints) -> Basis:
     kept = _independent(R, np.concatenate([preferred, np.setdiff1d(everything, preferred)]))
     if sparse.issparse(Z) or not len(kept) or _well_apart(correlation[np.ix_(kept, kept)]):
         return Basis(Z[:, kept], norm[kept], kept)
-    triangle = np.linalg.qr(R[:, kept], mode="r") * norm[kept]
+    triangle = qr_triangle(R[:, kept]) * norm[kept]
     orthonormal = np.empty((len(weights), len(kept)))
     for chunk in row_chunks(*orthonormal.shape):
         orthonormal[chunk] = linalg.solve_triangular(triangle, Z[chunk, kept].T, trans="T").T

@@ -30,6 +30,8 @@ class Rule(ABC):
 
     #: The first lasso's weights at strength 1: 0 for unpenalized, infinite for excluded.
     unit_weights: Floats
+    #: Whether the first lasso is the whole problem.
+    is_lasso = False
 
     @abstractmethod
     def value(self, coef: Floats, lam: float) -> float: ...
@@ -45,8 +47,6 @@ class Rule(ABC):
 def times(strength: float | Floats, weights: Floats) -> Floats:
     """A product in which an infinite weight, an exclusion, survives a strength of zero."""
     finite = np.isfinite(weights)
-    if finite.all():
-        return strength * weights
     return np.where(finite, strength * np.where(finite, weights, 0), np.inf)
 
 
@@ -81,7 +81,10 @@ class Lassos:
         solutions = self._workers.map_in_place(solve_one, range(len(self._solvers)))
         return LassoFit(
             np.array([solution.coef for solution in solutions]),
-            float(self._shares @ [solution.loss for solution in solutions]),
+            sum(
+                share * one.loss
+                for share, one in zip(self._shares.tolist(), solutions, strict=True)
+            ),
             max(solution.gap for solution in solutions),
             all(solution.converged for solution in solutions),
         )
@@ -148,8 +151,10 @@ class ReweightedPath(PathSolver):
 
     def solve(self, lam: float) -> LassoFit:
         """Reweight until the weights settle. The gap covers their last relative change too."""
-        weights = times(lam, self._rule.unit_weights)
+        weights = lam * self._rule.unit_weights if lam else times(0, self._rule.unit_weights)
         fit = self._first.solve(weights)
+        if self._rule.is_lasso:
+            return fit
         for _ in range(_MOST_REWEIGHTINGS):
             updated = self._rule.weights(fit.coef, lam)
             # A weight that rises on a zero coefficient leaves the solution optimal.

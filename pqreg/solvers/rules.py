@@ -6,7 +6,7 @@ import numpy as np
 
 from pqreg.arrays import Bools, Floats
 from pqreg.parallel import Workers
-from pqreg.penalties import Penalty
+from pqreg.penalties import Lasso, Penalty
 from pqreg.problem import Problem
 from pqreg.solvers.reweighting import Lassos, ReweightedPath, Rule, noise_scores, times
 
@@ -24,13 +24,14 @@ class Separate(Rule):
 
     def __init__(self, penalty: Penalty, factors: Floats) -> None:
         self._penalty, self.unit_weights = penalty, factors
+        self.is_lasso = isinstance(penalty, Lasso)
 
     def value(self, coef: Floats, lam: float) -> float:
         active = coef != 0
         return float(self.unit_weights[active] @ self._penalty.value(np.abs(coef[active]), lam))
 
     def weights(self, coef: Floats, lam: float) -> Floats:
-        return times(self._penalty.slope(np.abs(coef), lam), self.unit_weights)
+        return self._penalty.slope(np.abs(coef), lam) * self.unit_weights
 
 
 class Shared(Rule):

@@ -54,7 +54,7 @@ def _newton_steps(
         np.subtract(y, Z @ coef, out=residuals)
         below = residuals < 0
         np.multiply(np.subtract(tau, below, out=duals), weights, out=duals)
-        loss = duals @ residuals
+        loss = float(duals @ residuals)
         if not loss < lowest:
             return best
         best, lowest = coef, loss
