@@ -30,6 +30,8 @@ cdef struct Block:
     double curvature
     # Of minus the gradient when it was last computed: its norm, and its product with theta.
     double pull, gain
+    # The value of `drift` at that time, or minus infinity if the scores have moved unmeasured.
+    double drift
     Penalty penalty
     # The penalty that descent sees, which under LLA is a tangent.
     Penalty working
@@ -57,11 +59,11 @@ cdef class GroupDescent:
     cdef const double[::1, :] Z
     cdef const double[::1] y, row_weights, mean_squares
     cdef double[::1] up, down, lam, least_pull, gradient, target, diagonal, before, after, guess
-    cdef double[:, ::1] _theta, _parts, score
+    cdef double[:, ::1] _theta, _parts, score, last_score
     cdef Block* blocks
     cdef Py_ssize_t[::1] active
     cdef Py_ssize_t n, n_equations, n_blocks, n_active, sweeps
-    cdef double knee, a, work
+    cdef double knee, a, work, drift
     cdef bint lla
     cdef Anderson anderson
     #: Equations x columns, and equations x rows whose running sums are the residuals.
@@ -80,7 +82,7 @@ cdef class GroupDescent:
         self.before, self.after, self.guess = np.empty((3, n_equations * width + 1))
         self._theta = self.theta = np.zeros((n_equations, width))
         self._parts = self.parts = np.empty((n_equations, self.n))
-        self.score = np.empty((n_equations, self.n))
+        self.score, self.last_score = np.zeros((2, n_equations, self.n))
         self.anderson = Anderson(n_equations * width)
         self.n_blocks = n_equations * n_groups
         self.active = np.empty(self.n_blocks, dtype=np.intp)
@@ -93,7 +95,7 @@ cdef class GroupDescent:
                 block = &self.blocks[e * n_groups + g]
                 block.equation, block.column, block.size = e, starts[g], starts[g + 1] - starts[g]
                 block.theta = &self._theta[e, starts[g]]
-                block.weight, block.curvature = weights[g], curvature[e]
+                block.weight, block.curvature, block.drift = weights[g], curvature[e], -INFINITY
         self.refresh()
 
     def __dealloc__(self):
@@ -130,6 +132,7 @@ cdef class GroupDescent:
                 self.retire_zeros()
                 worst = self.check(True, tolerance)
                 if worst <= tolerance or self.sweeps >= max_sweeps:
+                    self.measure_drift()
                     worst = max(worst, self.check(False, tolerance))
                     if worst <= tolerance or self.sweeps >= max_sweeps:
                         break
@@ -204,12 +207,12 @@ cdef class GroupDescent:
         cdef Block* block
         for k in range(self.n_blocks):
             block = &self.blocks[k]
-            if block.is_strong != strong:
+            if block.is_strong != strong or (not strong and self.is_surely_zero(block)):
                 continue
             t = norm(block.size, block.theta) if block.is_active else 0
             block.working = linear(slope_at(block.penalty, t)) if self.lla else block.penalty
             residual = self.kkt_residual(block, t)
-            worst = max(worst, residual)
+            worst, block.drift = max(worst, residual), -INFINITY if strong else self.drift
             if residual > tolerance and not block.is_active:
                 block.is_active = block.is_strong = True
                 place = self.n_active
@@ -219,6 +222,23 @@ cdef class GroupDescent:
                 self.active[place] = k
                 self.n_active += 1
         return worst
+
+    cdef void measure_drift(self) noexcept nogil:
+        """Add the most that a unit column's gradient can have moved since the last call."""
+        cdef Py_ssize_t e, i
+        cdef double most = 0, total
+        for e in range(self.n_equations):
+            total = 0
+            for i in range(self.n):
+                total += (self.score[e, i] - self.last_score[e, i]) ** 2 / self.row_weights[i]
+                self.last_score[e, i] = self.score[e, i]
+            most = max(most, total)
+        self.drift += sqrt(most)
+
+    cdef bint is_surely_zero(self, const Block* block) noexcept nogil:
+        """Whether the Cauchy-Schwarz inequality proves a zero block's KKT condition."""
+        cdef double moved = (self.drift - block.drift) * sqrt(self.mean_squares[block.column])
+        return block.pull + moved < block.penalty.slope < INFINITY
 
     cdef double kkt_residual(self, Block* block, double t) except -1 nogil:
         """For a block of norm t. Leaves minus its gradient in `self.gradient`."""

@@ -231,8 +231,9 @@ class _Builder:
         """Append the principal directions of each row of `columns`, and return their ranks."""
         triangle: Any = np.empty((len(columns), 0, columns.shape[1]))
         for rows, part in self._residuals(columns):
-            part = part * np.sqrt(self.sample.weights[rows, None])
-            triangle = np.linalg.qr(np.concatenate((triangle, part), axis=1), mode="r")
+            weighted = part * np.sqrt(self.sample.weights[rows, None])
+            stacked = np.concatenate((triangle, weighted), axis=1) if rows.start else weighted
+            triangle = np.linalg.qr(stacked, mode="r")
         norm = self.sample.columns.norm[columns][:, None, :]
         unit = np.divide(1, norm if normalize else 1, out=np.zeros_like(norm), where=norm > 0)
         _, singular, directions = np.linalg.svd(triangle * unit, full_matrices=False)
@@ -247,7 +248,8 @@ class _Builder:
             stretched &= (is_collinear | coded[columns].any(axis=1))[:, None]
         directions /= np.where(stretched, singular, 1)[:, :, None]
         self.mean_squares[added] = np.where(stretched, 1, singular**2)[kept]
-        for rows, part in self._residuals(columns):
+        parts = self._residuals(columns) if rows.start else [(rows, part)]
+        for rows, part in parts:
             self.Z.T[added, rows] = (directions @ part.transpose(0, 2, 1))[kept]
         self.width = added.stop
         sources = columns[np.nonzero(kept)[0]]
@@ -269,6 +271,6 @@ class _Builder:
         step = max(2 * columns.shape[1], _CHUNK // len(flat))
         for start in range(0, X.shape[0], step):
             rows = slice(start, start + step)
-            part = dense_block(X[rows]) if is_sparse else X[rows].take(flat, axis=1)
-            part -= self.Z[rows, : len(self.overlap)] @ self.overlap[:, flat]
-            yield rows, part.reshape(len(part), *columns.shape).transpose(1, 0, 2)
+            part = dense_block(X[rows]).T if is_sparse else X[rows].T[flat]
+            part -= np.dot(self.overlap.T[flat], self.Z.T[: len(self.overlap), rows])
+            yield rows, part.reshape(*columns.shape, -1).transpose(0, 2, 1)

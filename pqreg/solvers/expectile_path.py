@@ -109,7 +109,7 @@ class ExpectilePath(PathSolver):
         return float(lam) if self._lam_scale is None else self._lam_scale
 
     def _remember(self, lam: float) -> None:
-        positions = np.flatnonzero(self._kernel.theta)
+        positions = np.flatnonzero(self._kernel.theta != 0)
         self._visited[lam] = positions, self._kernel.theta.take(positions)
 
     def _go_back(self, lam: float) -> None:
