@@ -54,7 +54,7 @@ class Units:
         picked = (rng.random((count, len(spans))) * spans).astype(np.intp) + starts
         picked += sizes.sum() * np.arange(count)[:, None]
         times = np.bincount(picked.ravel(), minlength=count * sizes.sum()).reshape(count, -1)
-        weights = times * np.repeat(sizes / draws, sizes)
+        weights: Floats = np.multiply(times, np.repeat(sizes / draws, sizes))
         return weights.take(self.of_row, axis=1)
 
 

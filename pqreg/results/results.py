@@ -137,6 +137,8 @@ class Results(TableSupport):
             raise OptionError(f"fraction must lie between 0 and 1, not {fraction!r}.")
         if not isinstance(random_state, Integral) or random_state < 0:
             raise OptionError(f"random_state must be a non-negative integer, not {random_state!r}.")
+        if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+            raise OptionError(f"n_jobs must be a non-zero whole number or None, not {n_jobs!r}.")
         given = {"n_jobs": n_jobs, "progress": progress}
         workers = replace(self._workers, **{k: v for k, v in given.items() if v is not None})
         units = Units.of(design, self._choice.clusters, random_state)
