@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -73,6 +73,11 @@ class Problem:
         center = center if self._center else 0.0
         scale = scale if self.standardize else 1.0
         return Sample(columns, (y - center) / scale, weights, center, scale)
+
+    def release_columns(self) -> None:
+        """Free the scaled matrices, for a solver that has made its own. `estimate` still works."""
+        self._all_rows = None
+        self.samples = [replace(s, columns=replace(s.columns, X=None)) for s in self.samples]
 
     def estimate(
         self, coef: Floats, free: Bools | None = None, labels: Ints | None = None

@@ -6,7 +6,11 @@ from pqreg.arrays import Floats
 
 class DualAdmm:
     def __init__(
-        self, problem: GroupGap, inverse: NDArray[np.float32] | None, step: float, extrapolates: bool
+        self,
+        problem: GroupGap,
+        inverse: NDArray[np.float32] | None,
+        step: float,
+        extrapolates: bool,
     ) -> None: ...
     def run(
         self, coef: Floats, duals: Floats, tolerance: float, max_iterations: int

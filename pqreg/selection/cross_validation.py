@@ -13,6 +13,7 @@ from pqreg.errors import OptionError
 from pqreg.parallel import SERIAL, Workers
 from pqreg.scoring import Scorer
 from pqreg.selection.folds import random_folds
+from pqreg.selection.levels import average_unseen_levels
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Fold, Tuning
 from pqreg.selection.stage import Stage
@@ -34,7 +35,10 @@ class _FoldTask:
         self._require_rows(training)
         stage = Stage(training, self.system, self.method, self.tuning, SERIAL)
         replayed = list(self.method.replay(stage.solver, self.candidates))
-        scorer = Scorer(self.design.take_rows(fold[1]), self.system)
+        held_out = self.design.take_rows(fold[1])
+        if self.method.selects_blocks:
+            held_out = average_unseen_levels(held_out, training)
+        scorer = Scorer(held_out, self.system)
         estimates = stage.reported(replayed, SERIAL)
         sums = {estimate: scorer.sums(stage.widen(estimate)) for estimate in set(estimates)}
         return np.array([sums[estimate] for estimate in estimates]), scorer.weight_totals

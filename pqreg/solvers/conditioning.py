@@ -48,7 +48,7 @@ def qr_triangle(A: Floats) -> Floats:
     return np.asarray(np.linalg.qr(A, mode="r"))
 
 
-def _triangle(Z: Matrix, weights: Floats, unit: Floats) -> Floats:
+def chunked_triangle(Z: Matrix, weights: Floats, unit: Floats) -> Floats:
     """R of the QR factorization of the weighted, scaled columns, a few rows at a time."""
     n, p = Z.shape
     rows = Z.tocsr() if sparse.issparse(Z) else Z
@@ -99,7 +99,7 @@ def find_basis(Z: Matrix, weights: Floats, preferred: Ints) -> Basis:
     if _well_apart(correlation):
         return Basis(Z, norm, everything)
 
-    R = _triangle(Z, weights, unit)
+    R = chunked_triangle(Z, weights, unit)
     kept = _independent(R, np.concatenate([preferred, np.setdiff1d(everything, preferred)]))
     if sparse.issparse(Z) or not len(kept) or _well_apart(correlation[np.ix_(kept, kept)]):
         return Basis(Z[:, kept], norm[kept], kept)

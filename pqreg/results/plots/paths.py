@@ -70,7 +70,7 @@ def draw_coefficients(path: Path, ax: Any) -> Any:
 
 
 def draw_criterion(path: Path, ax: Any) -> Any:
-    assert path.criterion is not None and path.select is not None
+    assert path.criterion is not None and path.select is not None and path.best is not None
     ax = canvas.axes(ax)
     label = "held-out loss" if path.select == "cv" else path.select.upper()
     if hasattr(path, "gamma") and min(len(np.unique(v)) for v in (path.lam, path.gamma)) > 1:
