@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import linalg
+from scipy.special import chdtrc
 
 from pqreg.arrays import Floats, Ints, dense_block
 from pqreg.problem import Sample
 from pqreg.solvers.path import Candidate
 from pqreg.solvers.reweighting import ReweightedPath
+
+_LEVEL = 0.05
 
 
 def _unexplained_variances(sample: Sample, support: Ints) -> Floats:
@@ -27,19 +30,34 @@ class PooledEntryPath(ReweightedPath):
     one with a modest effect in all of them comes in late, after columns with none."""
 
     def neighbour(self, candidate: Candidate) -> Candidate | None:
-        """The unpenalized fit with one more column: that whose score statistics sum highest."""
-        problem, support = self._problem, candidate.estimate.structure.support
+        """The unpenalized fit with one more column: that of the highest joint score statistic.
+
+        The best of many columns can beat a criterion's charge by chance, so it must also pass a
+        Bonferroni test.
+        """
+        support = candidate.estimate.structure.support
         weights = np.full(self._rule.unit_weights.shape, np.inf)
         weights[:, support] = 0
         self._later.solve(weights)
-        scores, taus = self._later.scores(), problem.system.taus
-        statistics = np.zeros(problem.design.n_columns)
-        for members in problem.system.data_sets():
-            sample = problem.samples[members[0]]
-            variances = _unexplained_variances(sample, support) / len(sample.y)
-            squares = 1 / (taus[members] * (1 - taus[members])) @ scores[members] ** 2
-            statistics += np.divide(squares, variances, out=0 * squares, where=variances > 0)
-        if not statistics.any():
+        statistics, df = self._score_statistics(support)
+        if not statistics.any() or chdtrc(df, statistics.max()) * len(statistics) > _LEVEL:
             return None
         weights[:, statistics.argmax()] = 0
         return self._candidate(candidate.lam, self._later.solve(weights))
+
+    def _score_statistics(self, support: Ints) -> tuple[Floats, int]:
+        """Each column's chi-squared statistic over all equations, and its degrees of freedom."""
+        samples, solvers = self._problem.samples, self._later.solvers
+        statistics, df = np.zeros(self._problem.design.n_columns), 0
+        for columns in dict.fromkeys(sample.columns for sample in samples):
+            # Equations on the same rows have correlated scores.
+            members = [e for e, sample in enumerate(samples) if sample.columns is columns]
+            duals = np.array([solvers[e].duals() for e in members])
+            spreads, directions = np.linalg.eigh(duals @ duals.T)
+            kept = spreads > 1e-9 * spreads.max() + np.finfo(float).eps ** 2
+            scores = directions[:, kept].T @ [solvers[e].scores() for e in members]
+            squares = 1 / spreads[kept] @ scores**2
+            variances = _unexplained_variances(samples[members[0]], support)
+            statistics += np.divide(squares, variances, out=0 * squares, where=variances > 0)
+            df += int(kept.sum())
+        return statistics, df

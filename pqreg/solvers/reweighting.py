@@ -65,7 +65,7 @@ class Lassos:
     def __init__(self, problem: Problem, workers: Workers = SERIAL) -> None:
         self._problem = problem
         self._shares = np.array([equation.weight for equation in problem.system.equations])
-        self._solvers = [
+        self.solvers = [
             QuantileSolver(sample.X, sample.y, equation.tau, sample.weights, sample.columns.norm)
             for sample, equation in zip(problem.samples, problem.system.equations, strict=True)
         ]
@@ -76,9 +76,9 @@ class Lassos:
         penalties = weights / self._shares[:, None]
 
         def solve_one(position: int) -> Solution:
-            return self._solvers[position].solve(penalties[position])
+            return self.solvers[position].solve(penalties[position])
 
-        solutions = self._workers.map_in_place(solve_one, range(len(self._solvers)))
+        solutions = self._workers.map_in_place(solve_one, range(len(self.solvers)))
         return LassoFit(
             np.array([solution.coef for solution in solutions]),
             sum(
@@ -89,15 +89,12 @@ class Lassos:
             all(solution.converged for solution in solutions),
         )
 
-    def scores(self) -> Floats:
-        return np.array([solver.scores() for solver in self._solvers])
-
     def null_scores(self, penalized: Bools) -> Floats:
         """The smallest weights that keep the penalized coefficients at zero."""
         self.solve(np.where(penalized, np.inf, 0.0))
         scores = [
             solver.even_scores(np.flatnonzero(~excluded))
-            for solver, excluded in zip(self._solvers, penalized, strict=True)
+            for solver, excluded in zip(self.solvers, penalized, strict=True)
         ]
         return np.abs(scores) * self._shares[:, None]
 

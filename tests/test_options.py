@@ -1,0 +1,93 @@
+"""Slips in a call get an error that names the cause."""
+
+import inspect
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pqreg
+from tests.support.every_model import CLASSES, MODELS, formula_model
+
+DATA = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 3)), columns=["y", "a", "b"])
+DATA["site"] = np.arange(40) % 2
+COMMON = ["tau", "q", "lam", "a", "penalty_factor", "select", "cv", "max_size", "screen", "standardize", "refit", "inference", "cov_type", "cov_kwds", "n_jobs", "progress", "random_state"]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_fit_takes_the_common_options_and_documents_them(name):
+    fit = getattr(pqreg, CLASSES[name]).fit
+    parameters = inspect.signature(fit).parameters
+    assert set(COMMON) <= set(parameters)
+    assert all(one.kind != one.VAR_KEYWORD for one in parameters.values())
+    headings = re.findall(r"^([\w, ]+) : ", fit.__doc__, flags=re.MULTILINE)
+    assert set(", ".join(headings).split(", ")) == set(parameters) - {"self"}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_slips_get_a_pointer(name):
+    model = formula_model(name, "y ~ a + b", DATA)
+    with pytest.raises(pqreg.PqregError, match=r"Call \.fit\(\) first"):
+        model.summary()
+    with pytest.raises(TypeError, match="belongs to fit"):
+        formula_model(name, "y ~ a + b", DATA, tau=0.3)
+    with pytest.raises(pqreg.PqregError, match="Did you mean 'standardize'"):
+        model.fit(standardise=False)
+    with pytest.raises(pqreg.PqregError, match="when you make the model"):
+        model.fit(weights="a")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tau": 50}, "between 0 and 1"),
+        ({"tau": "median"}, "must be a number"),
+        ({"tau": [0.5, 0.5]}, "twice"),
+        ({"tau": 0.5, "q": 0.5}, "another name"),
+        ({"penalty": "laso"}, "Did you mean 'lasso'"),
+        ({"penalty": None, "lam": 0.1}, "lam has no effect without a penalty"),
+        ({"penalty": None, "inference": "split"}, "nothing is selected"),
+        ({"a": 3}, "no effect on penalty='lasso'"),
+        ({"penalty": "scad", "a": 2}, "over 2"),
+        ({"lam": -1}, "not negative"),
+        ({"lam": []}, "empty"),
+        ({"lam": 0.1, "select": "bic"}, "nothing to choose"),
+        ({"select": "bic", "cv": 5}, "cv has no effect"),
+        ({"cv": 1}, "at least 2"),
+        ({"cv": 41}, "more folds"),
+        ({"cv": np.zeros(40)}, "rows to train on"),
+        ({"cv": [([0, 1], [99])]}, "positions among"),
+        ({"refit": False, "cov_type": "iid"}, "no effect with refit=False"),
+        ({"refit": "no"}, "True or False"),
+        ({"penalty_factor": [1]}, "has 1 values"),
+        ({"penalty_factor": [1, -1]}, "negative"),
+        ({"penalty_factor": {"Intercept": 2}}, "unpenalized"),
+        ({"n_jobs": 0}, "n_jobs"),
+        ({"random_state": -1}, "random_state"),
+    ],
+)
+def test_bad_values(options, message):
+    with pytest.raises(pqreg.PqregError, match=message) as caught:
+        pqreg.rq("y ~ a + b", DATA).fit(**{"penalty": "lasso", **options})
+    assert isinstance(caught.value, ValueError | TypeError)
+
+
+def test_data_that_a_model_cannot_use():
+    with pytest.raises(pqreg.PqregError, match="Use mqr"):
+        pqreg.rq("y + a ~ b", DATA)
+    with pytest.raises(pqreg.PqregError, match="Use riaq or mqr"):
+        pqreg.hetqr("y ~ b + experiment(site)", DATA)
+    with pytest.raises(pqreg.PqregError, match="not both"):
+        pqreg.mqr("y + a ~ b + experiment(site)", DATA)
+    with pytest.raises(pqreg.PqregError, match="holds out every row"):
+        pqreg.mqr("y ~ b + experiment(site)", DATA).fit(cv="site")
+
+
+def test_import_loads_no_optional_or_slow_package():
+    code = "import sys, pqreg; print(*{name.split('.')[0] for name in sys.modules})"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert "pqreg" in loaded.split()
+    assert not {"matplotlib", "sklearn", "statsmodels", "pooch"} & set(loaded.split())
