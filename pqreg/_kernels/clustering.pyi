@@ -1,5 +1,5 @@
 from pqreg.arrays import Floats, Ints
 
 def best_clusterings(
-    A: Floats, g: Floats, b: Floats, estimates: Floats, sizes: Ints, nat: float
+    A: Floats, g: Floats, b: Floats, estimates: Floats, most: Ints, nat: float
 ) -> tuple[Ints, Floats]: ...

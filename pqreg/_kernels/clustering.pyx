@@ -111,23 +111,24 @@ def best_clusterings(
     const double[:, ::1] g,
     const double[:, ::1] b,
     estimates,
-    const Py_ssize_t[:, ::1] sizes,
+    const Py_ssize_t[::1] most,
     double nat,
 ):
-    """For each column and each of its `sizes`, the best clustering without and with zeros.
+    """For each column and each size up to its `most`, the best clustering without and with zeros.
 
-    A size counts non-zero clusters. A's diagonal must be positive, and `nat` is the loss that
-    one nat of description is worth. Returns labels (columns x sizes x 2 x groups; 0 is a zero)
-    and the predicted fall in loss, which is -inf where no such clustering exists.
+    A size counts non-zero clusters, and is at most the number of groups. A's diagonal must be
+    positive, and `nat` is the loss that one nat of description is worth. Returns labels (columns x
+    sizes x 2 x groups; 0 is a zero) and the predicted fall in loss, -inf where there are none.
     """
-    cdef Py_ssize_t p = g.shape[0], K = g.shape[1], j, k, other, option, size, most
+    cdef Py_ssize_t p = g.shape[0], K = g.shape[1], j, k, other, size
+    cdef Py_ssize_t n_sizes = np.max(most, initial=0) + 1
     diagonal = np.diagonal(A, axis1=1, axis2=2)
     orders = np.argsort(estimates, axis=1)
     cdef const Py_ssize_t[:, ::1] order = orders
     cdef const double[:, ::1] values = np.take_along_axis(estimates, orders, 1)
     cdef const double[:, ::1] weights = np.take_along_axis(diagonal, orders, 1)
-    all_labels = np.zeros((p, sizes.shape[1], 2, K), dtype=np.intp)
-    all_gains = np.full((p, sizes.shape[1], 2), -np.inf)
+    all_labels = np.zeros((p, n_sizes, 2, K), dtype=np.intp)
+    all_gains = np.full((p, n_sizes, 2), -np.inf)
     cdef Py_ssize_t[:, :, :, ::1] labels = all_labels
     cdef double[:, :, ::1] gains = all_gains
     cdef double[::1] target = np.empty(K)
@@ -137,23 +138,19 @@ def best_clusterings(
     cdef int zeros
     with nogil:
         for j in range(p):
-            present = most = 0
+            present = 0
             for k in range(K):
                 target[k] = g[j, k]
                 for other in range(K):
                     target[k] += A[j, k, other] * b[j, other]
                 present += (g[j, k] + target[k]) * b[j, k] / 2
-            for option in range(sizes.shape[1]):
-                most = max(most, min(sizes[j, option], K))
-            runs.solve(values[j], weights[j], most)
-            for option in range(sizes.shape[1]):
-                size = sizes[j, option]
+            runs.solve(values[j], weights[j], most[j])
+            for size in range(most[j] + 1):
                 for zeros in range(2):
-                    if 0 <= size <= K and runs.cost[zeros, size, K] < INFINITY:
-                        runs.label(zeros, size, order[j], labels[j, option, zeros])
-                        gains[j, option, zeros] = (
-                            explained(A[j], target, labels[j, option, zeros], size, system)
-                            - present
+                    if runs.cost[zeros, size, K] < INFINITY:
+                        runs.label(zeros, size, order[j], labels[j, size, zeros])
+                        gains[j, size, zeros] = (
+                            explained(A[j], target, labels[j, size, zeros], size, system) - present
                         )
-            spend(&work, 10.0 * K * K * (most + 2))
+            spend(&work, 10.0 * K * K * (most[j] + 2))
     return all_labels, all_gains

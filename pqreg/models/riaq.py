@@ -145,7 +145,7 @@ class RIAQ(Model):
     ) -> None:
         self._accept(
             read_arrays(
-                endog, exog, experiments=groups, weights=weights, subset=subset, missing=missing
+                endog, exog, experiments=groups, experiments_name="groups", weights=weights, subset=subset, missing=missing
             )
         )
 
@@ -288,5 +288,5 @@ def riaq(
     RIAQ
     """
     return RIAQ._from_formula(
-        formula, data, experiments=groups, weights=weights, subset=subset, missing=missing
+        formula, data, experiments=groups, experiments_name="groups", weights=weights, subset=subset, missing=missing
     )

@@ -9,7 +9,7 @@ from math import inf, log
 
 import numpy as np
 
-from pqreg.arrays import Floats
+from pqreg.arrays import Bools, Floats, Ints
 from pqreg.parallel import SERIAL, Workers
 from pqreg.selection.structure_search.charge import Charge
 from pqreg.selection.structure_search.fits import Fit, Fitter
@@ -39,10 +39,13 @@ class Descent:
     def empty(self) -> Fit:
         """The fit on the unpenalized columns, shared by all groups where they may be."""
         data = self._data
-        support = np.flatnonzero(data.sparsity == 0)
-        labels = np.where(data.fusion[support, None] == 0, np.arange(data.n_groups) + 1, 1)
-        structure = Structure.from_labels(len(data.sparsity), support, labels)
+        structure = self._pooled(np.flatnonzero(data.sparsity == 0), data.fusion == 0)
         return self.fitter.settle(structure, np.zeros(data.squares.shape), data.y)
+
+    def _pooled(self, support: Ints, apart: Bools) -> Structure:
+        """All groups share each column of `support`, except those columns that are `apart`."""
+        labels = np.where(apart[support, None], np.arange(self._data.n_groups) + 1, 1)
+        return Structure.from_labels(len(apart), support, labels)
 
     def best(self, price: float, workers: Workers = SERIAL) -> Fit:
         """A local minimum that no detour improves."""
@@ -66,6 +69,12 @@ class Descent:
         # Several effects may be standing in for one.
         for multiple in (2, 4):
             yield self.descend(fit, price * multiple)
+        # A split in one column may be standing in for another's, above all the intercept's.
+        data = self._data
+        apart = (data.sparsity == 0) & np.isfinite(data.fusion)
+        pooled = self._pooled(fit.structure.support, apart)
+        if pooled.n_params <= len(data.y) // 2:
+            yield self.fitter.settle(pooled, fit.coef, fit.residuals)
 
     def reach(self, fit: Fit) -> int:
         """The size to which a model may grow from `fit` at a reduced price."""

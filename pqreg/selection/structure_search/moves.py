@@ -34,18 +34,15 @@ def reclusterings(
     scores = fitter.scores(fit)
     columns = fitter.shortlist(fit, scores, _SHORTLIST)
     present = np.bincount(structure.param_columns, minlength=structure.n_columns)[columns]
-    # No value, one, and from one fewer than at present to two more.
-    sizes = present[:, None] + np.arange(-3, 3)
-    sizes[:, :2] = np.where(present[:, None] > [1, 2], [0, 1], -1)
-    sizes[sizes > (present + room[columns])[:, None]] = -1
+    most = np.minimum(present + np.minimum(room[columns], 2), data.n_groups).astype(np.intp)
 
     curvatures = fitter.curvatures(fit, columns)
     scores, coef = np.ascontiguousarray(scores[columns]), fit.coef[columns]
     damped = curvatures * (1 + _DAMPING * np.eye(data.n_groups))
     estimates = coef + np.linalg.solve(damped, scores[:, :, None])[:, :, 0]
-    labels, gains = best_clusterings(curvatures, scores, coef, estimates, sizes, noise.nat)
+    labels, gains = best_clusterings(curvatures, scores, coef, estimates, most, noise.nat)
     gains[data.sparsity[columns] == 0, :, 1] = -np.inf
-    gains[(present == 0)[:, None] & (sizes == 0)] = -np.inf
+    gains[present == 0, 0] = -np.inf
     possible = gains > -np.inf
     moved, labels = columns[np.nonzero(possible)[0]], labels[possible]
     extra = charge.units(moved, labels, noise) - charge.by_column(structure, noise)[moved]
