@@ -11,7 +11,7 @@ augmentation above the penalty's concavity, which dwarfs the loss's curvature an
 crawl. Here they are soft-thresholded at the penalty's tangent, which is renewed as they move. The
 fixed points are the same: the stationary points of the objective.
 
-It stops when no constraint is violated, and no b moves, by more than the tolerance, in units of y.
+It stops when no constraint is violated, and no b moves, by more than the tolerance in units of y.
 """
 
 import numpy as np

@@ -145,7 +145,13 @@ class RIAQ(Model):
     ) -> None:
         self._accept(
             read_arrays(
-                endog, exog, experiments=groups, experiments_name="groups", weights=weights, subset=subset, missing=missing
+                endog,
+                exog,
+                experiments=groups,
+                experiments_name="groups",
+                weights=weights,
+                subset=subset,
+                missing=missing,
             )
         )
 
@@ -288,5 +294,11 @@ def riaq(
     RIAQ
     """
     return RIAQ._from_formula(
-        formula, data, experiments=groups, experiments_name="groups", weights=weights, subset=subset, missing=missing
+        formula,
+        data,
+        experiments=groups,
+        experiments_name="groups",
+        weights=weights,
+        subset=subset,
+        missing=missing,
     )

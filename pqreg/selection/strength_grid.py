@@ -13,6 +13,8 @@ from pqreg.selection.method import Search
 from pqreg.solvers.fusion.path import FusionSolver
 from pqreg.solvers.path import Candidate
 
+Pair = tuple[float, float]
+
 #: Coarse values per strength when both are tuned, and when one is.
 _COARSE_OF_TWO, _COARSE_OF_ONE = 7, 15
 #: The fine grid, in steps of the coarse one.
@@ -21,40 +23,53 @@ _FINE = np.array([2, 1, 0, -1, -2]) / 3
 
 def search_grid(solver: FusionSolver, search: Search) -> list[Candidate]:
     """Candidates by decreasing `lam`, then `gamma`. A strength that was given keeps its values."""
-    given = search.grid, None if solver.gammas is None else np.array(solver.gammas)
-    found: dict[tuple[float, float], Candidate] = {}
+    lams, gammas = search.grid, None if solver.gammas is None else np.array(solver.gammas)
+    grid = _Grid(solver, search)
+    if lams is not None and gammas is not None:
+        grid.cover(lams, gammas, prune=False)
+        return grid.candidates()
 
-    def fits(candidate: Candidate) -> bool:
-        return solver.data.size(candidate.estimate.structure) <= search.max_size
-
-    def cover(lams: Floats, gammas: Floats) -> None:
-        # A smaller strength seldom gives a smaller model, and large ones are slow to solve.
-        hopeless: list[tuple[float, float]] = []
-        pairs = list(product(lams.tolist(), gammas.tolist()))
-        for lam, gamma in search.workers.track(pairs, len(pairs), "grid"):
-            if (lam, gamma) in found or any(lam <= a and gamma <= b for a, b in hopeless):
-                continue
-            found[lam, gamma] = solver.solve(lam, gamma)
-            if is_tuned and not fits(found[lam, gamma]):
-                hopeless.append((lam, gamma))
-
-    is_tuned = any(values is None for values in given)
-    count = _COARSE_OF_TWO if all(values is None for values in given) else _COARSE_OF_ONE
+    count = _COARSE_OF_TWO if lams is None and gammas is None else _COARSE_OF_ONE
     coarse = np.geomspace(*solver.strength_range, count)
-    cover(*(coarse if values is None else values for values in given))
-    if is_tuned and (allowed := [pair for pair in found if fits(found[pair])]):
-        scorer = Scorer(solver.problem.design, solver.problem.system)
+    grid.cover(coarse if lams is None else lams, coarse if gammas is None else gammas, prune=True)
+    lam, gamma = min(grid.solved, key=grid.criterion)
+    fine, fixed = (coarse[0] / coarse[1]) ** _FINE, np.ones(1)
+    grid.cover(
+        lam * (fine if lams is None else fixed),
+        gamma * (fine if gammas is None else fixed),
+        prune=True,
+    )
+    return grid.candidates()
 
-        def criterion(pair: tuple[float, float]) -> float:
-            estimate = found[pair].estimate
-            loss = max(scorer.total(estimate), scorer.rounding())
-            # Rounding must not decide among pairs that give one fit.
-            return round(log_loss(loss / unit) + search.charge(estimate.structure), 9)
 
-        unit = solver.problem.samples[0].y_scale
-        fine = (coarse[0] / coarse[1]) ** _FINE
-        best = min(allowed, key=criterion)
-        cover(
-            *(at * fine if v is None else np.array([at]) for at, v in zip(best, given, strict=True))
-        )
-    return [found[pair] for pair in sorted(found, reverse=True)]
+class _Grid:
+    def __init__(self, solver: FusionSolver, search: Search) -> None:
+        self._solver, self._search = solver, search
+        self._scorer = Scorer(solver.problem.design, solver.problem.system)
+        self.solved: dict[Pair, Candidate] = {}
+
+    def candidates(self) -> list[Candidate]:
+        return [self.solved[pair] for pair in sorted(self.solved, reverse=True)]
+
+    def cover(self, lams: Floats, gammas: Floats, prune: bool) -> None:
+        """Solve each pair. `prune` skips those below one whose model is too large already."""
+        oversized: list[Pair] = []
+        pairs = list(product(lams.tolist(), gammas.tolist()))
+        for lam, gamma in self._search.workers.track(pairs, len(pairs), "grid"):
+            if (lam, gamma) in self.solved or any(lam <= a and gamma <= b for a, b in oversized):
+                continue
+            self.solved[lam, gamma] = self._solver.solve(lam, gamma)
+            if prune and self._is_oversized((lam, gamma)):
+                oversized.append((lam, gamma))
+
+    def criterion(self, pair: Pair) -> float:
+        """That of the penalized estimate, cut short so that rounding does not break a tie."""
+        if self._is_oversized(pair):
+            return np.inf
+        estimate = self.solved[pair].estimate
+        loss = max(self._scorer.total(estimate), self._scorer.rounding())
+        scaled = loss / self._solver.problem.samples[0].y_scale
+        return round(log_loss(scaled) + self._search.charge(estimate.structure), 9)
+
+    def _is_oversized(self, pair: Pair) -> bool:
+        return self._solver.data.size(self.solved[pair].estimate.structure) > self._search.max_size

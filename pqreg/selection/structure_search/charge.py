@@ -1,10 +1,10 @@
 """What the search charges for a structure, in units of one parameter of the BIC.
 
 The BIC counts distinct values. But a column has about 2^K ways to split its K groups in two, and
-the best of so many can beat that charge by chance. So, as in the extended BIC of Chen and Chen
-(2008), a clustering also pays the nats that it takes to name it among those of its size. Its
-values pay the BIC's charge or, if that is more, the nats to name the column and to state them.
-That floor matters at extreme quantiles, where the log loss overstates the evidence.
+the best of so many can beat that charge by chance. So, in the manner of an extended BIC, a column
+pays at least for the nats that it takes to describe it. Its first value pays the greater of one
+unit and the nats to name the column and state the value. The rest pay the greater of a unit each
+and the nats to state them and to name the clustering.
 """
 
 from math import log

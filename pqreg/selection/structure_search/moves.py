@@ -7,19 +7,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from pqreg._kernels.clustering import best_clusterings
-from pqreg.arrays import Floats, Ints
+from pqreg.arrays import Floats
 from pqreg.losses import check_loss
 from pqreg.selection.structure_search.charge import Charge
 from pqreg.selection.structure_search.fits import Fit, Fitter
 from pqreg.solvers.fusion.grouped import Grouped
+from pqreg.solvers.quantile import QuantileSolver
 from pqreg.structure import Structure
 
 #: Columns outside the model that each of three rankings puts forward.
 _SHORTLIST = 12
 #: Damps the groups' separate estimates, as a share of their own information.
 _DAMPING = 0.02
-#: The most residuals that are computed to move one group in two columns at once.
-_MOST_PAIR_RESIDUALS = 200_000
 
 
 def reclusterings(
@@ -59,43 +58,31 @@ def reclusterings(
 
 
 def regroupings(data: Grouped, fit: Fit) -> Iterator[Structure]:
-    """Structures with one group moved to other clusters, in one column or in two.
+    """Structures in which one group joins the clusters nearest to its own, separate fit.
 
-    In a small group, wrong effects of two correlated columns can make up for each other, so that
-    neither can be mended alone.
+    In a small group, wrong effects of correlated columns can make up for each other, so that none
+    can be mended alone.
     """
-    structure = fit.structure
-    rows, labels = _clusters_to_join(data, structure)
-    columns, values = structure.support[rows], np.r_[0, fit.estimate.params][labels]
-    first, second = np.triu_indices(len(rows) + 1, 1)
-    apart = np.r_[rows, -1][first] != np.r_[rows, -1][second]
-    first, second = first[apart], second[apart]
-    found = []
-    for k, members in enumerate(data.rows):
-        if 0 < len(members) * len(first) <= _MOST_PAIR_RESIDUALS:
-            shifts = np.zeros((len(rows) + 1, len(members)))  # The last one moves nothing.
-            shifts[:-1] = (data.X[np.ix_(members, columns)] * (values - fit.coef[columns, k])).T
-            residuals, weights = fit.residuals[members], data.weights[members]
-            before = check_loss(residuals, data.tau)
-            after = check_loss(residuals - shifts[first] - shifts[second], data.tau)
-            gains = (before - after) @ weights
-            pair = gains.argmax()
-            if gains[pair] > 1e-6 * fit.noise.nat:
-                found.append((gains[pair], k, first[pair], second[pair]))
-    for _, k, *moves in sorted(found, reverse=True):
-        changed = structure.labels.copy()
-        moves = [move for move in moves if move < len(rows)]
-        changed[rows[moves], k] = labels[moves]
-        yield Structure.from_labels(structure.n_columns, structure.support, changed)
-
-
-def _clusters_to_join(data: Grouped, structure: Structure) -> tuple[Ints, Ints]:
-    """The position in the support, and the label, of each cluster of a column that has several."""
+    structure, values = fit.structure, fit.estimate.values
     labels = structure.labels
-    is_open = (labels != labels[:, :1]).any(axis=1) & (data.fusion[structure.support] == 1)
-    pairs = [(row, label) for row in np.flatnonzero(is_open) for label in np.unique(labels[row])]
-    rows, joined = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
-    return rows, joined
+    differs = (labels != labels[:, :1]).any(axis=1) & (data.fusion[structure.support] == 1)
+    split = np.flatnonzero(differs)
+    found = []
+    for k, rows in enumerate(data.rows):
+        if not 0 < len(split) < len(rows):
+            continue
+        X = data.X[np.ix_(rows, structure.support[split])]
+        residuals, weights = fit.residuals[rows], data.weights[rows]
+        own = values[split, k] + QuantileSolver(X, residuals, data.tau, weights).solve().coef
+        nearest = np.abs(values[split] - own[:, None]).argmin(axis=1)
+        moved = residuals - X @ (values[split, nearest] - values[split, k])
+        gain = weights @ (check_loss(residuals, data.tau) - check_loss(moved, data.tau))
+        if (labels[split, nearest] != labels[split, k]).any() and gain > -fit.noise.nat:
+            found.append((gain, k, labels[split, nearest]))
+    for _, k, joined in sorted(found, key=lambda move: -move[0]):
+        changed = labels.copy()
+        changed[split, k] = joined
+        yield Structure.from_labels(structure.n_columns, structure.support, changed)
 
 
 def _same_clusters(first: list[int], second: list[int]) -> bool:
