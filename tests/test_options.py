@@ -14,14 +14,17 @@ from tests.support.every_model import CLASSES, MODELS, formula_model
 
 DATA = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 3)), columns=["y", "a", "b"])
 DATA["site"] = np.arange(40) % 2
-COMMON = ["tau", "q", "lam", "a", "penalty_factor", "select", "cv", "max_size", "screen", "standardize", "refit", "inference", "cov_type", "cov_kwds", "n_jobs", "progress", "random_state"]
+COMMON = {
+    *("tau", "q", "lam", "a", "penalty_factor", "select", "cv", "max_size", "screen", "refit"),
+    *("standardize", "inference", "cov_type", "cov_kwds", "n_jobs", "progress", "random_state"),
+}
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_every_fit_takes_the_common_options_and_documents_them(name):
     fit = getattr(pqreg, CLASSES[name]).fit
     parameters = inspect.signature(fit).parameters
-    assert set(COMMON) <= set(parameters)
+    assert set(parameters) >= COMMON
     assert all(one.kind != one.VAR_KEYWORD for one in parameters.values())
     headings = re.findall(r"^([\w, ]+) : ", fit.__doc__, flags=re.MULTILINE)
     assert set(", ".join(headings).split(", ")) == set(parameters) - {"self"}

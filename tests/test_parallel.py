@@ -44,9 +44,12 @@ def test_equations_on_threads_give_the_same_path():
 
 def test_the_same_calls_run_on_a_dask_cluster():
     options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
-    with Client(n_workers=2, **options), joblib.parallel_config(backend="dask"):
-        with get_task_stream() as tasks:
-            found = [numbers(name, n_jobs=2) for name in MODELS]
+    with (
+        Client(n_workers=2, **options),
+        joblib.parallel_config(backend="dask"),
+        get_task_stream() as tasks,
+    ):
+        found = [numbers(name, n_jobs=2) for name in MODELS]
     assert len(tasks.data) >= len(MODELS)
     assert found == [numbers(name) for name in MODELS]
 
