@@ -7,7 +7,10 @@
 import numpy as np
 
 from libc.math cimport INFINITY, fabs, sqrt
-from scipy.linalg.cython_blas cimport dgemv, sgemv
+from scipy.linalg.cython_blas cimport daxpy, ddot, dgemv, sgemv
+
+#: Columns are read one by one when that reads fewer than one in this many.
+cdef int SPARSE = 24
 
 
 cdef class GroupGap:
@@ -31,11 +34,12 @@ cdef class GroupGap:
         self.y, self.weights, self.tau = y, weights, tau
         self.members, self.starts, self.l1, self.l2 = members, starts, l1, l2
         self.whitener, self.floor = whitener, floor
+        self.free = np.flatnonzero(whitener.any(axis=0))
         self.n, self.p = X.shape
         self.n_groups = len(l2)
         self.row_major = X.flags.c_contiguous
         self.row_work = np.empty(self.n)
-        self.scores, self.shift = np.empty(self.p), np.empty(self.p)
+        self.scores, self.shift = np.zeros(self.p), np.empty(self.p)
         self.pressures = np.zeros(self.n_groups)
 
     def objective(self, const double[::1] coef):
@@ -74,10 +78,35 @@ cdef class GroupGap:
         for k in range(self.p if transpose else self.n):
             out[k] = self.single_out[k]
 
+    cdef void fit(self, const double* coef, double* out) noexcept nogil:
+        """out = X coef, where `coef` may be mostly zeros."""
+        cdef int stride = self.p if self.row_major else 1, one = 1, count = 0, i, j
+        for j in range(self.p):
+            count += coef[j] != 0
+        if self.is_single or count > self.p // SPARSE:
+            self.multiply(False, coef, out)
+            return
+        for i in range(self.n):
+            out[i] = 0
+        for j in range(self.p):
+            if coef[j] != 0:
+                daxpy(&self.n, <double*>&coef[j], <double*>&self.X[0, j], &stride, out, &one)
+
+    cdef void score_free(self, const double* duals) noexcept nogil:
+        """scores = X'duals, at least for the unpenalized columns."""
+        cdef int stride = self.p if self.row_major else 1, one = 1
+        cdef Py_ssize_t j, k
+        if self.is_single or self.free.shape[0] > self.p // SPARSE:
+            self.multiply(True, duals, &self.scores[0])
+            return
+        for k in range(self.free.shape[0]):
+            j = self.free[k]
+            self.scores[j] = ddot(&self.n, <double*>&self.X[0, j], &stride, <double*>duals, &one)
+
     cdef double primal(self, const double* coef) noexcept nogil:
         cdef Py_ssize_t i, j, k, g
         cdef double total = 0, residual, squares
-        self.multiply(False, coef, &self.row_work[0])
+        self.fit(coef, &self.row_work[0])
         for i in range(self.n):
             residual = self.y[i] - self.row_work[i]
             total += self.weights[i] * max(self.tau * residual, (self.tau - 1) * residual)
@@ -96,15 +125,17 @@ cdef class GroupGap:
         cdef Py_ssize_t i, j, k
         cdef double value = 0, excess = 1, along, t
         cdef double above = 1 / self.tau, below = 1 / (self.tau - 1)
-        self.multiply(True, duals, &self.scores[0])
+        self.score_free(duals)
         self.shift[:] = 0
         for k in range(self.whitener.shape[0]):
             along = 0
-            for j in range(self.p):
+            for i in range(self.free.shape[0]):
+                j = self.free[i]
                 along += self.whitener[k, j] * self.scores[j]
-            for j in range(self.p):
+            for i in range(self.free.shape[0]):
+                j = self.free[i]
                 self.shift[j] += along * self.whitener[k, j]
-        self.multiply(False, &self.shift[0], &self.row_work[0])
+        self.fit(&self.shift[0], &self.row_work[0])
         for i in range(self.n):
             t = duals[i] / self.weights[i] - self.row_work[i]
             excess = max(excess, max(t * above, t * below))

@@ -29,10 +29,16 @@ def finish(program: Program, weights: Weights, start: Point, columns: Ints) -> P
     Merging can only lower the loss, so a solution that leaves their signs alone is exact
     (Portnoy and Koenker 1997).
     """
+    if 4 * len(columns) < len(program.group):
+        # A copy of so few columns spares the passes over all the others.
+        narrow = Point(start.coef[columns], start.duals), np.arange(len(columns))
+        found = finish(program.take_columns(columns), weights.take_columns(columns), *narrow)
+        coef = np.zeros(len(program.group))
+        coef[columns] = found.coef
+        return Point(coef, found.duals)
     X, y, v = program.X, program.y, program.row_weights
     group = program.group[columns]
     columns = columns[np.lexsort((group, weights.l2[group] == 0))]
-    columns = columns[weights.l2[program.group[columns]] < np.inf]
     residuals = y - X @ start.coef
     count = rows_to_keep(program, start.duals)
     distance = np.abs(residuals)
@@ -49,7 +55,7 @@ def finish(program: Program, weights: Weights, start: Point, columns: Ints) -> P
         small = _merge(program, kept, shares, columns)
         slopes = program.tau - (np.array(merged) < 0)
         duals = np.append(start.duals[kept], slopes * small.row_weights[len(kept) :])
-        solved = _solve(small, Weights(weights.l1[columns], weights.l2), start.coef[columns], duals)
+        solved = _solve(small, weights.take_columns(columns), start.coef[columns], duals)
         coef = np.zeros(X.shape[1])
         coef[columns] = solved.coef
         crossed = side * (y - X @ coef) < -1e-6 * program.negligible
@@ -91,6 +97,6 @@ def _solve(program: Program, weights: Weights, coef: Floats, duals: Floats) -> P
     sparse = np.where(vanishing, 0.0, point.coef)
     if objective(sparse) > best + 10 * _TOLERANCE * scale and not vanishing.all():
         rest = np.flatnonzero(~vanishing)
-        narrower = Weights(weights.l1[rest], weights.l2)
+        narrower = weights.take_columns(rest)
         sparse[rest] = _solve(program.take_columns(rest), narrower, sparse[rest], point.duals).coef
     return Point(sparse, point.duals) if objective(sparse) < best + TIGHT / 4 * scale else point

@@ -30,6 +30,9 @@ class Weights(NamedTuple):
         l2 = np.multiply(self.l2, factor, out=self.l2.copy(), where=self.l2 < np.inf)
         return Weights(self.l1 * factor, l2)
 
+    def take_columns(self, columns: Ints) -> Weights:
+        return Weights(self.l1[columns], self.l2)
+
 
 class Point(NamedTuple):
     coef: Floats

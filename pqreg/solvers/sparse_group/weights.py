@@ -2,33 +2,40 @@
 
 from __future__ import annotations
 
-from math import log1p, sqrt
+from math import sqrt
 
 import numpy as np
+from scipy.special import chdtri
 
-from pqreg.arrays import Floats, dense_block, row_chunks
+from pqreg.arrays import Floats, row_chunks
 from pqreg.problem import Problem
-from pqreg.solvers.blocks import BlockBasis, Blocks, GroupWeights
+from pqreg.solvers.blocks import BlockBasis, Blocks, GroupWeights, coded_columns
 from pqreg.solvers.sparse_group.convex import ConvexSolver
 from pqreg.solvers.sparse_group.program import TIGHT, Point, Program, Weights
 from pqreg.structure import Estimate
+
+#: About the most irrelevant columns that the pilot lets in.
+_PILOT_ROOM = 150
 
 
 class Layout:
     """A problem's `program`, its `weights` at a strength of 1, and the way back to an estimate.
 
     Group 0 holds the unpenalized columns, and the last group those that can never enter. A pure
-    group penalty acts on an orthogonal basis of each group, so that its coding does not matter.
+    group penalty acts on an orthogonal basis of each group, so a factor's coding does not matter.
     """
 
     def __init__(self, problem: Problem, alpha: float, group_weights: GroupWeights | None) -> None:
         sample, factor = problem.samples[0], problem.design.penalty_factor
         blocks = Blocks.of(problem.design, group_weights, zero_frees=alpha == 1)
-        basis = BlockBasis(problem, blocks) if alpha == 1 else None
+        basis = None
+        if alpha == 1:
+            coded = coded_columns(problem.design.X) if problem.standardize else None
+            basis = BlockBasis(problem, blocks, coded)
         self._problem = problem
         self._basis = basis = basis if basis and basis.Z.size else None
         if basis is None:
-            X, norm, l2 = dense_block(sample.X), sample.columns.norm, blocks.weights()
+            X, norm, l2 = sample.X, sample.columns.norm, blocks.weights()
             group = np.full(len(norm), len(l2) + 1)
             group[blocks.free] = 0
             group[blocks.columns] = np.repeat(np.arange(len(l2)) + 1, blocks.sizes)
@@ -67,22 +74,24 @@ def noise_score(tau: float, n: int) -> float:
 def adapt(solver: ConvexSolver, weights: Weights, alpha: float, start: Point, n: int) -> Weights:
     """Divide `weights` by the magnitudes of a pilot fit on `n` distinct rows.
 
-    The pilot is the same model on unit-scale columns, with the default weights and a strength
-    that vanishes for tall data and keeps out most noise for wide data. A fraction of a standard
-    error is added to each magnitude, so that what the pilot drops can still enter, late.
+    The pilot is the same model, with weights at which a known share of irrelevant columns and
+    groups would enter. That keeps it light for few columns and sparse for many. A fraction of a
+    standard error is added to each magnitude, so that what the pilot drops can still enter, late.
     """
     program = solver.program
-    lengths = program.lengths(program.norm)
+    lengths, sizes = program.lengths(program.norm), np.maximum(program.sizes, 1)
     p = np.count_nonzero(~program.free(weights) & (weights.l2[program.group] < np.inf))
+    room = min(n / 2, _PILOT_ROOM)
+    share = room / (room + max(int(p), 1))
+    l1 = (1 - alpha) * program.norm * np.sqrt(chdtri(1, share))
+    l2 = alpha * lengths * np.sqrt(chdtri(sizes, share) / sizes)
     plain = Weights(
-        np.where(weights.l1 > 0, (1 - alpha) * program.norm, 0),
-        np.where((weights.l2 > 0) & (weights.l2 < np.inf), alpha * lengths, weights.l2),
-    ).times(noise_score(program.tau, n) * sqrt(log1p(p / n)))
+        np.where(weights.l1 > 0, l1, 0),
+        np.where((weights.l2 > 0) & (weights.l2 < np.inf), l2, weights.l2),
+    ).times(noise_score(program.tau, n))
     pilot = solver.solve(plain, start, TIGHT).point.coef
     error = max(program.loss(pilot), program.negligible) / sqrt(n)
-    group_error = error * np.divide(
-        program.sizes, lengths, np.ones(len(lengths)), where=lengths > 0
-    )
+    group_error = error * sizes / np.where(lengths > 0, lengths, 1)
     return Weights(
         weights.l1 / (np.abs(pilot) + error / program.norm),
         weights.l2 / (program.lengths(pilot) + group_error),
