@@ -11,9 +11,9 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 
 from pqreg._kernels.signals import check_interrupt
 from pqreg.arrays import Bools, Floats
-from pqreg.solvers.conditioning import gram
+from pqreg.solvers.conditioning import chunked_triangle, gram, qr_triangle
 from pqreg.solvers.sparse_group.cones import Balls, BallStep, Boxes, BoxStep
-from pqreg.solvers.sparse_group.program import Point, Program, Weights, triangle
+from pqreg.solvers.sparse_group.program import Point, Program, Weights
 
 MOST_STEPS = 80
 #: Bounds on how far a start is drawn from the boundary, as a share of the dual's range.
@@ -31,7 +31,8 @@ def _cholesky(parts: list[tuple[Floats, Floats]], diagonal: Floats) -> Floats:
     factor, failed = dpotrf(matrix.T, clean=0)
     if failed or (factor.diagonal() ** 2 < 1e-14 * matrix.diagonal()).any():
         # Aliased columns or repeated rows have cancelled. QR keeps twice the digits.
-        return np.asfortranarray(triangle([*parts, (np.eye(len(diagonal)), diagonal)]))
+        roots = [chunked_triangle(*part, np.ones(len(diagonal))) for part in parts]
+        return np.asfortranarray(qr_triangle(np.vstack([*roots, np.diag(np.sqrt(diagonal))])))
     return factor
 
 

@@ -40,7 +40,7 @@ class SparseGroupPath(PathSolver):
         if adaptive:
             self.weights = adapt(self._solver, layout.weights, alpha, start, self._n_distinct)
         self._empty = bound_empty(self._solver, self.weights, start)
-        #: The non-zero coefficients at each strength solved loosely, from which `polish` starts.
+        #: The lasso's non-zero coefficients at each strength solved loosely, from which `polish` starts.
         self._rough: dict[float, tuple[Ints, Floats]] = {}
 
     @cached_property
@@ -72,12 +72,12 @@ class SparseGroupPath(PathSolver):
         for lam in map(float, grid):
             solved = self._lasso(lam, self._predict(lam, history), tolerance)
             history = [*history[-1:], (lam, solved.point)]
+            if tolerance == LOOSE:
+                support = np.flatnonzero(solved.point.coef)
+                self._rough[lam] = (support, solved.point.coef[support])
             if self._is_concave(lam):
                 solved = self._reweight(lam, solved.point.coef, point, tolerance)
             point = solved.point
-            support = np.flatnonzero(point.coef)
-            if tolerance == LOOSE:
-                self._rough[lam] = (support, point.coef[support])
             yield self._candidate(lam, solved, tolerance)
 
     def polish(self, candidate: Candidate) -> Candidate:
@@ -91,9 +91,10 @@ class SparseGroupPath(PathSolver):
         residuals = program.y - program.X @ coef
         width = 0.01 * max(program.loss(coef), program.negligible)
         duals = program.row_weights * np.clip(residuals / width, program.tau - 1, program.tau)
+        solved = self._lasso(lam, Point(coef, duals), TIGHT)
         if self._is_concave(lam):
-            return self._candidate(lam, self._reweight(lam, coef, Point(coef, duals), TIGHT), TIGHT)
-        return self._candidate(lam, self._lasso(lam, Point(coef, duals), TIGHT), TIGHT)
+            solved = self._reweight(lam, solved.point.coef, solved.point, TIGHT)
+        return self._candidate(lam, solved, TIGHT)
 
     def _is_concave(self, lam: float) -> bool:
         return not isinstance(self._penalty, Lasso) and lam < self._empty.proved_from

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 from pqreg._kernels.group_gap import GroupGap
 from pqreg.arrays import Bools, Floats, Ints, row_chunks
 from pqreg.losses import check_loss
+from pqreg.solvers.conditioning import qr_triangle
 
 #: The relative duality gap along a path, and for a fit that is reported.
 LOOSE, TIGHT = 1e-4, 1e-7
@@ -93,7 +93,10 @@ class Program:
         columns = np.flatnonzero(free)
         if not len(columns):
             return np.empty((0, len(free)))
-        R = triangle([(self.X, self.row_weights)], columns) / self.norm[columns]
+        R = np.empty((0, len(columns)))
+        for rows in row_chunks(len(self.y), min(len(columns), 64)):
+            part = self.X[rows, columns] * np.sqrt(self.row_weights[rows, None])
+            R = qr_triangle(np.vstack((R, part / self.norm[columns])))
         _, singular, directions = np.linalg.svd(R, full_matrices=False)
         kept = singular > _RANK_TOLERANCE * singular.max(initial=0)
         whitener = np.zeros((kept.sum(), len(free)))
@@ -109,14 +112,3 @@ class Program:
         objective = certificate.objective(point.coef)
         gap = max(objective - certificate.bound(point.duals), 0) / max(objective, self.negligible)
         return Solved(point, objective, gap)
-
-
-def triangle(parts: Sequence[tuple[Floats, Floats]], columns: Ints | slice = slice(None)) -> Floats:
-    """R of the QR factorization of some `columns` of stacked matrices, each with row weights."""
-    R = parts[0][0][:0, columns]
-    for matrix, weights in parts:
-        for rows in row_chunks(len(matrix), min(R.shape[1], 64)):
-            R = np.linalg.qr(
-                np.vstack((R, matrix[rows, columns] * weights[rows, None] ** 0.5)), "r"
-            )
-    return R
