@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import linalg, sparse
+from scipy import linalg, sparse, stats
 
 import pqreg
 from pqreg.errors import DataError, InferenceError, InferenceWarning, OptionError, UsageError
@@ -106,7 +106,18 @@ def test_expectile_errors_at_one_half_are_those_of_least_squares(weights):
     assert_allclose(res.cov_params(), wls.fit(cov_type="HC0").cov_params(), rtol=1e-7)
     ours = res.get_robustcov_results("cluster", groups="id")
     theirs = wls.fit(cov_type="cluster", cov_kwds={"groups": DATA["id"]}, use_t=True)
-    assert_allclose(ours.conf_int(), theirs.conf_int(), rtol=1e-7)
+    assert_allclose(ours.bse, theirs.bse, rtol=0.03)  # The small-sample corrections differ.
+    assert_allclose(ours.conf_int()[1] - ours.params, stats.t.ppf(0.975, 39) * ours.bse)
+
+
+def test_clustered_expectile_errors_are_near_the_jackknife():
+    res = pqreg.gper(FORMULA, DATA, weights="w").fit(0.8, lam=0)
+    left_out = [
+        pqreg.GPER(Y, X, weights=DATA["w"] * (DATA["id"] != cluster)).fit(0.8, lam=0).params
+        for cluster in range(40)
+    ]
+    jackknife = np.sqrt(39) * np.std(left_out, axis=0)
+    assert_allclose(res.get_robustcov_results("cluster", groups="id").bse, jackknife, rtol=0.04)
 
 
 def test_cogper_stacks_both_estimating_equations():

@@ -73,7 +73,7 @@ def estimate_covariance(fit: OracleFit, choice: CovarianceChoice, workers: Worke
         if fit.design.experiment is not None and n_clusters is None:
             detail += f" within {fit.design.experiment_name or 'experiments'}"
     else:
-        root, detail = _sandwich_root(fit, choice, findings, n_clusters, df)
+        root, detail = _sandwich_root(fit, choice, findings)
     if n_clusters is not None:
         df = n_clusters - 1
         by = f" by {choice.cluster_name}" if choice.cluster_name else ""
@@ -89,25 +89,19 @@ def estimate_covariance(fit: OracleFit, choice: CovarianceChoice, workers: Worke
 
 
 def _sandwich_root(
-    fit: OracleFit, choice: CovarianceChoice, findings: Findings, n_clusters: int | None, df: int
+    fit: OracleFit, choice: CovarianceChoice, findings: Findings
 ) -> tuple[Floats, str]:
     is_quantile, estimator = fit.system.loss == "quantile", choice.cov_type
-    if choice.clusters is not None and n_clusters:
+    if choice.clusters is not None:
         estimator = "nid" if is_quantile else "robust"
-        # Expectiles take the correction that least squares usually gets. It is too small for
-        # quantiles, whose density estimates add noise.
-        meat = cluster_meat(fit, choice.clusters, jackknife=is_quantile)
-        if is_quantile:
-            meat *= 1 - 1 / n_clusters
-        else:
-            meat *= n_clusters / max(n_clusters - 1, 1) * (fit.design.n_rows - 1) / max(df, 1)
+        meat = cluster_meat(fit, choice.clusters)
     elif is_quantile:
         meat = joint_quantile_meat(fit) if fit.design.y.shape[1] > 1 else quantile_meat(fit)
     else:
         meat = row_meat(fit)
     if choice.cov_type in ("cluster", "robust"):
         meat += findings.borrowed_scores @ findings.borrowed_scores.T
-    bread = estimate_bread(fit, estimator, may_switch=choice.is_default or bool(n_clusters))
+    bread = estimate_bread(fit, estimator, choice.is_default or choice.cov_type == "cluster")
     root = _semidefinite_root(meat)
     for component, block in zip(fit.stacked.components, bread.blocks, strict=True):
         root[component.params] = block @ root[component.params]

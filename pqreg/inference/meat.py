@@ -41,13 +41,14 @@ def row_meat(fit: OracleFit) -> Floats:
     return meat
 
 
-def cluster_meat(fit: OracleFit, clusters: Ints, jackknife: bool) -> Floats:
+def cluster_meat(fit: OracleFit, clusters: Ints) -> Floats:
     """The outer products of the scores, summed first within clusters.
 
-    A fit absorbs part of each cluster's score. With `jackknife` that part is restored to first
-    order: a score s becomes ``s + Z'Z s``, where Z is the cluster's rows of the stacked design.
+    A fit absorbs part of each cluster's score, which a first-order jackknife restores: the score
+    s becomes ``s + A_g inverse(A) s``, where A is the Hessian and A_g the cluster's part of it.
     """
-    meat = np.zeros((len(fit.estimate.params),) * 2)
+    inverse = np.linalg.inv(_rough_hessian(fit))
+    meat, n_clusters = np.zeros(inverse.shape), 0
     order = np.argsort(clusters, kind="stable")
     codes = clusters[order]
     # Batches of whole clusters. Only one with a very large cluster takes several chunks.
@@ -56,10 +57,26 @@ def cluster_meat(fit: OracleFit, clusters: Ints, jackknife: bool) -> Floats:
     for rows in np.split(order, cuts):
         members = np.unique(clusters[rows], return_inverse=True)[1]
         sums = _cluster_sums(fit, rows, members)
-        if jackknife:
-            sums += _cluster_sums(fit, rows, members, along=sums)
+        sums += _cluster_sums(fit, rows, members, along=sums @ inverse)
         meat += sums.T @ sums
-    return meat
+        n_clusters += len(sums)
+    return meat * (1 - 1 / n_clusters)
+
+
+def _rough_curvature(fit: OracleFit, equation: int, residuals: Floats) -> Floats | float:
+    """Exact for an expectile. A quantile's densities are too noisy, and are taken as equal."""
+    if fit.system.loss == "quantile":
+        return 1.0
+    return expectile_weights(residuals, fit.system.equations[equation].tau)
+
+
+def _rough_hessian(fit: OracleFit) -> Floats:
+    hessian = np.zeros((len(fit.estimate.params),) * 2)
+    for e, part in enumerate(fit.parts):
+        weights = fit.shares[e] * fit.weights(e) * _rough_curvature(fit, e, fit.residuals(e))
+        gram = part.panel.gram(part.basis, weights)
+        hessian[np.ix_(part.params, part.params)] += part.link.T @ gram @ part.link
+    return hessian
 
 
 def _cluster_sums(fit: OracleFit, rows: Ints, members: Ints, along: Floats | None = None) -> Floats:
@@ -74,8 +91,8 @@ def _cluster_sums(fit: OracleFit, rows: Ints, members: Ints, along: Floats | Non
 
 
 def _row_sums(fit: OracleFit, rows: Ints, along: Floats | None = None) -> Floats:
-    """For some of the design's rows, the sum over equations of the score, or else of ``z z'v``
-    where v is the row's vector in `along`."""
+    """For some of the design's rows, the sum over equations of the score, or else of the row's
+    part of the rough Hessian times its vector in `along`."""
     design = fit.design
     sums = np.zeros((len(rows), len(fit.estimate.params)))
     for members in fit.system.data_sets():
@@ -88,12 +105,12 @@ def _row_sums(fit: OracleFit, rows: Ints, along: Floats | None = None) -> Floats
         for e in members:
             Z = U @ fit.parts[e].link
             cells = ... if Z.shape == sums.shape else np.ix_(inside, fit.parts[e].params)
+            residuals = fit.snap(e, y - block @ fit.coef(e))
             if along is None:
-                residuals = fit.snap(e, y - block @ fit.coef(e))
-                factors = fit.shares[e] * weights * row_scores(fit, e, residuals)
+                factors = row_scores(fit, e, residuals)
             else:
-                factors = np.einsum("ij,ij->i", Z, along[cells])
-            sums[cells] += factors[:, None] * Z
+                factors = _rough_curvature(fit, e, residuals) * (Z * along[cells]).sum(axis=1)
+            sums[cells] += (fit.shares[e] * weights * factors)[:, None] * Z
     return sums
 
 
