@@ -25,7 +25,7 @@ _RANK_TOLERANCE = 1e-9
 #: The condition number from which columns count as nearly collinear (Belsley, Kuh and Welsch 1980).
 _COLLINEAR = 30
 #: Entries of the design that are copied at a time.
-_CHUNK = 2**17
+_CHUNK = 2**15
 
 
 def read_group_weights(
