@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
 
 from pqreg.equations import one_per_tau
 from pqreg.errors import PqregError
 from pqreg.problem import Problem
-from pqreg.solvers.blocks import BlockBasis, Blocks, read_group_weights
+from pqreg.solvers.blocks import BlockBasis, Blocks, coded_columns, read_group_weights
 from tests.support.grouped import grouped_design
 
 
@@ -16,7 +15,7 @@ def basis_of(design, standardize=True):
     return problem, BlockBasis(problem, Blocks.of(design, None))
 
 
-def awkward_design(to_matrix=np.asarray):
+def awkward_design():
     """Scattered groups, an unused code, a kept column, a repeat, a constant and a wide group."""
     rng = np.random.default_rng(0)
     X = rng.normal(size=(40, 709)) + 1
@@ -24,13 +23,12 @@ def awkward_design(to_matrix=np.asarray):
     blocks = [0, 1, 3, 1, 3, 1, 4, 3, 5] + [6] * 700
     factor = np.ones(709)
     factor[6] = 0
-    return grouped_design(to_matrix(X), rng.normal(size=40), blocks, rng.uniform(1, 3, 40), factor)
+    return grouped_design(X, rng.normal(size=40), blocks, rng.uniform(1, 3, 40), factor)
 
 
-@pytest.mark.parametrize("to_matrix", [np.asarray, sparse.csc_array])
 @pytest.mark.parametrize("standardize", [True, False])
-def test_basis_is_orthogonal_and_maps_back(standardize, to_matrix):
-    design = awkward_design(to_matrix)
+def test_basis_is_orthogonal_and_maps_back(standardize):
+    design = awkward_design()
     problem, basis = basis_of(design, standardize)
     sample, blocks = problem.samples[0], Blocks.of(design, None)
     theta = np.random.default_rng(1).normal(size=(basis.Z.shape[1], 2))
@@ -59,6 +57,21 @@ def test_basis_does_not_depend_on_the_baseline_level():
         _, basis = basis_of(grouped_design(X, X[:, 1], [0] + [1] * len(levels)))
         spans.append(basis.weights * basis.Z[-7:, 1:] @ basis.Z[:7, 1:].T)
     np.testing.assert_allclose(spans[1:], [spans[0]] * 2, atol=1e-10)
+
+
+def test_only_coded_and_collinear_groups_need_stretching():
+    rng = np.random.default_rng(0)
+    x, year, level = rng.normal(size=90), rng.uniform(1990, 2020, 90), np.arange(90) % 3
+    summed = np.array([[1, 0], [0, 1], [-1, -1]])[level]
+    slopes = np.eye(3)[level, 1:] * x[:, None]
+    X = np.column_stack([np.ones(90), x, x**3, year, year**2, summed, slopes])
+    design = grouped_design(X, x, [0, 1, 1, 2, 2, 3, 3, 4, 4])
+    problem = Problem(design, one_per_tau((0.5,)), True)
+    basis = BlockBasis(problem, Blocks.of(design, None), coded_columns(X))
+    correlation = np.corrcoef(x, x**3)[0, 1]
+    expected = [1, 1 + correlation, 1 - correlation] + [1] * 6
+    np.testing.assert_allclose(basis.mean_squares, expected)
+    np.testing.assert_allclose(np.mean(basis.Z**2, axis=0), expected)
 
 
 def test_factors_and_weights_combine():

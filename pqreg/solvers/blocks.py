@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pqreg.arrays import Bools, Floats, Ints, dense_block, row_chunks
+from pqreg.arrays import Bools, Floats, Ints, row_chunks
 from pqreg.design import Design
 from pqreg.errors import OptionError, UsageError, did_you_mean, listing
 from pqreg.problem import Problem, Sample
@@ -149,10 +149,10 @@ class BlockBasis:
 
     def __init__(self, problem: Problem, blocks: Blocks, coded: Bools | None = None) -> None:
         sample = problem.samples[0]
-        n_rows, n_columns = sample.X.shape
+        n_rows, n_columns = problem.design.X.shape
         n_spanning = min(n_rows, len(blocks.free))
         most = n_spanning + int(np.minimum(blocks.sizes, n_rows).sum())
-        builder = _Builder(sample, most)
+        builder = _Builder(problem.design.X, sample, most)
         if n_spanning:
             builder.add(blocks.free[None], True)
             builder.project_on_added()
@@ -210,11 +210,12 @@ def _batches(blocks: Blocks, n_rows: int) -> Iterator[tuple[Ints, Ints]]:
 
 
 class _Builder:
-    """Fills a basis from the left, without a second copy of the design."""
+    """Fills a basis from the left, scaling pieces of the dense design `X` as it reads them."""
 
-    def __init__(self, sample: Sample, most: int) -> None:
-        self.sample = sample
-        n_rows, n_columns = sample.X.shape
+    def __init__(self, X: Floats, sample: Sample, most: int) -> None:
+        self.X, self.sample = X, sample
+        self._factor = np.where(sample.columns.norm > 0, 1 / sample.columns.scale, 0)
+        n_rows, n_columns = X.shape
         self.Z = np.empty((n_rows, most), order="F")
         self.mean_squares = np.ones(most)
         self.width = 0
@@ -224,7 +225,11 @@ class _Builder:
         self._parts = [(np.empty(0), np.empty(0, np.intp), np.zeros(1, np.intp))]
 
     def project_on_added(self) -> None:
-        self.overlap = (self.Z[:, : self.width].T * self.sample.weights) @ self.sample.X
+        self.overlap = np.zeros((self.width, len(self._factor)))
+        for rows in row_chunks(*self.X.shape):
+            weighted = self.Z[rows, : self.width].T * self.sample.weights[rows]
+            self.overlap += weighted @ (self.X[rows] - self.sample.columns.center)
+        self.overlap *= self._factor
         self.overlap[:, self._parts[-1][1]] = 0
 
     def add(self, columns: Ints, normalize: bool, coded: Bools | None = None) -> Ints:
@@ -260,17 +265,16 @@ class _Builder:
     def mapping(self) -> sparse.csr_array:
         """Design columns x basis columns."""
         values, sources, lengths = map(np.concatenate, zip(*self._parts, strict=True))
-        shape = (self.sample.X.shape[1], self.width)
+        shape = (self.X.shape[1], self.width)
         return sparse.csc_array((values, sources, np.cumsum(lengths)), shape=shape).tocsr()
 
     def _residuals(self, columns: Ints) -> Iterator[tuple[slice, Floats]]:
-        """The columns less their projection, some rows at a time: groups x rows x size."""
-        X, flat = self.sample.X, columns.ravel()
-        is_sparse = sparse.issparse(X)
-        X = X[:, flat].tocsr() if is_sparse else X
+        """The scaled columns less their projection, some rows at a time: groups x rows x size."""
+        flat = columns.ravel()
         step = max(2 * columns.shape[1], _CHUNK // len(flat))
-        for start in range(0, X.shape[0], step):
+        for start in range(0, len(self.X), step):
             rows = slice(start, start + step)
-            part = dense_block(X[rows]).T if is_sparse else X[rows].T[flat]
+            part = self.X[rows].T[flat] - self.sample.columns.center[flat, None]
+            part *= self._factor[flat, None]
             part -= np.dot(self.overlap.T[flat], self.Z.T[: len(self.overlap), rows])
             yield rows, part.reshape(*columns.shape, -1).transpose(0, 2, 1)
