@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from pqreg.arrays import Floats
 from pqreg.design import Design
 from pqreg.equations import System, one_per_tau
 from pqreg.errors import check_choice
@@ -24,13 +21,7 @@ from pqreg.results.results import Results
 from pqreg.selection.method import Method
 from pqreg.solvers.blocks import GroupWeights, read_group_weights
 from pqreg.solvers.expectile_path import ExpectilePath
-from pqreg.solvers.path import Candidate, PathSolver
-from pqreg.structure import Structure
-
-#: Past the best cross-validated model, one group is let in for this many that it leaves out...
-_LEFT_OUT_PER_SPARE = 20
-#: ...up to this many for each equation.
-_MOST_SPARE = 2
+from pqreg.solvers.path import PathSolver
 
 
 @dataclass(frozen=True)
@@ -49,28 +40,6 @@ class GperMethod(Method):
     def solver(self, problem: Problem, workers: Workers) -> PathSolver:
         penalty = make_penalty(self.penalty, self.a)
         return ExpectilePath(problem, penalty, self.method == "lla", self.group_weights)
-
-    def choose_by_cv(
-        self, candidates: Sequence[Candidate], criterion: Floats, best: int, design: Design
-    ) -> int:
-        """Go on from the minimum for a few more groups, where many were left out.
-
-        A fold refits the false groups that outran a weak true one, so among many groups the
-        minimum comes too early for weak effects, which those on the scale usually are.
-        """
-        counts = np.array([_count_groups(one.estimate.structure, design) for one in candidates])
-        n_equations = len(self.system(design))
-        on_offer = n_equations * len(np.unique(design.blocks[design.penalty_factor > 0]))
-        spare = min(_MOST_SPARE * n_equations, (on_offer - counts[best]) // _LEFT_OUT_PER_SPARE)
-        allowed = np.isfinite(criterion) & (counts <= counts[best] + spare)
-        return int(np.flatnonzero(allowed)[-1]) if spare and counts[best] else best
-
-
-def _count_groups(structure: Structure, design: Design) -> int:
-    """The penalized groups in each equation, summed."""
-    penalized = design.penalty_factor[structure.support] > 0
-    blocks = design.blocks[structure.support[penalized]]
-    return sum(len(np.unique(blocks[labels > 0])) for labels in structure.labels[penalized].T)
 
 
 class GroupExpectileModel(Model):

@@ -156,14 +156,12 @@ class BlockBasis:
         if n_spanning:
             builder.add(blocks.free[None], True)
             builder.project_on_added()
-        order, ranks = [np.empty(0, np.intp)], [np.empty(0, np.intp)]
+        added = [(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0, bool))]
         for groups, columns in _batches(blocks, n_rows):
-            order.append(groups)
-            ranks.append(builder.add(columns, problem.standardize, coded))
-        groups, rank = np.concatenate(order), np.concatenate(ranks)
+            added.append((groups, *builder.add(columns, problem.standardize, coded)))
+        groups, rank, orthonormal = map(np.concatenate, zip(*added, strict=True))
         sizes = blocks.sizes
-        if problem.standardize:
-            sizes[groups] = rank
+        sizes[groups[orthonormal]] = rank[orthonormal]
 
         #: Column-major.
         self.Z: Floats = builder.Z[:, : builder.width]
@@ -232,8 +230,9 @@ class _Builder:
         self.overlap *= self._factor
         self.overlap[:, self._parts[-1][1]] = 0
 
-    def add(self, columns: Ints, normalize: bool, coded: Bools | None = None) -> Ints:
-        """Append the principal directions of each row of `columns`, and return their ranks."""
+    def add(self, columns: Ints, normalize: bool, coded: Bools | None = None) -> tuple[Ints, Bools]:
+        """Append the principal directions of each row of `columns`. Returns each row's rank,
+        and whether its directions were stretched to a mean square of 1."""
         triangle: Any = np.empty((len(columns), 0, columns.shape[1]))
         for rows, part in self._residuals(columns):
             weighted = part * np.sqrt(self.sample.weights[rows, None])
@@ -260,7 +259,7 @@ class _Builder:
         sources = columns[np.nonzero(kept)[0]]
         lengths = np.full(len(sources), columns.shape[1])
         self._parts.append((directions[kept].ravel(), sources.ravel(), lengths))
-        return kept.sum(axis=1)
+        return kept.sum(axis=1), stretched.any(axis=1)
 
     def mapping(self) -> sparse.csr_array:
         """Design columns x basis columns."""

@@ -42,6 +42,7 @@ class ExpectilePath(PathSolver):
     ) -> None:
         self._problem, self._lam_scale = problem, lam_scale
         self._is_convex = isinstance(penalty, Lasso)
+        problem.release_columns()
         coded = coded_columns(problem.design.X) if problem.standardize else None
         self._basis = basis = BlockBasis(problem, Blocks.of(problem.design, group_weights), coded)
         starts, weights = basis.starts, basis.weights
