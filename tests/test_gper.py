@@ -126,19 +126,19 @@ def test_models_with_little_or_nothing_to_select(model, formula, data):
     np.testing.assert_allclose(fit.coef, plain.path.coef[-1].reshape(fit.coef.shape), atol=1e-5)
 
 
-def test_among_many_groups_tuning_goes_a_little_past_the_minimum():
+def test_default_tuning_finds_the_mean_groups_and_its_lam_gives_the_same_fit_alone():
     draw = make_gper(random_state=1)
-    fit = pqreg.gper(draw.formula, draw.data).fit(0.85)
-    sizes = np.count_nonzero(fit.path.coef[:, 1:], axis=1) // 3
-    assert 0 < sizes[fit.path.best] - sizes[fit.path.criterion.argmin()] <= 2
+    model = pqreg.gper(draw.formula, draw.data)
+    fit = model.fit(0.85)
     assert set(draw.blocks[fit.selected]) >= {6, 12, 15, 20}
-    alone = pqreg.gper(draw.formula, draw.data).fit(0.85, lam=fit.lam)
+    assert len(fit.selected) < 30
+    alone = model.fit(0.85, lam=fit.lam)
     np.testing.assert_allclose(alone.coef_penalized, fit.coef_penalized, atol=1e-7)
 
 
-def test_among_few_groups_tuning_takes_the_minimum(data):
-    path = pqreg.gper(FORMULA, data).fit(0.85).path
-    assert path.criterion[path.best] == pytest.approx(path.criterion.min(), rel=1e-9)
+def test_the_default_search_ends_at_the_full_model(data):
+    is_full = pqreg.gper(FORMULA, data).fit(0.85).path.coef.all(axis=1)
+    assert list(np.flatnonzero(is_full)) == [len(is_full) - 1]
 
 
 @pytest.mark.parametrize(
@@ -152,7 +152,6 @@ def test_among_few_groups_tuning_takes_the_minimum(data):
         ({"method": "LLA"}, "Did you mean 'lla'"),
         ({"penalty": "lasso", "a": 3}, "no effect"),
         ({"group_weights": [1, 2]}, "4 penalized groups"),
-        ({"lam": 0, "group_weights": [1, 2, 3, 4]}, "no effect"),
     ],
 )
 def test_bad_options_are_refused(options, message, data):

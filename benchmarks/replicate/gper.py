@@ -1,6 +1,7 @@
 """Ouhourane, Oualkacha and Yang (2024): Scenario 1 (Tables 1 and 2) and the birth weight study."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,8 @@ TABLE_1 = {
 }
 #: By penalty: mean groups, scale groups, and the percentage of draws with group 1 in the scale.
 TABLE_2 = {"lasso": (19.22, 14.66, 98), "mcp": (4.34, 3.21, 90), "scad": (4.04, 2.96, 94)}
+#: Tunings besides the default, for SCAD at tau = 0.85. The paper scores the penalized estimate.
+OTHER_TUNINGS = ({"refit": False}, {"select": "aic"}, {"select": "bic"})
 
 BIRTH_WEIGHT = "kg ~ poly(age, 3) + poly(lwt, 3) + C(race) + smoke + C(ptl) + ht + ui + C(ftv)"
 NAMED_TERMS = ("C(race)", "smoke", "ui")
@@ -30,9 +33,9 @@ def groups_in(coef: pd.Series, blocks: pd.Series) -> set[int]:
     return set(blocks[coef[blocks.index] != 0])
 
 
-def gper_draw(tau: float, penalty: str, method: str, seed: int) -> Figures:
+def gper_draw(tau: float, options: dict[str, Any], seed: int) -> Figures:
     draw = make_gper(random_state=seed)
-    fit = pqreg.gper(draw.formula, draw.data).fit(tau, penalty=penalty, method=method)
+    fit = pqreg.gper(draw.formula, draw.data).fit(tau, **options)
     groups = groups_in(fit.coef, draw.blocks)
     return {
         "groups": len(groups),
@@ -44,9 +47,9 @@ def gper_draw(tau: float, penalty: str, method: str, seed: int) -> Figures:
     }
 
 
-def cogper_draw(penalty: str, seed: int) -> Figures:
+def cogper_draw(options: dict[str, Any], seed: int) -> Figures:
     draw = make_gper(random_state=seed)
-    coef = pqreg.cogper(draw.formula, draw.data).fit(0.85, penalty=penalty).coef
+    coef = pqreg.cogper(draw.formula, draw.data).fit(0.85, **options).coef
     mean, scale = (groups_in(coef[part], draw.blocks) for part in ("mean", "scale"))
     return {
         "mean groups": len(mean),
@@ -87,22 +90,29 @@ def birth_weight_figures(tau: float, seed: int | None) -> Figures:
     return figures
 
 
+def with_tunings(options: dict[str, Any], is_main: bool) -> list[tuple[str, dict[str, Any]]]:
+    """Each set of options to run, with its title."""
+    variants = [options | tuning for tuning in ({}, *(OTHER_TUNINGS if is_main else ()))]
+    return [(", ".join(f"{key}={value!r}" for key, value in one.items()), one) for one in variants]
+
+
 def main(draws: int, jobs: int) -> None:
     for (tau, penalty, method), (size, found) in TABLE_1.items():
-        report(
-            f"gper, Scenario 1, tau = {tau}, {penalty}, {method}",
-            run_draws(partial(gper_draw, tau, penalty, method), draws, jobs),
-            {
-                "groups": size,
-                "all mean groups, %": 100,
-                "group 1, %": found,
-                "false groups, with group 1": size - len(MEAN_GROUPS),
-            },
-        )
-    for penalty, published in TABLE_2.items():
-        ours = run_draws(partial(cogper_draw, penalty), draws, jobs)
-        title = f"cogper, Scenario 1, tau = 0.85, {penalty}"
-        report(title, ours, dict(zip(ours.columns, (*published, 100), strict=True)))
+        published = {
+            "groups": size,
+            "all mean groups, %": 100,
+            "group 1, %": found,
+            "false groups, with group 1": size - len(MEAN_GROUPS),
+        }
+        is_main = (tau, penalty, method) == (0.85, "scad", "direct")
+        for title, options in with_tunings({"penalty": penalty, "method": method}, is_main):
+            ours = run_draws(partial(gper_draw, tau, options), draws, jobs)
+            report(f"gper, Scenario 1, tau={tau}, {title}", ours, published)
+    for penalty, figures in TABLE_2.items():
+        for title, options in with_tunings({"penalty": penalty}, penalty == "scad"):
+            ours = run_draws(partial(cogper_draw, options), draws, jobs)
+            published = dict(zip(ours.columns, (*figures, 100), strict=True))
+            report(f"cogper, Scenario 1, tau=0.85, {title}", ours, published)
     # The paper draws this study as figures; these numbers are the ones in its text.
     for tau in (0.15, 0.5, 0.85):
         named = {f"gper: {term}, %": 100 for term in NAMED_TERMS}

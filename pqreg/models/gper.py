@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,10 +18,10 @@ from pqreg.penalties import make_penalty, resolve_concavity
 from pqreg.problem import Problem
 from pqreg.results.path import Path
 from pqreg.results.results import Results
-from pqreg.selection.method import Method
+from pqreg.selection.method import Method, Search
 from pqreg.solvers.blocks import GroupWeights, read_group_weights
 from pqreg.solvers.expectile_path import ExpectilePath
-from pqreg.solvers.path import PathSolver
+from pqreg.solvers.path import Candidate, PathSolver
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,15 @@ class GperMethod(Method):
     def solver(self, problem: Problem, workers: Workers) -> PathSolver:
         penalty = make_penalty(self.penalty, self.a)
         return ExpectilePath(problem, penalty, self.method == "lla", self.group_weights)
+
+    def search(self, solver: PathSolver, design: Design, search: Search) -> Iterable[Candidate]:
+        """The default path ends at the full model, whose refit no smaller `lam` can change."""
+        for candidate in super().search(solver, design, search):
+            yield candidate
+            structure = candidate.estimate.structure
+            is_full = structure.n_params == design.n_columns * structure.labels.shape[1]
+            if is_full and search.refit and search.grid is None:
+                return
 
 
 class GroupExpectileModel(Model):
