@@ -9,8 +9,10 @@ from pqreg.arrays import Bools, Floats
 from pqreg.solvers.quantile import QuantileSolver
 from pqreg.solvers.sparse_group.admm import WorkingSet
 from pqreg.solvers.sparse_group.finish import finish
-from pqreg.solvers.sparse_group.program import LOOSE, TIGHT, Point, Program, Solved, Weights
+from pqreg.solvers.sparse_group.program import TIGHT, Point, Program, Solved, Weights
 
+#: The ADMM's gap on a working set that will grow, and before `finish` takes over.
+_ROUGH, _HANDOVER = 1e-2, 3e-4
 #: A group at zero joins the working set above the first pressure, and others then come along.
 _NEEDED, _LIKELY = 0.96, 0.88
 
@@ -46,7 +48,7 @@ class ConvexSolver:
             working = self._working_set(required, certificate.pressure)
             # No precision is spent on a working set that is known to be too small.
             is_rough = (certificate.pressure[~working.groups] > 1).any()
-            goal = 1e-2 if is_rough else LOOSE if is_exact else 0.97 * tolerance
+            goal = _ROUGH if is_rough else _HANDOVER if is_exact else 0.97 * tolerance
             point = working.solve(weights, self._whitener, point, goal)
             solved = program.certify(certificate, point)
             if solved.gap <= tolerance and not is_exact:
