@@ -40,7 +40,7 @@ class SparseGroupPath(PathSolver):
         if adaptive:
             self.weights = adapt(self._solver, layout.weights, alpha, start, self._n_distinct)
         self._empty = bound_empty(self._solver, self.weights, start)
-        #: The lasso's non-zero coefficients at each strength solved loosely, from which `polish` starts.
+        #: Where `polish` starts: the lasso's non-zero coefficients at each loose solve.
         self._rough: dict[float, tuple[Ints, Floats]] = {}
 
     @cached_property
