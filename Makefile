@@ -2,7 +2,7 @@
 
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
-BUILD_INPUTS := setup.py pyproject.toml $(wildcard $(addprefix pqreg/_kernels/*.,pyx pxd pxi h))
+BUILD_INPUTS := setup.py pyproject.toml $(wildcard $(addprefix pqreg/_kernels/*.,pyx pxd h))
 
 .PHONY: demo test build lint docs bench growth replicate data dist check-wheel check-install \
 	test-oldest test-bounds test-asan clean

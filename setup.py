@@ -25,6 +25,7 @@ setup(
     # The top-level datasets/ is installed inside the package.
     packages=[*find_packages(include=["pqreg", "pqreg.*"]), "pqreg.datasets.files"],
     package_dir={"pqreg.datasets.files": "datasets"},
+    options={"build_ext": {"parallel": True}},
     ext_modules=cythonize(
         extensions,
         build_dir="build/checked" if CHECKED else "build/cython",
