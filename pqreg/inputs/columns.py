@@ -136,6 +136,8 @@ def to_numbers(series: pd.Series, what: str, advice: str = "") -> Floats:
 
 def plain_label(value: Any) -> Hashable:
     """A label as a plain Python value, the same whichever dtype held it: 2.0 is 2."""
+    if type(value) in (int, str):
+        return value
     if isinstance(value, np.datetime64 | np.timedelta64):
         value = pd.Index([value])[0]
     elif isinstance(value, np.generic):

@@ -118,7 +118,7 @@ def _read_blocks(
         by_position = {table.position(str(name)): label for name, label in blocks.items()}
         labels = [by_position.get(table.position(name)) for name in names]
     else:
-        labels = list(blocks)
+        labels = blocks.tolist() if isinstance(blocks, np.ndarray) else list(blocks)
         if names is not None and len(labels) == len(table.names):
             labels = [labels[table.position(name)] for name in names]
     if len(labels) != n_columns:

@@ -38,6 +38,9 @@ class AsglqrMethod(Method):
     def system(self, design: Design) -> System:
         return one_per_tau(self.tau)
 
+    def settings(self) -> dict[str, str]:
+        return {"alpha": f"{self.alpha:g}", "Weights": "adaptive" if self.adaptive else "fixed"}
+
     def solver(self, problem: Problem, workers: Workers) -> PathSolver:
         penalty = make_penalty(self.penalty, self.a)
         return SparseGroupPath(problem, self.alpha, penalty, self.adaptive, self.group_weights)

@@ -70,7 +70,7 @@ def _tuning_facts(record: Record) -> list[tuple[str, Cell]]:
     penalty = _PENALTIES.get(method.penalty, method.penalty)
     strengths = {"lam": chosen.lam, **chosen.other_strengths}
     facts += [("Penalty", penalty if method.a is None else f"{penalty}, a = {method.a:g}")]
-    facts += strengths.items()
+    facts += [*method.settings().items(), *strengths.items()]
     if tuning.select == "cv":
         count = tuning.cv if isinstance(tuning.cv, int) else len(tuning.cv)
         rule = "a validation set" if count == 1 else f"{count}-fold cross-validation"

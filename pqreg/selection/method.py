@@ -78,6 +78,10 @@ class Method(ABC):
         free = np.ones((len(columns), len(system)), dtype=bool)
         return Structure.untied(design.n_columns, columns, free)
 
+    def settings(self) -> dict[str, str]:
+        """The model's own options that the summary should show beside the penalty."""
+        return {}
+
     def criteria(self, dimensions: Dimensions) -> Criteria:
         return Criteria(dimensions)
 

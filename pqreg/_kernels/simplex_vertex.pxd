@@ -1,0 +1,42 @@
+from .simplex_matrix cimport Matrix
+from .simplex_tableau cimport Tableau
+
+cdef enum:
+    # How many rows are sampled to estimate a quantile.
+    SAMPLE = 256
+
+
+cdef class Vertex:
+    cdef Matrix X
+    cdef Tableau tableau
+    cdef Py_ssize_t n, p
+    cdef const double[::1] y
+    # Per variable.
+    cdef double[::1] up, down, value
+    cdef signed char[::1] sign
+    # The rows' duals; X'theta and the coefficients, both for unscaled columns.
+    cdef double[::1] theta, score, coef
+    # Scratch lists. The first `n_picked` entries are changes in theta that `score` still lacks.
+    cdef int[::1] picked
+    cdef double[::1] amounts
+    cdef Py_ssize_t n_picked
+    cdef double typical, zero, total_weight, weight_norm, dual_norm, largest_dual_norm
+    # How often this solve's pivots and checks have disagreed; each time, tolerances double.
+    cdef int setbacks
+    cdef bint fresh
+
+    cdef int begin(self) except -1 nogil
+    cdef int renew_tableau(self) except -1 nogil
+    cdef double slope(self, Py_ssize_t variable) noexcept nogil
+    cdef double dual_tolerance(self) noexcept nogil
+    cdef void set_dual(self, Py_ssize_t row, double dual) noexcept nogil
+    cdef void update_scores(self) noexcept nogil
+    cdef void reset_duals(self) noexcept nogil
+    cdef Py_ssize_t check_residuals(self) except -1 nogil
+    cdef Py_ssize_t unscale_coef(self) noexcept nogil
+    cdef void subtract_idle_columns(self, double* miss, Py_ssize_t count) noexcept nogil
+    cdef int check_duals(self) except -1 nogil
+    cdef double row_violation(self, Py_ssize_t i) noexcept nogil
+    cdef double column_violation(self, Py_ssize_t j) noexcept nogil
+    cdef double worst_violation(self) noexcept nogil
+    cdef double certify(self, double* loss) noexcept nogil
