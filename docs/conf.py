@@ -12,6 +12,9 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
 autodoc_member_order = "bysource"
+# scikit-learn generates these methods, with links into its own manual.
+autodoc_default_options = {"exclude-members": "set_fit_request, set_score_request"}
+strip_signature_backslash = True
 autodoc_typehints = "none"
 napoleon_google_docstring = False
 # Attributes become a list, so that one which is also a property is not described twice.

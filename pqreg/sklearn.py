@@ -112,8 +112,12 @@ class RQRegressor(_Regressor):
 
     Attributes
     ----------
-    coef_, intercept_, lam_
-        The slopes, the intercept and the penalty's strength.
+    coef_ : ndarray
+        The slopes.
+    intercept_ : float
+        The intercept.
+    lam_ : float
+        The penalty's strength.
     results_ : pqreg.Results
         The whole fit, with standard errors and ``summary()``.
     """
@@ -160,8 +164,12 @@ class ASGLQRRegressor(_Regressor):
 
     Attributes
     ----------
-    coef_, intercept_, lam_
-        The slopes, the intercept and the penalty's strength.
+    coef_ : ndarray
+        The slopes.
+    intercept_ : float
+        The intercept.
+    lam_ : float
+        The penalty's strength.
     results_ : pqreg.Results
         The whole fit, with standard errors and ``summary()``.
     """
@@ -212,8 +220,12 @@ class GPERRegressor(_Regressor):
 
     Attributes
     ----------
-    coef_, intercept_, lam_
-        The slopes, the intercept and the penalty's strength.
+    coef_ : ndarray
+        The slopes.
+    intercept_ : float
+        The intercept.
+    lam_ : float
+        The penalty's strength.
     results_ : pqreg.Results
         The whole fit, with standard errors and ``summary()``.
     """
