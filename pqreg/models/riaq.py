@@ -27,7 +27,7 @@ from pqreg.results.results import Results
 from pqreg.selection.criteria import Criteria, Dimensions
 from pqreg.selection.method import Method, Search
 from pqreg.selection.strength_grid import search_grid
-from pqreg.selection.structure_search.ladder import candidates_to_score, candidates_to_validate
+from pqreg.selection.structure_search.candidates import candidates_to_score, candidates_to_validate
 from pqreg.solvers.fusion.path import FusionSolver
 from pqreg.solvers.path import Candidate, PathSolver
 from pqreg.structure import Structure

@@ -4,7 +4,8 @@ The BIC counts distinct values. But a column has about 2^K ways to split its K g
 the best of so many can beat that charge by chance. So, in the manner of an extended BIC, a column
 pays at least for the nats that it takes to describe it. Its first value pays the greater of one
 unit and the nats to name the column and state the value. The rest pay the greater of a unit each
-and the nats to state them and to name the clustering.
+and the nats to state them and to name the clustering. A cluster at zero is stated like any other,
+though the BIC does not count it.
 """
 
 from math import log
@@ -13,18 +14,21 @@ import numpy as np
 from scipy.special import gammaln
 
 from pqreg.arrays import Floats, Ints
-from pqreg.selection.structure_search.fits import Noise
+from pqreg.selection.structure_search.noise import Noise
 from pqreg.solvers.fusion.grouped import Grouped
 from pqreg.structure import Structure
 
 
 class Charge:
-    def __init__(self, data: Grouped, bic_price: float) -> None:
-        self._n_groups, self._factors, self._bic_price = data.n_groups, data.sparsity, bic_price
+    """`entry` multiplies the charge for a column's first value, as its penalty factor does."""
+
+    def __init__(self, data: Grouped, bic_price: float, entry: float = 1.0) -> None:
+        self._n_groups, self._bic_price = data.n_groups, bic_price
+        self._factors = entry * data.sparsity
         self._log_factorial = gammaln(np.arange(data.n_groups + 1) + 1)
         self._shares = data.shares
         penalized = data.sparsity > 0
-        self._nats_to_name = log(max(1, np.count_nonzero(penalized))) * penalized
+        self._nats_to_name = log(max(1, int(penalized.sum()))) * penalized
         self._nats_per_value = log(len(data.y)) / 2
 
     def units(self, columns: Ints, labels: Ints, noise: Noise) -> Floats:
@@ -49,7 +53,7 @@ class Charge:
         flattest = (rows / np.where(rows > 0, density, 1)).max(axis=1) * density.sum(axis=1)
         per_nat = flattest * noise.nat / (noise.level * self._bic_price)
         first = np.maximum(1, per_nat * (self._nats_to_name[columns] + self._nats_per_value))
-        nats = (values - 1) * self._nats_per_value + number + sizes + members
+        nats = (clusters - 1) * self._nats_per_value + number + sizes + members
         total = self._factors[columns] * first + np.maximum(values - 1, per_nat * nats)
         return total * (values > 0)
 

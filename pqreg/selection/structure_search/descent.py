@@ -27,10 +27,10 @@ _MOST_IMPROVEMENTS = 30
 class Descent:
     """Lowers ``log(loss) + price * units``, where `Charge` counts a structure's units."""
 
-    def __init__(self, data: Grouped, bic_price: float, max_size: float) -> None:
+    def __init__(self, data: Grouped, charge: Charge, max_size: float) -> None:
         self._data, self._max_size = data, max_size
         self.fitter = Fitter(data)
-        self.charge = Charge(data, bic_price)
+        self.charge = charge
         #: Every structure that a descent has stood on, with its check loss.
         self.visited: dict[bytes, tuple[Estimate, float]] = {}
         self._minima: set[tuple[bytes, float, float]] = set()

@@ -9,67 +9,18 @@ import numpy as np
 
 from pqreg._kernels.smoothed_groups import SmoothedLoss
 from pqreg.arrays import Floats, Ints
-from pqreg.scaling import response_scaling
+from pqreg.selection.structure_search.noise import Noise, fenced_loss, smoothed_slopes
 from pqreg.solvers.fusion.grouped import Grouped, members_of
 from pqreg.structure import Estimate, Structure
 
-#: Silverman's rule of thumb for a uniform kernel: h = 1.84 sigma n^(-1/5).
-_BANDWIDTH = 1.84
 #: Keeps aliased parameters solvable, as a share of each column's sum of squares.
 _RIDGE = 1e-11
 #: What a group knows of a column that is zero in it, as a share of what all groups know.
 _LEAST_INFORMATION = 1e-9
-#: Residuals below this share of the response's size are rounding.
-_ROUNDING = 1e-9
 #: A fit stops within this many nats of its minimum.
 _TOLERANCE = 0.005
-#: Each group's spread leans on that of all rows as if it had this many more.
-_PRIOR_ROWS = 5
 _MOST_ITERATIONS = 200
 _MOST_SETTLINGS = 30
-
-
-@dataclass(frozen=True, eq=False)
-class Noise:
-    """What one fit's residuals say about the errors. Fits compare only under the same noise."""
-
-    bandwidth: float
-    #: Residuals beyond this size are gross outliers.
-    fence: float
-    #: The mean check loss, with outliers pulled in to the fence.
-    level: float
-    #: The fall in loss that is worth one nat: a useless parameter gains half of it on average.
-    nat: float
-    #: The errors' density at the quantile, by group.
-    density: Floats
-
-    @classmethod
-    def of(cls, data: Grouped, residuals: Floats, floor: float) -> Noise:
-        weights, n = data.weights, len(residuals)
-        center, sigma = response_scaling(residuals, weights)
-        sigma = max(sigma, floor) if residuals.any() else floor
-        bandwidth = _BANDWIDTH * sigma * n**-0.2
-        size = np.abs(residuals)
-        rank = int(0.95 * (n - 1))
-        # Both are ten standard deviations of a normal error.
-        fence = max(10 * sigma, 5 * np.partition(size, rank)[rank])
-        level = max(data.loss(np.clip(residuals, -fence, fence)), floor)
-        density = max(weights @ (size < bandwidth), 1 / n) / (2 * bandwidth)
-        variance = np.sum((weights * smoothed_slopes(residuals, data.tau, bandwidth)) ** 2)
-        # A group that is noisy, or badly fitted, has a flatter loss than the others.
-        spreads = weights * np.minimum(np.abs(residuals - center), 4 * sigma)
-        shares, prior = data.shares, _PRIOR_ROWS / n
-        spread = np.bincount(data.group, spreads, data.n_groups)
-        steepness = (shares + prior) / (spread + prior * max(spreads.sum(), floor))
-        nat = max(variance / density, floor / n)
-        return cls(bandwidth, fence, level, nat, density * steepness / (shares @ steepness))
-
-    def tamed_loss(self, data: Grouped, residuals: Floats) -> float:
-        return data.loss(np.clip(residuals, -self.fence, self.fence))
-
-
-def smoothed_slopes(residuals: Floats, tau: float, bandwidth: float) -> Floats:
-    return np.clip(residuals / (2 * bandwidth) + tau - 0.5, tau - 1, tau)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,24 +46,17 @@ class Fitter:
 
     def __init__(self, data: Grouped) -> None:
         self.data = data
-        #: The size of a residual, or of a mean loss, that rounding could leave.
-        self.rounding = _ROUNDING * float(np.hypot(*response_scaling(data.y, data.weights)))
         self._products: dict[int, Floats] = {}
         self._gathered = (np.empty(0, dtype=np.intp), np.empty((len(data.y), 0)))
 
     def settle(self, structure: Structure, near: Floats, residuals: Floats) -> Fit:
         """Fit `structure` under the noise of its own residuals, of which these are a guess."""
-        noise = Noise.of(self.data, residuals, self.rounding)
         for _ in range(_MOST_SETTLINGS):
-            fit = self.fit(structure, near, noise)
+            fit = self.fit(structure, near, noise := Noise.of(self.data, residuals))
+            near, residuals = fit.coef, fit.residuals
             # Only a fit far from the guess calls for another look at the noise.
-            if (
-                0.8
-                < max(noise.tamed_loss(self.data, fit.residuals), self.rounding) / noise.level
-                < 1.25
-            ):
+            if 0.8 < fenced_loss(self.data, residuals, noise.fence) / noise.level < 1.25:
                 break
-            near, noise = fit.coef, Noise.of(self.data, fit.residuals, self.rounding)
         return fit
 
     def fit(self, structure: Structure, near: Floats, noise: Noise) -> Fit:
@@ -120,7 +64,7 @@ class Fitter:
         data, support = self.data, structure.support
         used = np.union1d(support, np.flatnonzero(near.any(axis=1)))
         products = self._weighted_products(structure, noise, used)
-        inverse = self._inverse_hessian(structure, products[np.searchsorted(used, support)])
+        inverse = _invert(structure, products[np.searchsorted(used, support)])
         params = inverse @ np.einsum("jk,jka->a", near[used], products)
         labels = np.ascontiguousarray(structure.labels.T)
         loss = SmoothedLoss(
@@ -153,13 +97,10 @@ class Fitter:
         information = self.data.squares * density
         floor = _LEAST_INFORMATION * self.data.norms**2 * density.mean()
         products = np.zeros((structure.n_params, len(floor)))
-        for row, j, members in zip(
-            products, structure.param_columns, members_of(structure), strict=True
-        ):
-            row[:] = self._cross(j) @ (members * density)
-        inverse = self._inverse_hessian(
-            structure, self._weighted_products(structure, fit.noise, structure.support)
-        )
+        member_density = members_of(structure) * density
+        for param, j in enumerate(structure.param_columns):
+            products[param] = self._cross(j) @ member_density[param]
+        inverse = self._inverse_hessian(structure, fit.noise)
         left = information.sum(axis=1) - np.einsum("aj,aj->j", inverse @ products, products)
         separate = scores**2 / (information + floor[:, None])
         shared = scores.sum(axis=1) ** 2 / np.maximum(left, floor)
@@ -174,9 +115,7 @@ class Fitter:
         """For each column, the Hessian in its coefficients when all other columns adjust."""
         structure, noise = fit.structure, fit.noise
         owners = structure.param_columns
-        inverse = self._inverse_hessian(
-            structure, self._weighted_products(structure, noise, structure.support)
-        )
+        inverse = self._inverse_hessian(structure, noise)
         products = self._weighted_products(structure, noise, columns)
         slopes = products @ inverse
         result = -slopes @ products.transpose(0, 2, 1)
@@ -196,6 +135,7 @@ class Fitter:
     def _weighted_products(self, structure: Structure, noise: Noise, columns: Ints) -> Floats:
         """The Hessian between coefficients and parameters: `columns` x groups x parameters."""
         owners = structure.param_columns
+        # Forget the columns that have left the model, once they are many.
         if len(self._products) > 2 * len(structure.support) + 16:
             self._products = {
                 j: self._products[j] for j in structure.support if j in self._products
@@ -212,15 +152,19 @@ class Fitter:
             self._products[j] = self.data.sums(self.data.weights * self.data.X[:, j])
         return self._products[j]
 
-    def _inverse_hessian(self, structure: Structure, products: Floats) -> Floats:
-        owners = structure.param_columns
-        rows = products[np.searchsorted(structure.support, owners)]
-        hessian = np.einsum("ak,akb->ab", members_of(structure), rows)
-        diagonal = np.einsum("aa->a", hessian)
-        diagonal += _RIDGE * diagonal + (diagonal == 0)
-        return np.linalg.inv(hessian)
+    def _inverse_hessian(self, structure: Structure, noise: Noise) -> Floats:
+        return _invert(structure, self._weighted_products(structure, noise, structure.support))
 
     def _columns(self, support: Ints) -> Floats:
         if not np.array_equal(support, self._gathered[0]):
             self._gathered = support, self.data.X.take(support, axis=1)
         return self._gathered[1]
+
+
+def _invert(structure: Structure, products: Floats) -> Floats:
+    """The inverse Hessian of the parameters, from the weighted products of the support."""
+    rows = products[np.searchsorted(structure.support, structure.param_columns)]
+    hessian = np.einsum("ak,akb->ab", members_of(structure), rows)
+    diagonal = np.einsum("aa->a", hessian)
+    diagonal += _RIDGE * diagonal + (diagonal == 0)
+    return np.linalg.inv(hessian)

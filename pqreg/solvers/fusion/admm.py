@@ -11,6 +11,7 @@ from pqreg._kernels.signals import check_interrupt
 from pqreg.arrays import Bools, Floats, Ints, dense_block
 from pqreg.penalties import Mcp, Scad
 from pqreg.scaling import response_scaling
+from pqreg.solvers.conditioning import qr_triangle
 from pqreg.solvers.fusion.grouped import Grouped
 
 
@@ -73,7 +74,7 @@ def _shrinker(A: Floats) -> Floats:
     """U, with no more rows than A has rows or columns, such that ``(I + A'A)^-1 = I - U'U``."""
     check_interrupt()
     if len(A) > A.shape[1]:
-        A = np.linalg.qr(A, mode="r")
+        A = qr_triangle(A)
     _, singular, directions = np.linalg.svd(A, full_matrices=False)
     return directions * (singular / np.hypot(1, singular))[:, None]
 

@@ -160,12 +160,12 @@ def _leaders(b: Floats, g: Floats) -> Bools:
 def _level_sets(data: Grouped, coef: Floats) -> _Steps:
     """The steps between neighbouring values of each column, outwards from zero."""
     fixed = np.flatnonzero(data.fusion != 1)
-    parts = []
+    parts: list[tuple[Ints, Bools, Floats]] = []
     for j in fixed:
-        if data.fusion[j] == 0:
-            parts.append((np.full(data.n_groups, j), np.eye(data.n_groups, dtype=bool), coef[j]))
-        else:
-            parts.append(([j], np.ones((1, data.n_groups), dtype=bool), coef[j, :1]))
+        # Groups that never fuse have a step each, and those that always do share one.
+        K = data.n_groups
+        members = np.eye(K, dtype=bool) if data.fusion[j] == 0 else np.ones((1, K), dtype=bool)
+        parts.append((np.full(len(members), j), members, coef[j, : len(members)]))
     used = np.setdiff1d(np.flatnonzero(coef.any(axis=1)), fixed)
     for sign in (1, -1):
         levels = np.sort(np.maximum(sign * coef[used], 0), axis=1)

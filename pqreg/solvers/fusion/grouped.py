@@ -12,6 +12,7 @@ from pqreg.arrays import Bools, Floats, Ints, dense_block, row_chunks
 from pqreg.losses import check_loss
 from pqreg.memory import check_memory
 from pqreg.problem import Problem
+from pqreg.scaling import response_scaling
 from pqreg.structure import Structure
 
 _INTERCEPT_FUSION = {"fused": 1.0, "separate": 0.0, "common": np.inf}
@@ -63,15 +64,21 @@ class Grouped:
     @cached_property
     def shares(self) -> Floats:
         """Each group's share of the weight."""
-        return np.bincount(self.group, self.weights, self.n_groups)
+        return np.bincount(self.group, self.weights, self.n_groups).astype(float)
 
     @cached_property
     def squares(self) -> Floats:
         """Each column's weighted sum of squares in each group."""
-        return sum(
-            group_sums(self.X[rows] ** 2, self.group[rows], self.weights[rows], self.n_groups).T
-            for rows in row_chunks(*self.X.shape)
-        )
+        sums = np.zeros((self.n_groups, self.X.shape[1]))
+        for rows in row_chunks(*self.X.shape):
+            sums += group_sums(self.X[rows] ** 2, self.group[rows], self.weights[rows], len(sums))
+        return sums.T
+
+    @cached_property
+    def rounding(self) -> float:
+        """The size of a residual, or of a mean loss, that an exact fit could be left with."""
+        center, scale = response_scaling(self.y, self.weights)
+        return 1e-9 * scale + 1e-13 * abs(center)
 
     @cached_property
     def norms(self) -> Floats:

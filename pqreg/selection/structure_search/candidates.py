@@ -1,4 +1,4 @@
-"""The search's candidates: its best structure at each of a ladder of prices per parameter."""
+"""Turns the search's structures into the candidates that tuning chooses among."""
 
 from __future__ import annotations
 
@@ -7,13 +7,14 @@ from math import log
 import numpy as np
 
 from pqreg.selection.method import Search
+from pqreg.selection.structure_search.charge import Charge
 from pqreg.selection.structure_search.descent import Descent
-from pqreg.selection.structure_search.fits import Fit
+from pqreg.selection.structure_search.noise import fenced_loss
 from pqreg.solvers.fusion.path import FusionSolver
 from pqreg.solvers.path import Candidate
 from pqreg.structure import Estimate, Structure
 
-#: Prices as multiples of the criterion's own, going away from it.
+#: The prices that cross-validation compares, as multiples of the BIC's, going away from it.
 _DEARER = (2**0.5, 2, 4, 8, 16)
 _CHEAPER = (2**-0.5, 0.5, 2**-1.5, 0.25)
 #: Criteria closer than this are equal.
@@ -23,10 +24,17 @@ _TIE = 1e-8
 def candidates_to_validate(
     solver: FusionSolver, price: float, bic_price: float, max_size: float
 ) -> list[Candidate]:
-    """One candidate for each rung, so that a position means the same in every fold."""
-    descent = Descent(solver.data, bic_price, max_size)
-    fits = _rungs(descent, descent.best(price), price, _CHEAPER)
-    solved = {key: solver.solve_on(fit.estimate)[0] for key, fit in _distinct(fits).items()}
+    """The best structure at each of a ladder of prices, which is the same in every fold."""
+    descent = Descent(solver.data, Charge(solver.data, bic_price), max_size)
+    best = descent.best(price)
+    fits = [best]
+    for multiple in _DEARER:
+        fits.insert(0, descent.descend(fits[0], price * multiple))
+    for multiple in _CHEAPER:
+        fits.append(descent.descend(fits[-1], price * multiple, descent.reach(best)))
+    fits.insert(0, descent.empty)
+    distinct = {fit.structure.key: fit.estimate for fit in fits}
+    solved = {key: solver.solve_on(estimate)[0] for key, estimate in distinct.items()}
     return [solved[fit.structure.key] for fit in fits]
 
 
@@ -38,11 +46,13 @@ def candidates_to_score(solver: FusionSolver, search: Search, bic_price: float) 
     swell every loss, and is left out.
     """
     data = solver.data
-    price = search.charge(_one_effect(solver))
-    descent = Descent(data, bic_price, search.max_size)
+    first, second = (search.charge(_one_predictor(solver, values)) for values in (1, 2))
+    # MQBIC charges for predictors alone, so under it further values pay the BIC's price.
+    price = second - first or bic_price
+    descent = Descent(data, Charge(data, bic_price, first / price), search.max_size)
     best = descent.best(price, search.workers)
-    rounding = descent.fitter.rounding
-    outlying = data.loss(best.residuals) - best.noise.tamed_loss(data, best.residuals)
+    rounding = data.rounding
+    outlying = data.loss(best.residuals) - fenced_loss(data, best.residuals, best.noise.fence)
 
     def guarded(estimate: Estimate, loss: float) -> float:
         units = descent.charge.total(estimate.structure, best.noise)
@@ -71,22 +81,7 @@ def _sizes_to_show(sizes: list[int], best: int) -> list[int]:
     return [size for position, size in enumerate(sizes) if position in positions]
 
 
-def _rungs(descent: Descent, best: Fit, price: float, cheaper: tuple[float, ...]) -> list[Fit]:
-    """From the empty model to the largest, each found from its neighbour nearer to `best`."""
-    fits = [best]
-    for multiple in _DEARER:
-        fits.insert(0, descent.descend(fits[0], price * multiple))
-    for multiple in cheaper:
-        fits.append(descent.descend(fits[-1], price * multiple, descent.reach(best)))
-    return [descent.empty, *fits]
-
-
-def _distinct(fits: list[Fit]) -> dict[bytes, Fit]:
-    return {fit.structure.key: fit for fit in fits}
-
-
-def _one_effect(solver: FusionSolver) -> Structure:
-    """A structure with one predictor, shared by all groups."""
+def _one_predictor(solver: FusionSolver, values: int) -> Structure:
     design = solver.problem.design
-    column = np.array([int(design.intercept == 0)])
-    return Structure(design.n_columns, column, np.ones((1, solver.data.n_groups), dtype=np.intp))
+    labels = np.minimum(np.arange(solver.data.n_groups) + 1, values)
+    return Structure(design.n_columns, np.array([int(design.intercept == 0)]), labels[None])
