@@ -4,8 +4,9 @@ The BIC counts distinct values. But a column has about 2^K ways to split its K g
 the best of so many can beat that charge by chance. So, in the manner of an extended BIC, a column
 pays at least for the nats that it takes to describe it. Its first value pays the greater of one
 unit and the nats to name the column and state the value. The rest pay the greater of a unit each
-and the nats to state them and to name the clustering. A cluster at zero is stated like any other,
-though the BIC does not count it.
+and the nats of the clustering: those that name it, Schwarz's log(n) / 2 for each further cluster,
+and twice that for each further value. So a cluster at zero, which the BIC does not count, is not
+free, and yet is much cheaper than one just off zero.
 """
 
 from math import log
@@ -38,8 +39,7 @@ class Charge:
         counts = np.bincount(slots.ravel(), minlength=len(labels) * (K + 1)).reshape(-1, K + 1)
         values = np.count_nonzero(counts[:, 1:], axis=1)
         clusters = values + (counts[:, 0] > 0)
-        # Name the number of clusters, their sizes, and their members.
-        number = log(K) * (clusters > 1)
+        # Name the clusters' sizes, and then their members.
         sizes = log_factorial[K - 1] - log_factorial[clusters - 1] - log_factorial[K - clusters]
         members = log_factorial[K] - log_factorial[counts].sum(axis=1) - log_factorial[values]
 
@@ -53,7 +53,7 @@ class Charge:
         flattest = (rows / np.where(rows > 0, density, 1)).max(axis=1) * density.sum(axis=1)
         per_nat = flattest * noise.nat / (noise.level * self._bic_price)
         first = np.maximum(1, per_nat * (self._nats_to_name[columns] + self._nats_per_value))
-        nats = (clusters - 1) * self._nats_per_value + number + sizes + members
+        nats = sizes + members + (clusters - 1 + 2 * (values - 1)) * self._nats_per_value
         total = self._factors[columns] * first + np.maximum(values - 1, per_nat * nats)
         return total * (values > 0)
 
