@@ -36,7 +36,8 @@ from pqreg.results.record import Record
 from pqreg.results.results import Results
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Tuning
-from pqreg.selection.tuning import fit_given, refit_elsewhere, solve_path, tune
+from pqreg.selection.tuning import solve_path, tune
+from pqreg.selection.untuned import fit_given, refit_elsewhere
 
 SomeModel = TypeVar("SomeModel", bound="Model")
 #: A call's arguments by name.

@@ -100,7 +100,15 @@ def _structure_notes(record: Record) -> list[str]:
     dropped = np.setdiff1d(
         everything, np.union1d(outcome.estimate.structure.support, outcome.aliased)
     )
-    lists = {"Dropped": dropped, "Aliased with other columns, so set to zero": outcome.aliased}
+    is_new = (
+        outcome.estimate.structure.matrix().astype(bool)
+        > outcome.chosen.estimate.structure.matrix()
+    )
+    lists = {
+        "Dropped": dropped,
+        "Aliased with other columns, so set to zero": outcome.aliased,
+        "Added to the penalized solution by a score test": np.flatnonzero(is_new.any(axis=1)),
+    }
     most = 100 if record.system.pooled else 30
     return [
         f"{what} ({len(columns):,}): {name_list((design.columns[j] for j in columns), most)}."

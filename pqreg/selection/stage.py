@@ -14,7 +14,7 @@ from pqreg.selection.outcome import Tuning
 from pqreg.selection.screening import usable_columns
 from pqreg.solvers.path import Candidate
 from pqreg.solvers.refit import Refit, Refitter
-from pqreg.structure import Estimate
+from pqreg.structure import Estimate, Structure
 
 
 class Stage:
@@ -30,19 +30,21 @@ class Stage:
         self._refitter = Refitter(self.design, system)
         self._refits: dict[bytes, Refit] = {}
 
-    def refit(self, candidate: Candidate) -> Refit:
-        structure = candidate.estimate.structure
+    def refit(self, start: Estimate, structure: Structure | None = None) -> Refit:
+        """The oracle fit on `structure`, by default that of `start`."""
+        structure = structure or start.structure
         if structure.key not in self._refits:
-            self._refits[structure.key] = self._refitter.fit(structure, candidate.estimate)
+            self._refits[structure.key] = self._refitter.fit(structure, start)
         return self._refits[structure.key]
 
     def reported(self, candidates: Sequence[Candidate], workers: Workers) -> list[Estimate]:
         """The estimate that each candidate would be reported with."""
+        estimates = [candidate.estimate for candidate in candidates]
         if not self._reports_refit:
-            return [candidate.estimate for candidate in candidates]
-        distinct = {candidate.estimate.structure.key: candidate for candidate in candidates}
+            return estimates
+        distinct = {estimate.structure.key: estimate for estimate in estimates}
         workers.map_in_place(self.refit, list(distinct.values()))
-        return [self.refit(candidate).estimate for candidate in candidates]
+        return [self.refit(estimate).estimate for estimate in estimates]
 
     def widen(self, estimate: Estimate) -> Estimate:
         if len(self.columns) == self._n_columns:

@@ -12,18 +12,18 @@ import numpy as np
 from pqreg.arrays import Floats, Ints
 from pqreg.design import Design
 from pqreg.equations import System
-from pqreg.errors import DataError, OptionError, listing
+from pqreg.errors import OptionError
 from pqreg.parallel import SERIAL, Workers, one_blas_thread
 from pqreg.scoring import Scorer, loss_multipliers
 from pqreg.selection.criteria import Dimensions, log_loss
 from pqreg.selection.cross_validation import cross_validate
 from pqreg.selection.method import Method, Search
 from pqreg.selection.outcome import Outcome, Tuning
-from pqreg.selection.screening import usable_columns
 from pqreg.selection.stage import Stage
+from pqreg.selection.untuned import fit_unpenalized
 from pqreg.solvers.path import Candidate
-from pqreg.solvers.refit import refit
-from pqreg.structure import Estimate, Structure
+from pqreg.solvers.refit import Refit
+from pqreg.structure import Estimate
 
 #: The default path is followed until it has this many terms more than twice the best model's.
 _LOOK_AHEAD = 20
@@ -36,53 +36,8 @@ def tune(design: Design, method: Method, tuning: Tuning, workers: Workers = SERI
     system = method.system(design)
     with one_blas_thread():
         if method.is_unpenalized(tuning.grid):
-            return _fit_unpenalized(design, system, method, tuning, workers)
+            return fit_unpenalized(design, system, method, tuning, workers)
         return _Tuner(design, system, method, tuning, workers).run()
-
-
-def fit_given(
-    design: Design, system: System, structure: Structure, standardize: bool, workers: Workers
-) -> Outcome:
-    """The oracle fit on a structure that no search chose."""
-    with one_blas_thread():
-        fit = refit(design, system, structure, workers=workers)
-        multipliers = loss_multipliers(design, system, standardize)
-        loss = Scorer(design, system, multipliers).total(fit.estimate)
-    notes = []
-    if len(fit.aliased):
-        names = listing(design.columns[j] for j in fit.aliased)
-        text = f"Aliased columns, which are combinations of the others, were set to zero: {names}."
-        notes.append((text, "DataWarning"))
-    return Outcome(
-        estimate=fit.estimate,
-        candidates=(Candidate(0.0, fit.estimate, loss, fit.gap, fit.converged),),
-        best=0,
-        criterion=None,
-        criterion_se=None,
-        loss=loss,
-        dimensions=Dimensions.of(design, system),
-        aliased=fit.aliased,
-        gap=fit.gap,
-        converged=fit.converged,
-        notes=tuple(notes),
-    )
-
-
-def refit_elsewhere(
-    outcome: Outcome, design: Design, system: System, standardize: bool, workers: Workers
-) -> Outcome:
-    """The outcome with its structure estimated on rows that had no part in choosing it."""
-    fresh = fit_given(design, system, outcome.estimate.structure, standardize, workers)
-    return replace(
-        outcome,
-        estimate=fresh.estimate,
-        loss=fresh.loss,
-        dimensions=replace(fresh.dimensions, p=outcome.dimensions.p),
-        aliased=np.union1d(outcome.aliased, fresh.aliased),
-        gap=max(outcome.gap, fresh.gap),
-        converged=outcome.converged and fresh.converged,
-        notes=outcome.notes + fresh.notes,
-    )
 
 
 def solve_path(design: Design, method: Method, tuning: Tuning, workers: Workers) -> list[Candidate]:
@@ -92,21 +47,6 @@ def solve_path(design: Design, method: Method, tuning: Tuning, workers: Workers)
         grid = stage.solver.default_grid() if tuning.grid is None else tuning.grid
         found = workers.track(stage.solver.path(grid), len(grid), "path")
         return [stage.widen_candidate(candidate) for candidate in found]
-
-
-def _fit_unpenalized(
-    design: Design, system: System, method: Method, tuning: Tuning, workers: Workers
-) -> Outcome:
-    columns = usable_columns(design, system, tuning.screen, method.selects_blocks)
-    if len(columns) > design.n_rows:
-        raise DataError(
-            f"An unpenalized fit cannot estimate {len(columns)} coefficients from "
-            f"{design.n_rows} rows: at least {len(columns) - design.n_rows} columns are aliased "
-            f"({listing(design.columns[j] for j in columns[design.n_rows :])}). "
-            "Use a penalty, or fewer columns."
-        )
-    structure = method.full_structure(design, system, columns)
-    return fit_given(design, system, structure, tuning.standardize, workers)
 
 
 class _Tuner:
@@ -161,20 +101,23 @@ class _Tuner:
                 break
             # Folds start again each time, so they take longer strides.
             reach = max(wanted, 2 * reach) if self.tuning.select == "cv" else wanted
-        if may_stop and self.tuning.refit and self.tuning.select != "cv":
-            best, criterion = self._step_off_path(best, criterion)
-        return self._outcome(best, criterion, error)
+        return self._outcome(best, criterion, error, may_enlarge=may_stop)
 
-    def _step_off_path(self, best: int, criterion: Floats) -> tuple[int, Floats]:
-        """Put the solver's neighbours after the best candidate while they improve on it."""
-        while (neighbour := self.stage.solver.neighbour(self.candidates[best])) is not None:
-            (score,) = self._information([neighbour])
-            if self._size(neighbour) > self.max_size or score >= criterion[best] - _TIE:
+    def _enlarge(self, fit: Refit) -> Refit:
+        """Add the terms that the solver's test finds, unless an information criterion objects."""
+        while self.scorer.total(fit.estimate) > 1e4 * self.rounding:
+            structure = self.stage.solver.enlarged(fit.estimate)
+            if structure is None or self.method.size(structure, self.stage.design) > self.max_size:
                 break
-            best += 1
-            self.candidates.insert(best, neighbour)
-            criterion = np.insert(criterion, best, score)
-        return best, criterion
+            larger = self.stage.refit(fit.estimate, structure)
+            if larger.estimate.structure.n_params <= fit.estimate.structure.n_params:
+                break
+            if self.tuning.select != "cv" and self._score(larger.estimate) >= self._score(
+                fit.estimate
+            ):
+                break
+            fit = replace(larger, aliased=np.union1d(fit.aliased, larger.aliased))
+        return fit
 
     def _terms(self, candidate: Candidate) -> int:
         support = candidate.estimate.structure.support
@@ -204,7 +147,9 @@ class _Tuner:
         criterion = np.full(len(self.candidates), inf)
         candidates = [self.candidates[k] for k in allowed]
         if self.tuning.select != "cv":
-            criterion[allowed] = self._information(candidates)
+            criterion[allowed] = list(
+                map(self._score, self.stage.reported(candidates, self.workers))
+            )
             return criterion, None
         criterion[allowed], errors = cross_validate(
             self.design,
@@ -221,28 +166,31 @@ class _Tuner:
         error[allowed] = errors
         return criterion, error
 
-    def _information(self, candidates: list[Candidate]) -> list[float]:
-        estimates = self.stage.reported(candidates, self.workers)
-        for estimate in estimates:
-            if estimate not in self.scores:
-                loss = max(self.scorer.total(estimate), self.rounding)
-                self.scores[estimate] = log_loss(loss) + self.charge(estimate.structure)
-        return [self.scores[estimate] for estimate in estimates]
+    def _score(self, estimate: Estimate) -> float:
+        if estimate not in self.scores:
+            loss = max(self.scorer.total(estimate), self.rounding)
+            self.scores[estimate] = log_loss(loss) + self.charge(estimate.structure)
+        return self.scores[estimate]
 
     def _ties(self, criterion: Floats) -> Ints:
         lowest = criterion.min()
         slack = _TIE * lowest + self.rounding if self.tuning.select == "cv" else _TIE
         return np.flatnonzero(criterion <= lowest + slack)
 
-    def _outcome(self, best: int, criterion: Floats | None, error: Floats | None) -> Outcome:
+    def _outcome(
+        self, best: int, criterion: Floats | None, error: Floats | None, may_enlarge: bool = False
+    ) -> Outcome:
         chosen = self.candidates[best] = self.stage.solver.polish(self.candidates[best])
         estimate, aliased = chosen.estimate, np.zeros(0, dtype=np.intp)
         gap, converged = chosen.gap, chosen.converged
         if self.tuning.refit:
-            fit = self.stage.refit(chosen)
+            fit = self.stage.refit(chosen.estimate)
+            fit = self._enlarge(fit) if may_enlarge else fit
             estimate, aliased = fit.estimate, self.stage.columns[fit.aliased]
             gap, converged = max(gap, fit.gap), converged and fit.converged
         doubt = None if criterion is None else self._doubt(best, criterion)
+        if criterion is not None and self.tuning.select != "cv":
+            criterion[best] = self._score(estimate)
         return Outcome(
             estimate=self.stage.widen(estimate),
             candidates=tuple(map(self.stage.widen_candidate, self.candidates)),

@@ -12,7 +12,9 @@ from pqreg.penalties import Lasso, Penalty
 from pqreg.problem import Problem
 from pqreg.solvers.blocks import BlockBasis, Blocks, GroupWeights, coded_columns
 from pqreg.solvers.group_expectile import GroupedData, GroupExpectileSolver
+from pqreg.solvers.missed_groups import with_missed_group
 from pqreg.solvers.path import Candidate, PathSolver, geometric_grid
+from pqreg.structure import Estimate, Structure
 
 #: KKT residuals, relative to each group's penalty: along a path, and for the reported fit.
 _TOLERANCE = 1e-6
@@ -44,7 +46,8 @@ class ExpectilePath(PathSolver):
         self._is_convex = isinstance(penalty, Lasso)
         problem.release_columns()
         coded = coded_columns(problem.design.X) if problem.standardize else None
-        self._basis = basis = BlockBasis(problem, Blocks.of(problem.design, group_weights), coded)
+        self._blocks = Blocks.of(problem.design, group_weights)
+        self._basis = basis = BlockBasis(problem, self._blocks, coded)
         starts, weights = basis.starts, basis.weights
         if basis.n_free:
             starts, weights = np.append(0, starts), np.append(0.0, weights)
@@ -77,6 +80,9 @@ class ExpectilePath(PathSolver):
                 last = strength
             self._remember(lam)
             yield self._candidate(lam, residual)
+
+    def enlarged(self, estimate: Estimate) -> Structure | None:
+        return with_missed_group(self._problem.design, self._problem.system, self._blocks, estimate)
 
     def polish(self, candidate: Candidate) -> Candidate:
         self._go_back(candidate.lam)

@@ -9,7 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pqreg.arrays import Floats
-from pqreg.structure import Estimate
+from pqreg.structure import Estimate, Structure
+
+#: The chance that any of the terms without effect passes the test in `PathSolver.enlarged`.
+ENTRY_LEVEL = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +41,9 @@ class PathSolver(ABC):
     def path(self, grid: Floats) -> Iterator[Candidate]:
         """Yield a candidate for each of the decreasing strengths. The caller may stop early."""
 
-    def neighbour(self, candidate: Candidate) -> Candidate | None:
-        """A candidate off the path that may score better than this one, the best on it."""
+    def enlarged(self, estimate: Estimate) -> Structure | None:
+        """This oracle fit's structure with one more term, if a test at `ENTRY_LEVEL` finds one
+        that the path or the criterion missed."""
         return None
 
     def polish(self, candidate: Candidate) -> Candidate:

@@ -8,10 +8,9 @@ from scipy.special import chdtrc
 
 from pqreg.arrays import Floats, Ints, dense_block
 from pqreg.problem import Sample
-from pqreg.solvers.path import Candidate
+from pqreg.solvers.path import ENTRY_LEVEL
 from pqreg.solvers.reweighting import ReweightedPath
-
-_LEVEL = 0.05
+from pqreg.structure import Estimate, Structure
 
 
 def _unexplained_variances(sample: Sample, support: Ints) -> Floats:
@@ -29,21 +28,21 @@ class PooledEntryPath(ReweightedPath):
     """Along the path a column enters only when its score passes `lam` in a single equation, so
     one with a modest effect in all of them comes in late, after columns with none."""
 
-    def neighbour(self, candidate: Candidate) -> Candidate | None:
-        """The unpenalized fit with one more column: that of the highest joint score statistic.
+    def enlarged(self, estimate: Estimate) -> Structure | None:
+        """Add the column with the highest joint score statistic.
 
         The best of many columns can beat a criterion's charge by chance, so it must also pass a
         Bonferroni test.
         """
-        support = candidate.estimate.structure.support
+        support = estimate.structure.support
         weights = np.full(self._rule.unit_weights.shape, np.inf)
         weights[:, support] = 0
         self._later.solve(weights)
         statistics, df = self._score_statistics(support)
-        if not statistics.any() or chdtrc(df, statistics.max()) * len(statistics) > _LEVEL:
+        if not statistics.any() or chdtrc(df, statistics.max()) * len(statistics) > ENTRY_LEVEL:
             return None
         weights[:, statistics.argmax()] = 0
-        return self._candidate(candidate.lam, self._later.solve(weights))
+        return Structure.untied(len(statistics), np.arange(len(statistics)), weights.T == 0)
 
     def _score_statistics(self, support: Ints) -> tuple[Floats, int]:
         """Each column's chi-squared statistic over all equations, and its degrees of freedom."""

@@ -1,0 +1,52 @@
+"""The score test that adds groups which cross-validation passed over."""
+
+import numpy as np
+import pytest
+from scipy.stats import chi2
+
+import pqreg
+from pqreg.datasets import make_gper
+from pqreg.solvers.missed_groups import _Scores
+
+pytestmark = pytest.mark.filterwarnings("ignore::pqreg.PqregWarning")
+
+
+def draw(seed, n=300):
+    """x1 moves the mean and x2 the scale; x3 and x4 do nothing."""
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([np.ones(n), rng.random((n, 4))])
+    return 2 * X[:, 1] + (0.3 + X[:, 2]) * rng.normal(size=n), X
+
+
+def scores(fit):
+    return _Scores(fit._record.design, fit._record.system, fit._estimate)
+
+
+def test_at_the_mean_it_is_wooldridges_robust_lagrange_multiplier_test():
+    y, X = draw(0)
+    fit = pqreg.GPER(y, X).fit_structure(["x1"])
+    rest = X[:, 3:] - X[:, :2] @ np.linalg.lstsq(X[:, :2], X[:, 3:], rcond=None)[0]
+    unexplained = np.linalg.lstsq(rest * fit.resid.to_numpy()[:, None], np.ones(300), rcond=None)[1]
+    expected = chi2.sf(300 - unexplained[0], 2)
+    assert scores(fit).p_value(np.array([3, 4]), 0, None) == pytest.approx(expected)
+
+
+def test_mean_and_scale_are_told_apart_and_the_level_holds():
+    p_values = []
+    for seed in range(300):
+        tests = scores(pqreg.COGPER(*draw(seed)).fit_structure({"x1": ["mean"]}))
+        cases = [(1, 1, None), (2, 0, 1), (2, 1, 0)]
+        p_values.append([tests.p_value(np.array([j]), *parts) for j, *parts in cases])
+    x1_scale, x2_mean, x2_scale = np.mean(np.array(p_values) < 0.05, axis=0)
+    assert x2_scale > 0.9
+    assert 0.02 < x1_scale < 0.09 and 0.02 < x2_mean < 0.09
+
+
+def test_default_fit_finds_the_scale_group_that_its_own_grid_misses():
+    simulation = make_gper(random_state=4)
+    model = pqreg.gper(simulation.formula, simulation.data)
+    group = set(simulation.blocks.index[simulation.blocks == 1])
+    fit = model.fit(0.85)
+    assert group <= set(fit.selected)
+    assert "Added to the penalized solution by a score test (3)" in str(fit.summary())
+    assert not group & set(model.fit(0.85, lam=fit.path.lam).selected)
