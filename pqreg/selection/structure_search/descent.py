@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 from math import inf, log
@@ -14,6 +15,7 @@ from pqreg.parallel import SERIAL, Workers
 from pqreg.selection.structure_search.charge import Charge
 from pqreg.selection.structure_search.fits import Fit, Fitter
 from pqreg.selection.structure_search.moves import reclusterings, regroupings
+from pqreg.selection.structure_search.noise import Noise
 from pqreg.solvers.fusion.grouped import Grouped
 from pqreg.structure import Estimate, Structure
 
@@ -33,7 +35,7 @@ class Descent:
         self.charge = charge
         #: Every structure that a descent has stood on, with its check loss.
         self.visited: dict[bytes, tuple[Estimate, float]] = {}
-        self._minima: set[tuple[bytes, float, float]] = set()
+        self._minima: set[tuple[bytes, float, float, int | None]] = set()
 
     @cached_property
     def empty(self) -> Fit:
@@ -75,30 +77,41 @@ class Descent:
         pooled = self._pooled(fit.structure.support, apart)
         if pooled.n_params <= len(data.y) // 2:
             yield self.fitter.settle(pooled, fit.coef, fit.residuals)
+        # A predictor may be standing in for a correlated one.
+        structure = fit.structure
+        for j in structure.support[data.sparsity[structure.support] > 0]:
+            without = structure.without(np.flatnonzero(structure.param_columns == j))
+            start = self.fitter.settle(without, fit.coef, fit.residuals)
+            yield self.descend(start, price, barred=j)
 
     def reach(self, fit: Fit) -> int:
         """The size to which a model may grow from `fit` at a reduced price."""
         return self._data.size(fit.structure) + _REACH
 
-    def descend(self, fit: Fit, price: float, most: float = inf) -> Fit:
-        """Take improving moves until there is none, growing to at most `most` effects."""
+    def descend(self, fit: Fit, price: float, most: float = inf, barred: int | None = None) -> Fit:
+        """Take improving moves until there is none, growing to at most `most` effects.
+
+        The column `barred` may not grow.
+        """
         most = min(most, self._max_size)
         # The noise is measured anew at each step, so a descent could return to a structure.
         seen = set()
-        while (state := (fit.structure.key, price, most)) not in self._minima:
+        while (state := (fit.structure.key, price, most, barred)) not in self._minima:
             seen.add(fit.structure.key)
             self.visited[fit.structure.key] = fit.estimate, self._data.loss(fit.residuals)
-            better = self._step(fit, price, self._room(fit.structure, most), seen)
+            better = self._step(fit, price, self._room(fit.structure, most, barred), seen)
             if better is None:
                 self._minima.add(state)
             else:
                 fit = self.fitter.settle(better.structure, better.coef, better.residuals)
         return fit
 
-    def _room(self, structure: Structure, most: float) -> Floats:
+    def _room(self, structure: Structure, most: float, barred: int | None) -> Floats:
         """The values that each column may gain. Criteria collapse near interpolation."""
         data = self._data
         room = np.where(data.sparsity > 0, most - data.size(structure), inf)
+        if barred is not None:
+            room[barred] = 0
         return np.clip(room, 0, max(0, len(data.y) // 2 - structure.n_params))
 
     def _step(self, fit: Fit, price: float, room: Floats, seen: set[bytes]) -> Fit | None:
@@ -117,7 +130,9 @@ class Descent:
         """The rise of the criterion between two fits under the same noise."""
         noise, units = old.noise, self.charge.total
         ratio = 1 + (new.loss - old.loss) / noise.level
-        extra = units(new.structure, noise) - units(old.structure, noise)
+        # A group that looked noisy may only have been badly fitted.
+        after = replace(noise, density=Noise.of(self._data, new.residuals).density)
+        extra = units(new.structure, after) - units(old.structure, noise)
         return log(ratio) + price * extra if ratio > 0 else -inf
 
     def _beats(self, fit: Fit, other: Fit, price: float) -> bool:
