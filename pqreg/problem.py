@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from pqreg.arrays import Bools, Floats, Ints, Matrix
 from pqreg.design import Design
 from pqreg.equations import System
-from pqreg.scaling import ScaledColumns, response_scaling, scale_columns
+from pqreg.scaling import ScaledColumns, response_scaling
 from pqreg.structure import Estimate, Structure
 
 
@@ -51,9 +51,10 @@ class Problem:
             by_equation.update(dict.fromkeys(members, sample))
         #: One per equation; equations on the same data share the object.
         self.samples = [by_equation[position] for position in range(len(system))]
+        self._columns = np.arange(design.n_columns)
         self._unpenalized = (design.penalty_factor == 0)[:, None]
-        self._to_user_units = np.array([s.y_scale / s.columns.scale for s in self.samples]).T
-        self._x_centers = np.array([sample.columns.center for sample in self.samples]).T
+        self._to_user_units = np.column_stack([s.y_scale / s.columns.scale for s in self.samples])
+        self._x_centers = np.column_stack([sample.columns.center for sample in self.samples])
         self._y_centers = np.array([sample.y_center for sample in self.samples])
         if system.coupled:
             self._y_centers[1:] = 0
@@ -64,7 +65,7 @@ class Problem:
         weights = weights / weights.sum()
         columns = self._all_rows if rows is None else None
         if columns is None:
-            columns = scale_columns(
+            columns = ScaledColumns(
                 design.X, rows, weights, design.intercept, self._center, self.standardize
             )
         if rows is None:
@@ -73,11 +74,6 @@ class Problem:
         center = center if self._center else 0.0
         scale = scale if self.standardize else 1.0
         return Sample(columns, (y - center) / scale, weights, center, scale)
-
-    def release_columns(self) -> None:
-        """Free the scaled matrices, for a solver that has made its own. `estimate` still works."""
-        self._all_rows = None
-        self.samples = [replace(s, columns=replace(s.columns, X=None)) for s in self.samples]
 
     def estimate(
         self, coef: Floats, free: Bools | None = None, labels: Ints | None = None
@@ -89,15 +85,17 @@ class Problem:
         """
         n_columns = self.design.n_columns
         if labels is not None:
-            structure = Structure.from_labels(n_columns, np.arange(n_columns), labels)
+            structure = Structure.from_labels(n_columns, self._columns, labels)
         else:
             free = (coef != 0 if free is None else free) | self._unpenalized
-            structure = Structure.untied(n_columns, np.arange(n_columns), free)
+            structure = Structure.untied(n_columns, self._columns, free)
         support = structure.support
-        values = coef[support] * self._to_user_units[support]
+        values = coef.take(support, axis=0) * self._to_user_units.take(support, axis=0)
         if self._center:
             # A centred fit's intercept, which is unpenalized, takes up the shifts.
-            shifts = self._y_centers - (self._x_centers[support] * values).sum(axis=0)
+            shifts = self._y_centers - np.einsum(
+                "je,je->e", self._x_centers.take(support, axis=0), values
+            )
             intercept = support.searchsorted(self.design.intercept)
             values[intercept] += shifts / self.samples[0].columns.constant
         return Estimate.from_values(structure, values)

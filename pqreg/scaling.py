@@ -3,7 +3,7 @@
 Every statistic is weighted, and equals that of the data with its rows repeated.
 """
 
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -14,19 +14,6 @@ from pqreg.arrays import Floats, Ints, Matrix, row_chunks
 _MAD_TO_SD = 1.482602218505602
 #: A column whose spread is below this share of its mean is constant but for rounding.
 _CONSTANT = 1e-13
-
-
-@dataclass(frozen=True, eq=False)
-class ScaledColumns:
-    """``X = (original - center) / scale``. Centring leaves a constant predictor exactly zero."""
-
-    X: Matrix
-    center: Floats
-    scale: Floats
-    #: The root mean square of each column of `X`.
-    norm: Floats
-    #: The value in the intercept's original column.
-    constant: float
 
 
 def weighted_median(values: Floats, weights: Floats) -> float:
@@ -68,35 +55,48 @@ def column_moments(X: Matrix, weights: Floats) -> tuple[Floats, Floats]:
     return mean, np.where(spread > _CONSTANT * np.abs(mean), spread, 0.0)
 
 
-def scale_columns(
-    X: Matrix,
-    rows: Ints | None,
-    weights: Floats,
-    intercept: int | None,
-    center: bool,
-    standardize: bool,
-) -> ScaledColumns:
-    """Scale some rows of `X`, copying them at most once. A sparse `X` is never centred."""
-    owned = rows is not None
-    X = X[rows] if owned else X
-    mean, spread = column_moments(X, weights)
-    constant = 1.0 if intercept is None else float(X[0, intercept])
-    center = center and not sparse.issparse(X)
-    shift = mean.copy() if center else np.zeros_like(mean)
-    scale = np.ones_like(mean)
-    if standardize:
-        scale = np.where(spread > 0, spread, np.where(mean != 0, np.abs(mean), 1.0))
-    factor = np.where((spread > 0) | (not center), 1 / scale, 0.0)
-    if intercept is not None:
-        shift[intercept], scale[intercept], factor[intercept] = 0.0, constant, 1 / constant
-    norm = np.hypot(spread, mean - shift) * np.abs(factor)
+class ScaledColumns:
+    """``X = (original - center) / scale`` on some rows, made when first needed.
 
-    if sparse.issparse(X):
-        X = sparse.csc_array(X @ sparse.diags(factor))
-    elif shift.any() or (factor != 1).any() or not X.flags.c_contiguous:
-        scaled = X if owned and X.flags.c_contiguous else np.empty(X.shape)
+    Centring leaves a constant predictor exactly zero. A sparse matrix is never centred.
+    """
+
+    def __init__(
+        self,
+        X: Matrix,
+        rows: Ints | None,
+        weights: Floats,
+        intercept: int | None,
+        center: bool,
+        standardize: bool,
+    ) -> None:
+        self._is_copy = rows is not None
+        self._original = X = X[rows] if self._is_copy else X
+        mean, spread = column_moments(X, weights)
+        center = center and not sparse.issparse(X)
+        #: The value in the intercept's original column.
+        self.constant = 1.0 if intercept is None else float(X[0, intercept])
+        self.center = mean.copy() if center else np.zeros_like(mean)
+        self.scale = np.ones_like(mean)
+        if standardize:
+            self.scale = np.where(spread > 0, spread, np.where(mean != 0, np.abs(mean), 1.0))
+        is_kept = (spread > 0) | (not center)
+        if intercept is not None:
+            self.center[intercept], self.scale[intercept] = 0.0, self.constant
+            is_kept[intercept] = True
+        self._factor = is_kept / self.scale
+        #: The root mean square of each column of `X`.
+        self.norm: Floats = np.hypot(spread, mean - self.center) * np.abs(self._factor)
+
+    @cached_property
+    def X(self) -> Matrix:
+        X = self._original
+        if sparse.issparse(X):
+            return sparse.csc_array(X @ sparse.diags(self._factor))
+        if X.flags.c_contiguous and not self.center.any() and (self._factor == 1).all():
+            return X
+        scaled = X if self._is_copy and X.flags.c_contiguous else np.empty(X.shape)
         for chunk in row_chunks(*X.shape):
-            np.subtract(X[chunk], shift, out=scaled[chunk])
-            scaled[chunk] *= factor
-        X = scaled
-    return ScaledColumns(X, shift, scale, norm, constant)
+            np.subtract(X[chunk], self.center, out=scaled[chunk])
+            scaled[chunk] *= self._factor
+        return scaled

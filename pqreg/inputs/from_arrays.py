@@ -126,6 +126,8 @@ def _read_blocks(
             f"blocks has {len(labels)} labels, but exog has {n_columns} columns. "
             "Give a label per column, the constant included."
         )
+    if set(map(type, labels)) <= {int, str}:
+        return labels
     return [None if pd.isna(label) is True else plain_label(label) for label in labels]
 
 

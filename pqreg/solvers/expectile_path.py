@@ -44,7 +44,6 @@ class ExpectilePath(PathSolver):
     ) -> None:
         self._problem, self._lam_scale = problem, lam_scale
         self._is_convex = isinstance(penalty, Lasso)
-        problem.release_columns()
         coded = coded_columns(problem.design.X) if problem.standardize else None
         self._blocks = Blocks.of(problem.design, group_weights)
         self._basis = basis = BlockBasis(problem, self._blocks, coded)

@@ -1,7 +1,9 @@
 """Paths for penalties that are minimized as a sequence of weighted lassos, one per equation.
 
 Each strength starts from the same first weights, not from the solution before it. So a solution
-depends on its strength alone, and not on the grid; only the simplex bases carry over.
+depends on its strength alone, and not on the grid; only the simplex bases carry over. Once a model
+is too large for tuning to choose, that costs many more reweightings than it is worth, and the path
+goes on from the solution before.
 """
 
 from __future__ import annotations
@@ -32,6 +34,8 @@ class Rule(ABC):
     unit_weights: Floats
     #: Whether the first lasso is the whole problem.
     is_lasso = False
+    #: Whether a column at zero stays there, so that no strength may start from another's solution.
+    zero_absorbs = False
 
     @abstractmethod
     def value(self, coef: Floats, lam: float) -> float: ...
@@ -138,18 +142,26 @@ class ReweightedPath(PathSolver):
         return geometric_grid(top, share, int(np.clip(-np.log(share) / 0.12, 50, 200)))
 
     def path(self, grid: Floats) -> Iterator[Candidate]:
+        rule, start = self._rule, None
+        n = max(2, *(len(sample.y) for sample in self._problem.samples))
+        penalized = rule.unit_weights > 0
         for lam in map(float, grid):
-            yield self._candidate(lam, self.solve(lam))
+            fit = self.solve(lam, start)
+            free = rule.free(fit.coef)
+            objective = fit.loss + rule.value(fit.coef, lam)
+            estimate = self._problem.estimate(fit.coef.T, free.T)
+            yield Candidate(lam, estimate, objective, fit.gap, fit.converged)
+            if not (rule.is_lasso or rule.zero_absorbs):
+                is_large = (free & penalized).sum(axis=1).max() > n / np.log(n)
+                start = fit.coef if is_large else None
 
-    def _candidate(self, lam: float, fit: LassoFit) -> Candidate:
-        estimate = self._problem.estimate(fit.coef.T, self._rule.free(fit.coef).T)
-        objective = fit.loss + self._rule.value(fit.coef, lam)
-        return Candidate(lam, estimate, objective, fit.gap, fit.converged)
-
-    def solve(self, lam: float) -> LassoFit:
+    def solve(self, lam: float, start: Floats | None = None) -> LassoFit:
         """Reweight until the weights settle. The gap covers their last relative change too."""
-        weights = lam * self._rule.unit_weights if lam else times(0, self._rule.unit_weights)
-        fit = self._first.solve(weights)
+        if start is None:
+            weights = lam * self._rule.unit_weights if lam else times(0, self._rule.unit_weights)
+        else:
+            weights = self._rule.weights(start, lam)
+        fit = (self._first if start is None else self._later).solve(weights)
         if self._rule.is_lasso:
             return fit
         for _ in range(_MOST_REWEIGHTINGS):

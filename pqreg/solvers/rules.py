@@ -57,6 +57,8 @@ class SquareRoot(Rule):
     at `start`, which holds ``sum_e w_ej |b_ej|`` for a solution in which every column is alive.
     """
 
+    zero_absorbs = True
+
     def __init__(self, factors: Floats, adaptive: Floats, start: Floats) -> None:
         self._factors = factors
         self._adaptive = np.where(factors > 0, adaptive, 0.0)

@@ -44,7 +44,6 @@ class Layout:
             X, norm, l2 = basis.Z, np.sqrt(basis.mean_squares), basis.weights
             group = np.repeat(np.arange(len(l2) + 1), np.diff(basis.starts, prepend=0))
             l1 = np.zeros(len(norm))
-            problem.release_columns()
         tau, norm = problem.system.equations[0].tau, np.where(norm > 0, norm, 1.0)
         self.program = Program(X, sample.y, sample.weights, tau, group, len(l2) + 2, norm)
         self.weights = Weights(l1, np.concatenate(([0], alpha * l2, [np.inf])))
