@@ -10,6 +10,7 @@ free, and yet is much cheaper than one just off zero.
 """
 
 from math import log
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
@@ -35,8 +36,13 @@ class Charge:
     def units(self, columns: Ints, labels: Ints, noise: Noise) -> Floats:
         """The charge for clusterings of these columns. Labels count from 1, and 0 is a zero."""
         K, log_factorial = self._n_groups, self._log_factorial
-        slots = labels + np.arange(len(labels))[:, None] * (K + 1)
-        counts = np.bincount(slots.ravel(), minlength=len(labels) * (K + 1)).reshape(-1, K + 1)
+        slots = (labels + np.arange(len(labels))[:, None] * (K + 1)).ravel()
+
+        def by_cluster(by_group: Floats | None) -> Any:
+            weights = None if by_group is None else np.tile(by_group, len(labels))
+            return np.bincount(slots, weights, len(labels) * (K + 1)).reshape(-1, K + 1)
+
+        counts = by_cluster(None)
         values = np.count_nonzero(counts[:, 1:], axis=1)
         clusters = values + (counts[:, 0] > 0)
         # Name the clusters' sizes, and then their members.
@@ -44,12 +50,7 @@ class Charge:
         members = log_factorial[K] - log_factorial[counts].sum(axis=1) - log_factorial[values]
 
         # Chance gains the most in the cluster whose loss is flattest.
-        rows, density = (
-            np.bincount(slots.ravel(), np.tile(by_group, len(labels)), counts.size).reshape(
-                counts.shape
-            )
-            for by_group in (self._shares, self._shares * noise.density)
-        )
+        rows, density = by_cluster(self._shares), by_cluster(self._shares * noise.density)
         flattest = (rows / np.where(rows > 0, density, 1)).max(axis=1) * density.sum(axis=1)
         per_nat = flattest * noise.nat / (noise.level * self._bic_price)
         first = np.maximum(1, per_nat * (self._nats_to_name[columns] + self._nats_per_value))
