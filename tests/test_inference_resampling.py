@@ -58,6 +58,14 @@ def test_large_problems_take_another_route_to_the_same_errors(structure, monkeyp
     assert_allclose(res.get_robustcov_results("boot", {"reps": 15}).bse, prepared.bse, rtol=1e-6)
 
 
+@pytest.mark.parametrize("setting", ["_JOINT_STEPS", "_PREPARED_ENTRIES"])
+def test_expectiles_solved_together_equal_those_solved_alone(setting, monkeypatch):
+    res = pqreg.cogper(FORMULA, DATA).fit(0.9, lam=0)
+    together = res.get_robustcov_results("boot", {"reps": 30})
+    monkeypatch.setattr(bootstrap, setting, 0)
+    assert_allclose(res.get_robustcov_results("boot", {"reps": 30}).bse, together.bse, rtol=1e-6)
+
+
 def test_resamples_keep_each_experiment_at_its_size():
     experiments = np.minimum(DATA.index, 30) // 10 + (DATA.index > 0)
     (weights,) = Units.of(design_of(experiments), None, 0).resamples(1, np.random.default_rng(0))

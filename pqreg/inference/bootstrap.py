@@ -27,7 +27,8 @@ from pqreg.structure import Estimate
 #: The weight of a row that was not drawn. It matters only to a parameter that the resample leaves
 #: undetermined, and dropping that one would change the meaning of the others.
 _TRACE_WEIGHT = 1e-7
-_MOST_TASKS = 20
+_MOST_TASKS = 10
+_JOINT_STEPS = 6
 #: The entries of the stacked designs that may be kept, and of the weights that are drawn at once.
 _PREPARED_ENTRIES, _DRAWN_ENTRIES = 2**23, 2**18
 
@@ -63,14 +64,37 @@ class _Regression:
     def solve(self, loss: str, counts: Floats) -> Draws:
         Z, y, tau, start = self.Z, self.y, self.tau, self.start
         norm = np.full(len(start), 1 / np.sqrt(len(y)))
-        solutions = [
-            QuantileSolver(Z, y, tau, weights, norm).solve(start=start)
-            if loss == "quantile"
-            else solve_asymmetric_least_squares(Z, y, tau, weights, norm, start)
-            for weights in counts.take(self.rows, axis=1) * self.weights
-        ]
-        params = np.array([solution.coef for solution in solutions]) @ self.component.back.T
-        return params, sum(not solution.converged for solution in solutions)
+        weights = counts.take(self.rows, axis=1) * self.weights
+        coefs, unsolved = np.empty((len(counts), len(start))), np.arange(len(counts))
+        if loss == "expectile" and weights.size * len(start) <= _PREPARED_ENTRIES:
+            coefs, unsolved = self._expectiles_at_once(weights)
+        stopped = 0
+        for k in unsolved:
+            solution = (
+                QuantileSolver(Z, y, tau, weights[k], norm).solve(start=start)
+                if loss == "quantile"
+                else solve_asymmetric_least_squares(Z, y, tau, weights[k], norm, start)
+            )
+            coefs[k], stopped = solution.coef, stopped + (not solution.converged)
+        return coefs @ self.component.back.T, stopped
+
+    def _expectiles_at_once(self, weights: Floats) -> tuple[Floats, Ints]:
+        """Newton steps for many resamples in a few large products, and those left unsettled.
+
+        A step that changes no residual's sign is exact.
+        """
+        Z, columns, residuals = self.Z, np.ascontiguousarray(self.Z.T), self.y - self.Z @ self.start
+        moves, unsettled = np.zeros((len(weights), Z.shape[1])), np.arange(len(weights))
+        above = (residuals > 0)[None]
+        for _ in range(_JOINT_STEPS):
+            weighted = (weights * np.abs(self.tau - ~above))[:, None] * columns
+            solved = np.linalg.solve(weighted @ Z, weighted @ residuals[:, None])[..., 0]
+            moves[unsettled], before, above = solved, above, residuals > solved @ columns
+            changed = (above != before).any(axis=1)
+            unsettled, weights, above = unsettled[changed], weights[changed], above[changed]
+            if not len(unsettled):
+                break
+        return self.start + moves, unsettled
 
 
 @dataclass(frozen=True, eq=False)
