@@ -26,7 +26,7 @@ class Sample:
 
     @property
     def X(self) -> Matrix:
-        """Row-major if dense. It may be the user's own array: never write to it."""
+        """Stored by rows. It may be the user's own array: never write to it."""
         return self.columns.X
 
 

@@ -39,11 +39,14 @@ def column_moments(X: Matrix, weights: Floats) -> tuple[Floats, Floats]:
     """Each column's mean and standard deviation under weights that sum to 1."""
     mean = weights @ X
     if sparse.issparse(X):
-        stored, squares = X.copy(), X.copy()
-        stored.data = np.ones_like(X.data)
-        squares.data = (X.data - np.repeat(mean, np.diff(X.indptr))) ** 2
-        has_zeros = np.diff(X.indptr) < X.shape[0]
-        variance = weights @ squares + has_zeros * np.maximum(1 - weights @ stored, 0) * mean**2
+        X = sparse.csc_array(X)
+        counts = np.diff(X.indptr)
+
+        def weighted_sums(entries: Floats) -> Floats:
+            return weights @ sparse.csc_array((entries, X.indices, X.indptr), shape=X.shape)
+
+        unstored = (counts < X.shape[0]) * np.maximum(1 - weighted_sums(np.ones(X.nnz)), 0)
+        variance = weighted_sums((X.data - np.repeat(mean, counts)) ** 2) + unstored * mean**2
     else:
         variance, drift = np.zeros_like(mean), np.zeros_like(mean)
         for chunk in row_chunks(*X.shape):
@@ -92,7 +95,9 @@ class ScaledColumns:
     def X(self) -> Matrix:
         X = self._original
         if sparse.issparse(X):
-            return sparse.csc_array(X @ sparse.diags(self._factor))
+            rows = sparse.csr_array(X, copy=X.format == "csr")
+            rows.data *= self._factor[rows.indices]
+            return rows
         if X.flags.c_contiguous and not self.center.any() and (self._factor == 1).all():
             return X
         scaled = X if self._is_copy and X.flags.c_contiguous else np.empty(X.shape)

@@ -66,6 +66,23 @@ def test_working_sets_of_rows_lose_nothing(kind, tau):
     check_against_highs(kind, 900, 12, tau, np.asarray, seed=KINDS.index(kind))
 
 
+@pytest.mark.parametrize("tau", [0.002, 0.5])
+@pytest.mark.parametrize("kind", [*KINDS, "rare level"])
+def test_tall_solutions_come_with_duals_that_prove_them(kind, tau):
+    rng = np.random.default_rng(0)
+    X, y = draw(kind, 60_000, 6, rng)
+    if kind == "rare level":
+        X[:, 5] = np.arange(len(y)) < 3
+    weights = rng.lognormal(size=len(y)) / len(y)
+    solver = QuantileSolver(X, y, tau, weights)
+    for penalty in np.outer([0.2 * tau, 0.02 * tau, 0], np.arange(6) > 0):
+        coef, duals = solver.solve(penalty).coef, solver.duals()
+        assert np.all(np.abs(duals / weights - tau + 0.5) <= 0.5 + 1e-7)
+        assert np.all(np.abs(duals @ X) <= penalty + 1e-11)
+        primal = lasso_objective(X, y, tau, coef, weights, penalty)
+        assert primal == pytest.approx(duals @ y, rel=1e-9, abs=1e-12)
+
+
 def test_median_by_hand():
     solution = QuantileSolver(np.ones((5, 1)), np.array([9.0, 1, 4, 100, 2]), 0.5).solve()
     assert solution.coef == [4]

@@ -6,7 +6,6 @@ from sklearn.linear_model import QuantileRegressor
 
 import pqreg
 from pqreg.penalties import Mcp, Scad
-from pqreg.solvers.quantile import QuantileSolver
 from tests.support.highs import highs_lasso, lasso_objective
 
 
@@ -103,24 +102,6 @@ def test_sparse_exog_gives_the_dense_result(options):
     found = pqreg.QuantReg(y, sparse.csr_matrix(X)).fit(0.41, **options)
     assert_allclose(found.coef, dense.coef, atol=1e-8)
     assert_allclose(found.bse, dense.bse, rtol=1e-6)
-
-
-@pytest.mark.parametrize("tau", [0.02, 0.5])
-@pytest.mark.parametrize("kind", ["smooth", "tied", "rare level", "weighted"])
-def test_tall_fit_meets_the_optimality_conditions(kind, tau):
-    """Small moves in every direction raise the loss, and the plain simplex finds no better."""
-    y, X = draw(20_000, 5)
-    weights = np.random.default_rng(2).lognormal(size=len(y)) if kind == "weighted" else 1.0
-    if kind == "tied":
-        y, X = y.round(), X.round()
-    if kind == "rare level":
-        X[:, 5] = np.arange(len(y)) < 3
-    weights = np.broadcast_to(weights, len(y))
-    coef = pqreg.QuantReg(y, X, weights=weights).fit(tau).params.to_numpy()
-    loss = lasso_objective(X, y, tau, coef, weights)
-    assert loss == pytest.approx(QuantileSolver(X, y, tau, weights).solve().loss, rel=1e-11)
-    moves = np.random.default_rng(3).normal(size=(100, 6)) * 1e-5
-    assert min(lasso_objective(X, y, tau, coef + move, weights) for move in moves) > loss
 
 
 def test_stopping_early_warns_with_the_gap(monkeypatch):

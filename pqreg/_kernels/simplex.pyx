@@ -9,6 +9,10 @@ near their bound join the tableau, and pivots solve that smaller problem. Workin
 within a solve, so it ends. Pivots see each basic value moved off zero by a tiny random amount,
 so ties cannot make them cycle; checks never see that amount.
 
+Where even the rows near the fit are many, a few rounds first work on a sample of them. Each sampled
+row's kink stands for its neighbours', while the slope at the start stays exact, so each round ends
+much nearer to the solution and leaves fewer rows in doubt (compare Portnoy and Koenker 1997).
+
 Among several optimal vertices the choice follows from y alone, not from the order of the rows
 or columns, nor from earlier solves: see `break_ties`.
 """
@@ -16,7 +20,7 @@ or columns, nor from earlier solves: see `break_ties`.
 import numpy as np
 
 cimport cython
-from libc.math cimport INFINITY, fabs, sin
+from libc.math cimport INFINITY, fabs, sin, sqrt
 from libc.stdint cimport uint64_t
 from libc.stdlib cimport free
 
@@ -35,7 +39,12 @@ cdef double TILT = 1e-6
 # Columns join the tableau above the first share of their bound, and leave below the second.
 cdef double JOIN = 0.88, LEAVE = 0.8
 
-cdef int MOST_SETBACKS = 14
+cdef int MOST_SETBACKS = 14, MOST_SAMPLED_ROUNDS = 10
+
+
+cdef struct Slopes:
+    int row
+    double up, down
 
 
 cdef double kth_smallest(double* values, Py_ssize_t count, Py_ssize_t k) noexcept nogil:
@@ -68,7 +77,12 @@ cdef class Simplex(Vertex):
     # The rows wanted near the fit, and how many changed sign in this solve.
     cdef Py_ssize_t band, flips, rebuilt_at
     cdef uint64_t random_state
+    # How many rows of the band each row in the tableau stands for, and the rounds that sampled.
+    cdef double thinning
+    cdef int sampled_rounds
+    cdef bint band_is_all
     cdef double* tilts
+    cdef Slopes* true_slopes
     cdef double work
 
     def __init__(self, Matrix X, const double[::1] y, const double[::1] weights,
@@ -89,6 +103,7 @@ cdef class Simplex(Vertex):
 
     def __dealloc__(self):
         free(self.tilts)
+        free(self.true_slopes)
 
     def restart(self, const double[::1] coef, Py_ssize_t band):
         """Forget the basis. The next solve starts at `coef`, with about `band` working rows."""
@@ -126,10 +141,10 @@ cdef class Simplex(Vertex):
         return coef.base, loss, gap, optimal, self.pivoter.pivots - before
 
     cdef int optimize(self, Py_ssize_t pivot_limit) except -1 nogil:
-        cdef Py_ssize_t round_length = 1000 + 10 * min(self.n, self.p), strays = 0
+        cdef Py_ssize_t round_length = 1000 + 10 * min(self.n, self.p), strays = 0, flips = 0
         cdef int stop = OUT_OF_PIVOTS, added
-        cdef bint first = True, disagree
-        self.setbacks = 0
+        cdef bint first = True, recentre, disagree
+        self.setbacks, self.sampled_rounds, self.thinning = 0, 0, 1
         if self.fresh:
             self.begin()
             self.rebuilt_at = self.pivoter.pivots
@@ -139,11 +154,18 @@ cdef class Simplex(Vertex):
                 return True
             if self.pivoter.pivots >= pivot_limit or self.setbacks > MOST_SETBACKS:
                 return False
+            recentre = first or stop == LEFT_BAND or self.thinning > 1
             if stop == LEFT_BAND:
-                self.band = 2 * max(self.band, self.tableau.m)
-            added = self.choose_columns(first) + self.choose_rows(first or stop == LEFT_BAND, strays)
+                self.band = min(self.n, 2 * max(self.band, self.tableau.m))
+            elif self.thinning > 1:
+                # The sample's error in the slope leaves about the root of this many signs wrong.
+                self.band = 100 + <Py_ssize_t>(
+                    7 * sqrt((self.tableau.core.size + 1) * self.thinning * (flips + self.thinning))
+                )
+            added = self.choose_columns(first)
+            added += self.choose_rows(recentre, strays)
             # Pivots and check can disagree on the same rows and columns, by jitter or rounding.
-            disagree = stop == OPTIMAL and added == 0
+            disagree = stop == OPTIMAL and added == 0 and not recentre
             self.setbacks += disagree
             if disagree or self.pivoter.pivots > self.rebuilt_at + 2000 + 20 * self.tableau.q:
                 self.renew_tableau()
@@ -152,7 +174,8 @@ cdef class Simplex(Vertex):
             if stop == OUT_OF_PIVOTS:
                 round_length *= 2
             strays, first = self.check_residuals(), False
-            self.flips += strays
+            flips = self.pivoter.flipped + strays
+            self.flips += flips
             spend(&self.work, self.n * (self.tableau.core.size + 20.0) + self.p * 20.0)
 
     cdef bint has_flat_edge(self) noexcept nogil:
@@ -234,16 +257,45 @@ cdef class Simplex(Vertex):
             rank = max(wanted * SAMPLE // n, SAMPLE // 8)
             reach = kth_smallest(&self.amounts[0], SAMPLE, rank) * wanted * SAMPLE / (<double>n * rank)
             reach = max(reach, self.zero)
+        self.band_is_all, self.thinning = reach == INFINITY, 1
+        cdef double enough = (1000 + 150 * self.tableau.q) * 1.3**self.sampled_rounds
+        if recentre and min(wanted, n) > 2 * enough and self.sampled_rounds < MOST_SAMPLED_ROUNDS:
+            self.thinning = (n if self.band_is_all else wanted) / enough
+            self.sampled_rounds += 1
         if recentre:
             for slot in range(self.tableau.m - 1, -1, -1):
                 i = self.tableau.basic[slot]
-                if i < n and fabs(value[i]) > reach:
+                if i < n and (self.thinning > 1 or fabs(value[i]) > reach):
                     self.tableau.drop_row(slot)
         for i in range(n):
             picked[count] = i
             count += (fabs(value[i]) <= reach) & (role[i] == OUTSIDE)
+        if self.thinning > 1:
+            wanted, count = count, 0
+            for i in range(wanted):
+                picked[count] = picked[i]
+                count += self.random_bits() * self.thinning < 4294967296.0
         self.tableau.append_rows(picked, count)
         return count + strays
+
+    cdef Py_ssize_t sharpen_kinks(self) except -1 nogil:
+        """Make each sampled row's kink `thinning` times as sharp, keeping the slope on its own
+        side. Returns how many rows have their true slopes put by in `true_slopes`."""
+        cdef Py_ssize_t slot, count = 0
+        cdef int row
+        cdef double extra
+        resize(&self.true_slopes, self.tableau.m * sizeof(Slopes))
+        for slot in range(self.tableau.m):
+            row = self.tableau.basic[slot]
+            if row < self.n:
+                self.true_slopes[count] = Slopes(row, self.up[row], self.down[row])
+                count += 1
+                extra = (self.thinning - 1) * (self.up[row] + self.down[row])
+                if self.sign[row] > 0:
+                    self.down[row] += extra
+                else:
+                    self.up[row] += extra
+        return count
 
     cdef inline uint64_t random_bits(self) noexcept nogil:
         self.random_state = self.random_state * 6364136223846793005ULL + 1442695040888963407ULL
@@ -272,11 +324,15 @@ cdef class Simplex(Vertex):
                 self.pivoter.offset[slot] = self.value[variable]
                 self.pivoter.reduced[slot] = -self.score[variable - n] * self.X.unit[variable - n]
 
-        # Basic rows plus core rows make m, so m < n means that some rows are outside.
-        cdef int stop = self.pivoter.run(most_pivots, m // 4 if m < n else -1)
+        # Basic rows plus core rows make m, so m == n means that no row is outside.
+        cdef Py_ssize_t most_flips = -1 if m == n else m if self.band_is_all else m // 4
+        cdef Py_ssize_t sharpened = self.sharpen_kinks() if self.thinning > 1 else 0
+        cdef int stop = self.pivoter.run(most_pivots, most_flips)
+        for slot in range(sharpened):
+            self.up[self.true_slopes[slot].row] = self.true_slopes[slot].up
+            self.down[self.true_slopes[slot].row] = self.true_slopes[slot].down
 
         self.tableau.flush()
-        self.flips += self.pivoter.flipped
         for slot in range(m):
             variable = self.tableau.basic[slot]
             self.value[variable] = self.pivoter.value[slot]

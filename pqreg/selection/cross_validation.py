@@ -35,6 +35,7 @@ class _FoldTask:
         self._require_rows(training)
         stage = Stage(training, self.system, self.method, self.tuning, SERIAL)
         replayed = list(self.method.replay(stage.solver, self.candidates))
+        del stage.solver  # Its copy of the rows would otherwise sit beside the refits'.
         held_out = self.design.take_rows(fold[1])
         if self.method.selects_blocks:
             held_out = average_unseen_levels(held_out, training)

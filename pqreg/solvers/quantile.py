@@ -14,6 +14,7 @@ from pqreg.arrays import Floats, Ints, Matrix, dense_block
 
 #: Far more pivots per row and column than any solve has needed; only a guard against a hang.
 MOST_PIVOTS_PER_VARIABLE = 200
+_MANY_ROWS = 8000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +37,10 @@ def _kernel_matrix(X: Matrix, norm: Floats) -> KernelMatrix:
     unit = np.divide(1, norm, out=np.zeros(len(norm)), where=norm > 0)
     if not sparse.issparse(X):
         return DenseMatrix(np.asarray(X, dtype=float), unit)
-    rows = X.tocsr(copy=True)
-    rows.sum_duplicates()
+    rows = X.tocsr()
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
     indices = rows.indices.astype(np.int32, copy=False)
     return SparseMatrix(rows.data, indices, rows.indptr.astype(np.intp), unit)
 
@@ -58,27 +61,37 @@ class QuantileSolver:
         norm: Floats | None = None,
     ) -> None:
         weights = np.ones(len(y)) if weights is None else np.ascontiguousarray(weights, float)
-        self._X, self._weights = X, weights
+        self._X, self._y, self._weights = X, np.ascontiguousarray(y, dtype=float), weights
+        self._is_new = True
         self._tau = np.ascontiguousarray(tau, dtype=float)
         self._kernel = Simplex(
             _kernel_matrix(X, _root_mean_squares(X, weights) if norm is None else norm),
-            np.ascontiguousarray(y, dtype=float),
+            self._y,
             weights,
             self._tau,
         )
 
-    def solve(
-        self, penalty: Floats | None = None, start: Floats | None = None, band: int | None = None
-    ) -> Solution:
-        """Solve from the last basis or, if given, from the coefficients `start`.
-
-        `band` guesses how many rows are nearer to the starting fit than the solution is.
-        """
+    def solve(self, penalty: Floats | None = None, start: Floats | None = None) -> Solution:
+        """Solve from the last basis or, if given, from the coefficients `start`."""
         n, p = self._X.shape
-        if start is not None:
-            self._kernel.restart(np.ascontiguousarray(start, float), band or n // 4 + 4 * p + 200)
         penalty = np.zeros(p) if penalty is None else np.ascontiguousarray(penalty, dtype=float)
+        if start is not None:
+            self._kernel.restart(np.ascontiguousarray(start, float), n // 4 + 4 * p + 200)
+        elif self._is_new and n > _MANY_ROWS:
+            self._start_from_subsample(penalty)
+        self._is_new = False
         return Solution(*self._kernel.solve(penalty, MOST_PIVOTS_PER_VARIABLE * (n + p)))
+
+    def _start_from_subsample(self, penalty: Floats) -> None:
+        n, n_free = len(self._y), max(1, np.count_nonzero(penalty == 0))
+        tail = min(self._tau.min(), 1 - self._tau.max())
+        count = min(n // 4, max(1000, int(20 * n_free / tail)))
+        rows = np.sort(np.random.default_rng(0).integers(n, size=count))
+        tau, weights = self._tau[rows % len(self._tau)], self._weights[rows] * (n / count)
+        coef = QuantileSolver(self._X[rows], self._y[rows], tau, weights).solve(penalty).coef
+        # A standard error's worth of rows lie between this fit and the solution.
+        wrong_signs = n * np.sqrt(tail * (1 + np.count_nonzero(coef)) / count)
+        self._kernel.restart(coef, int(6 * wrong_signs))
 
     def duals(self) -> Floats:
         return self._kernel.duals

@@ -15,10 +15,9 @@ from pqreg.memory import check_memory
 from pqreg.parallel import SERIAL, Workers
 from pqreg.solvers.conditioning import find_basis
 from pqreg.solvers.least_squares import solve_asymmetric_least_squares
-from pqreg.solvers.tall import solve_unpenalized
+from pqreg.solvers.quantile import QuantileSolver
 from pqreg.structure import Estimate, Structure
 
-_SOLVERS = {"quantile": solve_unpenalized, "expectile": solve_asymmetric_least_squares}
 #: A stacked design with more entries than this is kept sparse if most of them are zero.
 _LARGE_STACK = 2**22
 
@@ -130,7 +129,10 @@ class Refitter:
         start = None
         if guess is not None and len(basis.kept) == len(params):
             start = basis.from_original(guess[part.params] - level)
-        solution = _SOLVERS[self._system.loss](basis.Z, y, tau, weights, basis.norm, start)
+        if self._system.loss == "quantile":
+            solution = QuantileSolver(basis.Z, y, tau, weights, basis.norm).solve(start=start)
+        else:
+            solution = solve_asymmetric_least_squares(basis.Z, y, tau, weights, basis.norm, start)
         params[basis.kept] = basis.to_original(solution.coef) + level[basis.kept]
         return _PartFit(params, solution.gap, solution.converged)
 
