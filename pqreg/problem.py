@@ -26,7 +26,6 @@ class Sample:
 
     @property
     def X(self) -> Matrix:
-        """Stored by rows. It may be the user's own array: never write to it."""
         return self.columns.X
 
 

@@ -14,6 +14,8 @@ from pqreg.arrays import Floats, Ints, Matrix, row_chunks
 _MAD_TO_SD = 1.482602218505602
 #: A column whose spread is below this share of its mean is constant but for rounding.
 _CONSTANT = 1e-13
+#: Rows per column from which a matrix is tall.
+_TALL = 8
 
 
 def weighted_median(values: Floats, weights: Floats) -> float:
@@ -73,8 +75,7 @@ class ScaledColumns:
         center: bool,
         standardize: bool,
     ) -> None:
-        self._is_copy = rows is not None
-        self._original = X = X[rows] if self._is_copy else X
+        self._original = X = X if rows is None else X[rows]
         mean, spread = column_moments(X, weights)
         center = center and not sparse.issparse(X)
         #: The value in the intercept's original column.
@@ -93,15 +94,15 @@ class ScaledColumns:
 
     @cached_property
     def X(self) -> Matrix:
-        X = self._original
+        """Stored by columns if tall and dense, else by rows: solvers read a few of each."""
+        X, (n, p) = self._original, self._original.shape
+        del self._original
         if sparse.issparse(X):
             rows = sparse.csr_array(X, copy=X.format == "csr")
             rows.data *= self._factor[rows.indices]
             return rows
-        if X.flags.c_contiguous and not self.center.any() and (self._factor == 1).all():
-            return X
-        scaled = X if self._is_copy and X.flags.c_contiguous else np.empty(X.shape)
-        for chunk in row_chunks(*X.shape):
-            np.subtract(X[chunk], self.center, out=scaled[chunk])
-            scaled[chunk] *= self._factor
+        scaled = np.empty((n, p), order="F" if n > _TALL * p else "C")
+        for chunk in row_chunks(n, p):
+            part = X[chunk] - self.center
+            scaled[chunk] = np.multiply(part, self._factor, out=part)
         return scaled

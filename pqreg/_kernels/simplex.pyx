@@ -78,7 +78,7 @@ cdef class Simplex(Vertex):
     cdef Py_ssize_t band, flips, rebuilt_at
     cdef uint64_t random_state
     # How many rows of the band each row in the tableau stands for, and the rounds that sampled.
-    cdef double thinning
+    cdef double thinning, sample_factor
     cdef int sampled_rounds
     cdef bint band_is_all
     cdef double* tilts
@@ -92,7 +92,7 @@ cdef class Simplex(Vertex):
         Vertex.__init__(self, X, y, weights, tau)
         self.pivoter = Pivoter(self.tableau)
         self.pivoter.up, self.pivoter.down = &self.up[0], &self.down[0]
-        self.band = X.n
+        self.band, self.sample_factor = X.n, 1
         for i in range(size):
             self.amounts[count] = fabs(y[i * X.n // size])
             count += self.amounts[count] != 0
@@ -155,13 +155,7 @@ cdef class Simplex(Vertex):
             if self.pivoter.pivots >= pivot_limit or self.setbacks > MOST_SETBACKS:
                 return False
             recentre = first or stop == LEFT_BAND or self.thinning > 1
-            if stop == LEFT_BAND:
-                self.band = min(self.n, 2 * max(self.band, self.tableau.m))
-            elif self.thinning > 1:
-                # The sample's error in the slope leaves about the root of this many signs wrong.
-                self.band = 100 + <Py_ssize_t>(
-                    7 * sqrt((self.tableau.core.size + 1) * self.thinning * (flips + self.thinning))
-                )
+            self.resize_band(stop == LEFT_BAND, flips)
             added = self.choose_columns(first)
             added += self.choose_rows(recentre, strays)
             # Pivots and check can disagree on the same rows and columns, by jitter or rounding.
@@ -177,6 +171,18 @@ cdef class Simplex(Vertex):
             flips = self.pivoter.flipped + strays
             self.flips += flips
             spend(&self.work, self.n * (self.tableau.core.size + 20.0) + self.p * 20.0)
+
+    cdef void resize_band(self, bint was_left, Py_ssize_t flips) noexcept nogil:
+        """Set the band for the next round, from how the last one went."""
+        cdef double variance = (self.tableau.core.size + 1) * self.thinning * (flips + self.thinning)
+        if was_left:
+            self.band = min(self.n, 2 * max(self.band, self.tableau.m))
+        elif self.thinning > 1:
+            # The sample's error in the slope leaves about the root of this many signs wrong.
+            self.band = 100 + <Py_ssize_t>(7 * sqrt(variance))
+        if was_left and self.thinning > 1 and self.sampled_rounds > 1:
+            # Columns that few rows carry, or uneven weights, need larger samples.
+            self.sample_factor *= 2
 
     cdef bint has_flat_edge(self) noexcept nogil:
         return self.worst_violation() > -100 * self.dual_tolerance()
@@ -258,7 +264,7 @@ cdef class Simplex(Vertex):
             reach = kth_smallest(&self.amounts[0], SAMPLE, rank) * wanted * SAMPLE / (<double>n * rank)
             reach = max(reach, self.zero)
         self.band_is_all, self.thinning = reach == INFINITY, 1
-        cdef double enough = (1000 + 150 * self.tableau.q) * 1.3**self.sampled_rounds
+        cdef double enough = (1000 + 150 * self.tableau.q) * self.sample_factor
         if recentre and min(wanted, n) > 2 * enough and self.sampled_rounds < MOST_SAMPLED_ROUNDS:
             self.thinning = (n if self.band_is_all else wanted) / enough
             self.sampled_rounds += 1
