@@ -80,7 +80,7 @@ cdef class Simplex(Vertex):
     # How many rows of the band each row in the tableau stands for, and the rounds that sampled.
     cdef double thinning, sample_factor
     cdef int sampled_rounds
-    cdef bint band_is_all
+    cdef bint band_is_all, band_was_predicted
     cdef double* tilts
     cdef Slopes* true_slopes
     cdef double work
@@ -141,7 +141,7 @@ cdef class Simplex(Vertex):
         return coef.base, loss, gap, optimal, self.pivoter.pivots - before
 
     cdef int optimize(self, Py_ssize_t pivot_limit) except -1 nogil:
-        cdef Py_ssize_t round_length = 1000 + 10 * min(self.n, self.p), strays = 0, flips = 0
+        cdef Py_ssize_t round_length = 1000 + 10 * min(self.n, self.p), strays = 0, flips = 0, before
         cdef int stop = OUT_OF_PIVOTS, added
         cdef bint first = True, recentre, disagree
         self.setbacks, self.sampled_rounds, self.thinning = 0, 0, 1
@@ -164,10 +164,13 @@ cdef class Simplex(Vertex):
             if disagree or self.pivoter.pivots > self.rebuilt_at + 2000 + 20 * self.tableau.q:
                 self.renew_tableau()
                 self.rebuilt_at = self.pivoter.pivots
-            stop = self.pivot(min(round_length, pivot_limit - self.pivoter.pivots))
+            before = self.pivoter.pivots
+            stop = self.pivot(min(round_length, pivot_limit - before))
             if stop == OUT_OF_PIVOTS:
                 round_length *= 2
-            strays, first = self.check_residuals(), False
+            strays, first = 0, False
+            if stop != LEFT_BAND or self.pivoter.pivots > before:
+                strays = self.check_residuals()
             flips = self.pivoter.flipped + strays
             self.flips += flips
             spend(&self.work, self.n * (self.tableau.core.size + 20.0) + self.p * 20.0)
@@ -175,14 +178,16 @@ cdef class Simplex(Vertex):
     cdef void resize_band(self, bint was_left, Py_ssize_t flips) noexcept nogil:
         """Set the band for the next round, from how the last one went."""
         cdef double variance = (self.tableau.core.size + 1) * self.thinning * (flips + self.thinning)
+        if was_left and (self.band_was_predicted or self.band_is_all):
+            # Columns that few rows carry, or uneven weights, need larger samples.
+            self.sample_factor *= 1.5
+        self.band_was_predicted = self.thinning > 1 and not was_left
         if was_left:
             self.band = min(self.n, 2 * max(self.band, self.tableau.m))
-        elif self.thinning > 1:
+        elif self.band_was_predicted:
+            self.sampled_rounds += 1
             # The sample's error in the slope leaves about the root of this many signs wrong.
             self.band = 100 + <Py_ssize_t>(7 * sqrt(variance))
-        if was_left and self.thinning > 1 and self.sampled_rounds > 1:
-            # Columns that few rows carry, or uneven weights, need larger samples.
-            self.sample_factor *= 2
 
     cdef bint has_flat_edge(self) noexcept nogil:
         return self.worst_violation() > -100 * self.dual_tolerance()
@@ -267,7 +272,6 @@ cdef class Simplex(Vertex):
         cdef double enough = (1000 + 150 * self.tableau.q) * self.sample_factor
         if recentre and min(wanted, n) > 2 * enough and self.sampled_rounds < MOST_SAMPLED_ROUNDS:
             self.thinning = (n if self.band_is_all else wanted) / enough
-            self.sampled_rounds += 1
         if recentre:
             for slot in range(self.tableau.m - 1, -1, -1):
                 i = self.tableau.basic[slot]
@@ -312,7 +316,7 @@ cdef class Simplex(Vertex):
 
     cdef int pivot(self, Py_ssize_t most_pivots) except -1 nogil:
         """Solve the problem within the tableau, from jittered values, and return a `Stop`."""
-        cdef Py_ssize_t slot, variable, n = self.n, m = self.tableau.m
+        cdef Py_ssize_t slot, variable, n = self.n, m = self.tableau.m, before = self.pivoter.pivots
         cdef double jitter = self.typical * max(JITTER * 0.03**self.setbacks, 1e-15)
         self.pivoter.reserve()
         self.pivoter.tolerance, self.pivoter.least = self.dual_tolerance() / 2, 1e-12 * jitter
@@ -338,6 +342,8 @@ cdef class Simplex(Vertex):
             self.up[self.true_slopes[slot].row] = self.true_slopes[slot].up
             self.down[self.true_slopes[slot].row] = self.true_slopes[slot].down
 
+        if stop == LEFT_BAND and self.pivoter.pivots == before:
+            return stop
         self.tableau.flush()
         for slot in range(m):
             variable = self.tableau.basic[slot]
