@@ -95,6 +95,5 @@ class Problem:
             shifts = self._y_centers - np.einsum(
                 "je,je->e", self._x_centers.take(support, axis=0), values
             )
-            intercept = support.searchsorted(self.design.intercept)
-            values[intercept] += shifts / self.samples[0].columns.constant
+            values[support == self.design.intercept] += shifts / self.samples[0].columns.constant
         return Estimate.from_values(structure, values)

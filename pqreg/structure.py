@@ -38,7 +38,7 @@ class Structure:
     @classmethod
     def untied(cls, n_columns: int, support: Ints, free: Bools) -> Structure:
         """One parameter for each true entry of `free` (len(support) x equations)."""
-        used = (free[:, 0] if free.shape[1] == 1 else free.any(axis=1)).nonzero()[0]
+        used = np.flatnonzero(free if free.shape[1] == 1 else free.any(axis=1))
         free = free.take(used, axis=0)
         return cls(n_columns, support[used], free.cumsum(dtype=np.intp).reshape(free.shape) * free)
 

@@ -81,4 +81,4 @@ def test_blocks_of_the_wrong_length_are_refused(data):
 def test_without_scikit_learn_the_import_names_the_extra():
     script = "import sys; sys.modules['sklearn'] = None; import pqreg.sklearn"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert 'pip install "pqreg[sklearn]"' in run.stderr.splitlines()[-1]
+    assert "pip install -U scikit-learn" in run.stderr.splitlines()[-1]

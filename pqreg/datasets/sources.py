@@ -51,7 +51,7 @@ def import_extra(name: str, source: Source) -> ModuleType:
     except ImportError as error:
         raise DataError(
             f"The {source.title} data need the package {name}. "
-            'Install it with: pip install "pqreg[data]"'
+            "It is in the extra pqreg[data]; or run: pip install pooch rdata"
         ) from error
 
 

@@ -74,6 +74,10 @@ class RiaqMethod(Method):
     def tunes_second_strength(self) -> bool:
         return self.gamma is None or len(self.gamma) > 1
 
+    @property
+    def follows_strengths(self) -> bool:
+        return not self.refine
+
     def is_unpenalized(self, grid: Floats | None) -> bool:
         return self.gamma == (0.0,) and super().is_unpenalized(grid)
 

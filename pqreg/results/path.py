@@ -49,6 +49,7 @@ class Path:
         self.criterion_se: Floats | None = None
         self.select: str | None = None
         self.best: int | None = None
+        self._follows_strengths = True
         self._intercept, self._system, self._candidates = intercept, system, candidates
 
     @classmethod
@@ -60,6 +61,7 @@ class Path:
             for values in (outcome.criterion, outcome.criterion_se)
         )
         path.select, path.best = record.tuning.select, outcome.best
+        path._follows_strengths = record.method.follows_strengths
         return path
 
     def __len__(self) -> int:

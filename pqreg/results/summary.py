@@ -90,7 +90,7 @@ def _fit_facts(results: Uncertainty) -> list[tuple[str, Cell]]:
         ("Loss", show(record.outcome.loss)),
         ("Pseudo R2", results.prsquared),
         (name.upper(), getattr(results, name)),
-        ("Solver", f"{state}, gap {results.gap:.0e}" if results.gap else state),
+        ("Solver", f"{state}, gap {results.gap:.0e}" if results.gap > 1e-12 else state),
     ]
 
 

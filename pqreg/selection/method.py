@@ -69,6 +69,11 @@ class Method(ABC):
         """Whether there are candidates to choose among even when `lam` is one number."""
         return False
 
+    @property
+    def follows_strengths(self) -> bool:
+        """Whether candidates come from a grid of strengths, and so can be drawn against them."""
+        return True
+
     def is_unpenalized(self, grid: Floats | None) -> bool:
         """Whether these strengths ask for the plain fit on all columns."""
         return self.penalty is None or (grid is not None and not grid.any())

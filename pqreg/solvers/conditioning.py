@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from pqreg.arrays import Floats, Ints, Matrix, dense_block, row_chunks
@@ -32,7 +33,7 @@ class Basis:
         return coef if self.triangle is None else self.triangle @ coef
 
 
-def gram(Z: Matrix, weights: Floats) -> Floats:
+def gram(Z: Matrix, weights: NDArray[np.floating]) -> Floats:
     """``Z' diag(weights) Z``, without a temporary the size of `Z`."""
     if sparse.issparse(Z):
         return (Z.T @ (sparse.diags(weights) @ Z)).toarray()

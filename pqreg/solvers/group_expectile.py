@@ -57,7 +57,7 @@ class GroupExpectileSolver:
             _, residual = self.kernel.solve(tolerance, sweeps)
             if residual <= tolerance:
                 break
-            size = np.count_nonzero(self.kernel.theta)
+            size = int(np.count_nonzero(self.kernel.theta))
             # As many sweeps as cost about one Newton step.
             sweeps = 20 + size // 10 + size**2 // (50 * len(self._data.y))
             if 0 < size <= _MOST_NEWTON:
@@ -102,7 +102,7 @@ class GroupExpectileSolver:
         for equation, residuals in enumerate(np.cumsum(self.kernel.parts, axis=0)):
             curvature = expectile_weights(residuals, data.taus[equation])
             curvature *= 2 * data.nus[equation] * data.row_weights
-            count = np.count_nonzero(equations <= equation)
+            count = int(np.count_nonzero(equations <= equation))
             for rows in row_chunks(len(residuals), min(count, 256)):
                 part = data.Z[rows, columns[:count]]
                 weighted = part.T * curvature[rows]

@@ -83,7 +83,7 @@ class QuantileSolver:
         return Solution(*self._kernel.solve(penalty, MOST_PIVOTS_PER_VARIABLE * (n + p)))
 
     def _start_from_subsample(self, penalty: Floats) -> None:
-        n, n_free = len(self._y), max(1, np.count_nonzero(penalty == 0))
+        n, n_free = len(self._y), int(np.count_nonzero(penalty == 0)) or 1
         tail = min(self._tau.min(), 1 - self._tau.max())
         count = min(n // 4, max(1000, int(20 * n_free / tail)))
         rows = np.sort(np.random.default_rng(0).integers(n, size=count))

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from pqreg.results.path import Path
 
 _MOST_NAMED = 10
+_SIZE = "parameters"
 
 
 def _strength_axis(ax: Any, which: str, name: str, values: Floats) -> None:
@@ -25,14 +26,27 @@ def _strength_axis(ax: Any, which: str, name: str, values: Floats) -> None:
     getattr(ax, f"set_{which}label")(name)
 
 
+def _growing_axis(ax: Any, name: str, values: Floats) -> None:
+    """A horizontal axis along which models grow."""
+    if name == _SIZE:
+        ax.set_xlabel(name)
+        ax.xaxis.get_major_locator().set_params(integer=True)
+    else:
+        _strength_axis(ax, "x", name, values)
+        ax.invert_xaxis()
+
+
 def _mark_chosen(ax: Any, name: str, strength: float) -> None:
     ax.axvline(strength, color="black", ls="--", lw=1, label=f"chosen {name} = {strength:.3g}")
 
 
 def _slice(path: Path) -> tuple[str, Floats, np.ndarray]:
     """The strength to plot against, and the candidates in its order. Of a grid in two
-    strengths, these are the candidates that share the chosen one's gamma."""
+    strengths, these are the candidates that share the chosen one's gamma. A search over
+    structures has no order of strengths, so its candidates are plotted against their size."""
     name, strengths, shown = "lam", path.lam, np.arange(len(path))
+    if not path._follows_strengths:
+        return _SIZE, path.n_params.astype(float), np.argsort(path.n_params, kind="stable")
     if hasattr(path, "gamma"):
         if len(np.unique(strengths)) == 1:
             name, strengths = "gamma", path.gamma
@@ -62,8 +76,7 @@ def draw_coefficients(path: Path, ax: Any) -> Any:
             lines[0].set_label(canvas.plain(path.columns[column]))
     if path.best is not None and len(path) > 1:
         _mark_chosen(ax, name, strengths[path.best])
-    _strength_axis(ax, "x", name, strengths[shown])
-    ax.invert_xaxis()
+    _growing_axis(ax, name, strengths[shown])
     ax.set_ylabel("penalized coefficient")
     canvas.legend_beside(ax)
     return ax
@@ -73,7 +86,8 @@ def draw_criterion(path: Path, ax: Any) -> Any:
     assert path.criterion is not None and path.select is not None and path.best is not None
     ax = canvas.axes(ax)
     label = "held-out loss" if path.select == "cv" else path.select.upper()
-    if hasattr(path, "gamma") and min(len(np.unique(v)) for v in (path.lam, path.gamma)) > 1:
+    is_grid = path._follows_strengths and hasattr(path, "gamma")
+    if is_grid and min(len(np.unique(v)) for v in (path.lam, path.gamma)) > 1:
         return _draw_surface(path, path.criterion, label, ax)
     name, strengths, shown = _slice(path)
     shown = shown[np.isfinite(path.criterion[shown])]
@@ -83,8 +97,7 @@ def draw_criterion(path: Path, ax: Any) -> Any:
         error = path.criterion_se[shown]
         ax.fill_between(x, y - error, y + error, alpha=0.2, lw=0, label="one standard error")
     _mark_chosen(ax, name, strengths[path.best])
-    _strength_axis(ax, "x", name, x)
-    ax.invert_xaxis()
+    _growing_axis(ax, name, x)
     ax.set_ylabel(label)
     ax.legend(frameon=False)
     return ax

@@ -71,7 +71,7 @@ class ConvexSolver:
 
     def _grown(self, groups: Bools, pressure: Floats, least: float) -> Bools:
         """Add those under at least this pressure, the highest first, to at most twice as many."""
-        others, room = np.sort(pressure[~groups])[::-1], max(20, np.count_nonzero(groups))
+        others, room = np.sort(pressure[~groups])[::-1], max(20, int(groups.sum()))
         grown = groups | (pressure >= (max(least, others[room]) if room < len(others) else least))
         if not grown.any():
             grown[np.argmax(np.where(self.program.sizes > 0, pressure, -1))] = True
