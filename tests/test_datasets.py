@@ -136,7 +136,7 @@ def test_a_damaged_file_of_the_users_is_named_and_left_alone(site):
 @pytest.mark.parametrize("package", ["pooch", "rdata"])
 def test_without_the_extra_the_error_says_what_to_install(site, monkeypatch, package):
     monkeypatch.setitem(sys.modules, package, None)
-    with pytest.raises(DataError, match=rf'{package}.*pip install "pqreg\[data\]"'):
+    with pytest.raises(DataError, match=rf"{package}.*pip install pooch rdata"):
         datasets.load_liver_toxicity()
     assert site.requests == []
 
