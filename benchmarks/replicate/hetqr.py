@@ -28,3 +28,5 @@ def main(draws: int, jobs: int) -> None:
             run_draws(partial(one_draw, table, p), draws, jobs),
             dict(zip(FIGURES, published, strict=True)),
         )
+    wide = run_draws(partial(one_draw, 1, 600), draws, jobs)
+    report("Not in the paper: Table 1's design at p = 600", wide)

@@ -117,8 +117,8 @@ cdef class Simplex(Vertex):
         """Return the coefficients, the loss, the relative gap, whether the vertex is optimal,
         and the number of pivots."""
         cdef Py_ssize_t j, n = self.n, before = self.pivoter.pivots
-        cdef double loss, gap
-        cdef bint optimal, is_rounding
+        cdef double loss, gap, rounding
+        cdef bint optimal
         cdef double[::1] coef = np.empty(self.p)
         poll()
         with nogil:
@@ -136,8 +136,9 @@ cdef class Simplex(Vertex):
                 optimal = self.break_ties(before + most_pivots)
             gap = self.certify(&loss)
             for j in range(self.p):
-                is_rounding = self.up[n + j] > 0 and fabs(self.value[n + j]) <= self.zero
-                coef[j] = 0 if is_rounding else self.coef[j]
+                # A penalized coefficient must be exactly zero to count as dropped.
+                rounding = self.zero if self.up[n + j] > 0 else 1e-3 * self.zero
+                coef[j] = 0 if fabs(self.value[n + j]) <= rounding else self.coef[j]
         return coef.base, loss, gap, optimal, self.pivoter.pivots - before
 
     cdef int optimize(self, Py_ssize_t pivot_limit) except -1 nogil:

@@ -6,6 +6,7 @@ import csv
 import html
 import io
 import math
+import re
 import textwrap
 import unicodedata
 from dataclasses import dataclass
@@ -50,7 +51,7 @@ def _wrap(text: str, width: int, indent: str = "") -> list[str]:
     """Break a list between its items where possible, and else between words."""
     if len(text) <= width:
         return [text]
-    items = text.split(", ")
+    items = re.split(r", (?![^()]*\))", text)
     glued = ", ".join(
         item.replace(" ", "\0") if len(item) < min(30, width - len(indent)) else item
         for item in items
