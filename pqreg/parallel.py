@@ -112,7 +112,7 @@ class Workers:
     ) -> list[Result]:
         """Like `map`, but always on threads and quick to start, for steps that change state."""
         count = 1 if self.n_jobs is None else min(joblib.effective_n_jobs(self.n_jobs), len(items))
-        if count == 1:
+        if count <= 1:
             return [function(item) for item in items]
         with ThreadPoolExecutor(count) as pool, _cancellable() as token:
             return list(pool.map(partial(_run_task, function, token=token), items))

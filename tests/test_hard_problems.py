@@ -143,3 +143,8 @@ def test_a_problem_too_large_for_memory_is_refused(name, monkeypatch):
     model = array_model(name, np.arange(n), sparse.eye(n, 50), np.arange(n) % 2)
     with pytest.raises(pqreg.PqregError, match=r"about [\d.]+ GB .* limit here is 0.1 GB"):
         model.fit()
+
+
+def test_an_array_too_large_for_memory_is_refused_before_it_is_copied():
+    with pytest.raises(pqreg.PqregError, match=r"exog, with .* about 80,000.0 GB"):
+        pqreg.QuantReg(np.zeros(10**6), np.broadcast_to(np.int8(1), (10**6, 10**7)))

@@ -37,6 +37,13 @@ def test_result_does_not_depend_on_n_jobs(name):
     assert numbers(name, n_jobs=2) == numbers(name)
 
 
+@pytest.mark.parametrize("name", ["hetqr", "mqr", "riaq"])
+def test_candidates_on_threads_give_the_same_criterion(name):
+    one, two = (model(name, 200, 20).fit(n_jobs=n_jobs) for n_jobs in (1, 2))
+    assert one.path.criterion.tolist() == two.path.criterion.tolist()
+    assert one.params.equals(two.params)
+
+
 def test_equations_on_threads_give_the_same_path():
     large = model("hetqr", 2500, 40)
     assert np.array_equal(large.fit_path(n_jobs=2).coef, large.fit_path().coef)

@@ -13,6 +13,7 @@ from pqreg.arrays import Floats, Matrix
 from pqreg.errors import DataError, UsageError
 from pqreg.inputs.columns import to_numbers, unmasked
 from pqreg.inputs.table import Table
+from pqreg.memory import check_memory
 
 #: A matrix of more bytes is shared with the user rather than copied.
 _LARGE = 2**25
@@ -48,6 +49,9 @@ def array_matrix(values: Any, what: str, advice: str = "") -> Matrix:
     if array.dtype.kind in "US":
         array = np.array(values, dtype=object)
     array = array[:, None] if array.ndim == 1 else array
+    check_memory(
+        8.0 * array.size, f"{what}, with {len(array):,} rows and {array.shape[1]:,} columns,"
+    )
     if array.dtype.kind in "biuf":
         return array.astype(float, copy=False)
     X = np.empty(array.shape)

@@ -37,7 +37,8 @@ def read_tuning(given: Mapping[str, Any], method: Method, dataset: Dataset) -> T
     choosing = ("select", "cv", "max_size")
     if method.penalty is None:
         reason = "without a penalty; give penalty='lasso', 'alasso', 'scad' or 'mcp'"
-        refuse_idle(given, ("lam", "penalty_factor", *choosing), reason)
+        asks_for_penalty = ("lam",) if lam is not None and lam.any() else ()
+        refuse_idle(given, (*asks_for_penalty, "penalty_factor", *choosing), reason)
         return tuning
     if tuning.grid is not None and len(tuning.grid) == 1 and not method.tunes_second_strength:
         refuse_idle(given, choosing, "when lam is one number, which leaves nothing to choose")

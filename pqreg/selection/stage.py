@@ -7,13 +7,13 @@ from dataclasses import replace
 
 from pqreg.design import Design
 from pqreg.equations import System
-from pqreg.parallel import Workers
+from pqreg.parallel import SERIAL, Workers
 from pqreg.problem import Problem
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Tuning
 from pqreg.selection.screening import usable_columns
 from pqreg.solvers.path import Candidate
-from pqreg.solvers.refit import Refit, Refitter
+from pqreg.solvers.refit import Refit, Refitter, Request
 from pqreg.structure import Estimate, Structure
 
 
@@ -32,19 +32,24 @@ class Stage:
 
     def refit(self, start: Estimate, structure: Structure | None = None) -> Refit:
         """The oracle fit on `structure`, by default that of `start`."""
-        structure = structure or start.structure
-        if structure.key not in self._refits:
-            self._refits[structure.key] = self._refitter.fit(structure, start)
-        return self._refits[structure.key]
+        return self._refit_all([(structure or start.structure, start)], SERIAL)[0]
+
+    def _refit_all(self, requests: list[Request], workers: Workers) -> list[Refit]:
+        new: dict[bytes, Request] = {}
+        for request in requests:
+            if request[0].key not in self._refits:
+                new.setdefault(request[0].key, request)
+        fits = self._refitter.fit(list(new.values()), workers.map_in_place)
+        self._refits.update(zip(new, fits, strict=True))
+        return [self._refits[structure.key] for structure, _ in requests]
 
     def reported(self, candidates: Sequence[Candidate], workers: Workers) -> list[Estimate]:
         """The estimate that each candidate would be reported with."""
         estimates = [candidate.estimate for candidate in candidates]
         if not self._reports_refit:
             return estimates
-        distinct = {estimate.structure.key: estimate for estimate in estimates}
-        workers.map_in_place(self.refit, list(distinct.values()))
-        return [self.refit(estimate).estimate for estimate in estimates]
+        fits = self._refit_all([(estimate.structure, estimate) for estimate in estimates], workers)
+        return [fit.estimate for fit in fits]
 
     def widen(self, estimate: Estimate) -> Estimate:
         if len(self.columns) == self._n_columns:

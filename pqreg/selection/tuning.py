@@ -208,12 +208,13 @@ class _Tuner:
     def _doubt(self, best: int, criterion: Floats) -> str | None:
         """Why a better model may lie beyond the candidates, if it may."""
         chosen, lams = self.candidates[best], np.array([one.lam for one in self.candidates])
-        if self.tuning.grid is not None:
-            smallest_best = lams[self._ties(criterion)].min()
-            at_end = len(self.tuning.grid) > 1 and 0 < smallest_best == self.tuning.grid[-1]
+        grid, structure = self.tuning.grid, chosen.estimate.structure
+        has_all = np.count_nonzero(structure.labels) == structure.n_columns * len(self.system)
+        if grid is not None:
+            # The same model may go on to the grid's end, which matters unless it is the full one.
+            smallest = chosen.lam if has_all else lams[self._ties(criterion)].min()
+            at_end = len(grid) > 1 and 0 < smallest == grid[-1]
         else:
-            structure = chosen.estimate.structure
-            has_all = np.count_nonzero(structure.labels) == structure.n_columns * len(self.system)
             at_end = self.method.searches_one_path and best == len(lams) - 1 > 0 and not has_all
         if at_end:
             return (

@@ -37,12 +37,15 @@ def gram(Z: Matrix, weights: NDArray[np.floating]) -> Floats:
     """``Z' diag(weights) Z``, without a temporary the size of `Z`."""
     if sparse.issparse(Z):
         return (Z.T @ (sparse.diags(weights) @ Z)).toarray()
-    if len(weights) > 1000 and weights.min() == weights.max():
-        return weights[0] * (Z.T @ Z)
-    total = np.zeros((Z.shape[1], Z.shape[1]))
-    for chunk in row_chunks(*Z.shape):
-        total += (Z[chunk].T * weights[chunk]) @ Z[chunk]
-    return total
+    n, p = Z.shape
+    is_even = n > 1000 and weights.min() == weights.max()
+    # Products of bounded size also let Ctrl-C in.
+    step = max(512, (2**31 // max(p, 1) if is_even else 2**16) // max(p, 1))
+    total = np.zeros((p, p))
+    for first in range(0, n, step):
+        rows = Z[first : first + step]
+        total += rows.T @ rows if is_even else (rows.T * weights[first : first + step]) @ rows
+    return weights[0] * total if is_even else total
 
 
 def qr_triangle(A: Floats) -> Floats:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +22,11 @@ from pqreg.structure import Estimate, Structure
 
 #: A stacked design with more entries than this is kept sparse if most of them are zero.
 _LARGE_STACK = 2**22
+
+#: A structure to refit, and an estimate near the answer.
+Request = tuple[Structure, Estimate | None]
+Spread = Callable[[Callable[[Any], Any], list[Any]], list[Any]]
+_Key = tuple[tuple[int, ...], bytes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +48,8 @@ class _Part:
     #: For each equation: its design columns, and the position in `params` of each.
     terms: tuple[tuple[Ints, Ints], ...]
 
-    @property
-    def key(self) -> tuple[tuple[int, ...], bytes]:
+    @cached_property
+    def key(self) -> _Key:
         return self.equations, b"|".join(a.tobytes() + b.tobytes() for a, b in self.terms)
 
 
@@ -85,20 +92,26 @@ class Refitter:
     def __init__(self, design: Design, system: System) -> None:
         self._design, self._system = design, system
         self._rows = [equation.rows(design) for equation in system.equations]
-        self._solved: dict[tuple[tuple[int, ...], bytes], _PartFit] = {}
+        self._solved: dict[_Key, _PartFit] = {}
 
-    def fit(
-        self, structure: Structure, start: Estimate | None = None, workers: Workers = SERIAL
-    ) -> Refit:
-        """`start` may have any structure. It changes the time taken, not the result."""
-        parts = _parts(structure, self._system)
-        unsolved = [part for part in parts if part.key not in self._solved]
-        guess = None
-        if start is not None and unsolved:
-            guess = Estimate.from_values(structure, start.coef()[structure.support]).params
-        fits = workers.map(partial(self._fit_part, guess), unsolved, "equations")
-        self._solved.update(zip((part.key for part in unsolved), fits, strict=True))
+    def fit(self, requests: Sequence[Request], spread: Spread) -> list[Refit]:
+        """Refit each structure. Its start may have any structure, and changes only the time taken.
 
+        `spread` maps the solves over workers. A part that several structures share starts from
+        the first one's estimate, so that even its rounding does not depend on the workers.
+        """
+        parts = [_parts(structure, self._system) for structure, _ in requests]
+        tasks: dict[_Key, tuple[_Part, Floats | None]] = {}
+        for (structure, start), own in zip(requests, parts, strict=True):
+            new = [part for part in own if part.key not in self._solved and part.key not in tasks]
+            guess = None
+            if start is not None and new:
+                guess = Estimate.from_values(structure, start.coef()[structure.support]).params
+            tasks.update((part.key, (part, guess)) for part in new)
+        self._solved.update(zip(tasks, spread(self._fit_part, list(tasks.values())), strict=True))
+        return [self._assemble(one[0], own) for one, own in zip(requests, parts, strict=True)]
+
+    def _assemble(self, structure: Structure, parts: list[_Part]) -> Refit:
         params, gap, converged = np.zeros(structure.n_params), 0.0, True
         for part in parts:
             fit = self._solved[part.key]
@@ -110,7 +123,8 @@ class Refitter:
         estimate = Estimate(structure.without(aliased), np.delete(params, aliased))
         return Refit(estimate, np.unique(structure.param_columns[aliased]), gap, converged)
 
-    def _fit_part(self, guess: Floats | None, part: _Part) -> _PartFit:
+    def _fit_part(self, task: tuple[_Part, Floats | None]) -> _PartFit:
+        part, guess = task
         Z, y, tau, weights = self._stack(part)
         params = np.full(len(part.params), np.nan)
         if not len(y):
@@ -185,4 +199,5 @@ def refit(
     workers: Workers = SERIAL,
 ) -> Refit:
     """The oracle fit on one structure."""
-    return Refitter(design, system).fit(structure, start, workers)
+    spread = partial(workers.map, label="equations")
+    return Refitter(design, system).fit([(structure, start)], spread)[0]
