@@ -190,6 +190,12 @@ def test_a_gross_outlier_does_not_empty_the_model(data):
     assert pattern(slopes_of(fit)) == pattern(draw()[1])
 
 
+def test_a_gross_outlier_does_not_bend_its_group_at_a_high_quantile():
+    simulation = pqreg.datasets.make_riaq(errors="mixture", random_state=12)
+    assert simulation.data["y"].max() > 4000
+    assert pqreg.riaq(simulation.formula, simulation.data).fit(0.9).selected == ["x1", "x2"]
+
+
 @pytest.mark.parametrize("options", [{}, {"lam": 0.02, "gamma": 0.02, "refit": False}], ids=str)
 def test_units_and_order_do_not_matter(options):
     data = draw(noise=2.0)[0]

@@ -15,7 +15,7 @@ from pqreg.parallel import SERIAL, Workers
 from pqreg.selection.structure_search.charge import Charge
 from pqreg.selection.structure_search.fits import Fit, Fitter
 from pqreg.selection.structure_search.moves import reclusterings, regroupings
-from pqreg.selection.structure_search.noise import Noise
+from pqreg.selection.structure_search.noise import Noise, fenced_loss
 from pqreg.solvers.fusion.grouped import Grouped
 from pqreg.structure import Estimate, Structure
 
@@ -129,7 +129,12 @@ class Descent:
     def _change(self, old: Fit, new: Fit, price: float) -> float:
         """The rise of the criterion between two fits under the same noise."""
         noise, units = old.noise, self.charge.total
-        ratio = 1 + (new.loss - old.loss) / noise.level
+        rise = new.loss - old.loss
+        if rise < -noise.level:
+            # So large a gain may come from bending the fit through one gross outlier.
+            fenced = [fenced_loss(self._data, fit.residuals, noise.fence) for fit in (old, new)]
+            rise = max(rise, fenced[1] - fenced[0])
+        ratio = 1 + rise / noise.level
         # A group that looked noisy may only have been badly fitted.
         after = replace(noise, density=Noise.of(self._data, new.residuals).density)
         extra = units(new.structure, after) - units(old.structure, noise)
