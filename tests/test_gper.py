@@ -157,3 +157,15 @@ def test_the_default_search_ends_at_the_full_model(data):
 def test_bad_options_are_refused(options, message, data):
     with pytest.raises(pqreg.PqregError, match=message):
         pqreg.cogper(FORMULA, data).fit(**options)
+
+
+@both_models
+@pytest.mark.parametrize("formula", [FORMULA, FORMULA + " + keep(I(m1 + 1e-5 * z1))"])
+def test_the_memory_saving_routes_of_tall_data_change_no_result(model, formula, data, monkeypatch):
+    expected = model(formula, data).fit(0.85)
+    monkeypatch.setattr("pqreg.solvers.refit._LARGE_STACK", 0)
+    monkeypatch.setattr("pqreg.solvers.expectile_path._LARGE_BASIS", 0)
+    fit = model(formula, data).fit(0.85)
+    np.testing.assert_allclose(fit.path.criterion, expected.path.criterion, rtol=1e-8)
+    np.testing.assert_allclose(fit.fittedvalues, expected.fittedvalues, atol=1e-7)
+    np.testing.assert_array_equal(fit.coef_penalized, expected.coef_penalized)

@@ -1,6 +1,7 @@
 from pqreg.arrays import Bools, Floats, Ints
 
 class GroupDescent:
+    Z: Floats
     @property
     def theta(self) -> Floats: ...
     @property

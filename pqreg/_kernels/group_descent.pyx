@@ -56,7 +56,7 @@ cdef class GroupDescent:
     local minimum reached does not depend on the order of the columns.
     """
 
-    cdef const double[::1, :] Z
+    cdef public const double[::1, :] Z
     cdef const double[::1] y, row_weights, mean_squares
     cdef double[::1] up, down, lam, least_pull, gradient, target, diagonal, before, after, guess
     cdef double[:, ::1] _theta, _parts, score, last_score

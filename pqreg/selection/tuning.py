@@ -151,15 +151,16 @@ class _Tuner:
                 map(self._score, self.stage.reported(candidates, self.workers))
             )
             return criterion, None
-        criterion[allowed], errors = cross_validate(
-            self.design,
-            self.system,
-            self.method,
-            self.tuning,
-            candidates,
-            self.scorer,
-            self.workers,
-        )
+        with self.stage.solver.idle():
+            criterion[allowed], errors = cross_validate(
+                self.design,
+                self.system,
+                self.method,
+                self.tuning,
+                candidates,
+                self.scorer,
+                self.workers,
+            )
         if errors is None:
             return criterion, None
         error = np.zeros(len(criterion))

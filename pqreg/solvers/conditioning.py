@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from pqreg.arrays import Floats, Ints, Matrix, dense_block, row_chunks
+from pqreg.solvers.mean_and_scale import MeanAndScale
 
 #: Columns at least this far from the span of the earlier ones need no change of basis.
 _WELL_APART = 1e-3
@@ -37,6 +38,9 @@ def gram(Z: Matrix, weights: NDArray[np.floating]) -> Floats:
     """``Z' diag(weights) Z``, without a temporary the size of `Z`."""
     if sparse.issparse(Z):
         return (Z.T @ (sparse.diags(weights) @ Z)).toarray()
+    if isinstance(Z, MeanAndScale):
+        halves = zip(Z.placements, weights.reshape(2, -1), strict=True)
+        return np.sum([place.T @ gram(Z.columns, half) @ place for place, half in halves], axis=0)
     n, p = Z.shape
     is_even = n > 1000 and weights.min() == weights.max()
     # Products of bounded size also let Ctrl-C in.
@@ -103,6 +107,7 @@ def find_basis(Z: Matrix, weights: Floats, preferred: Ints) -> Basis:
     if _well_apart(correlation):
         return Basis(Z, norm, everything)
 
+    Z = Z.toarray() if isinstance(Z, MeanAndScale) else Z
     R = chunked_triangle(Z, weights, unit)
     kept = _independent(R, np.concatenate([preferred, np.setdiff1d(everything, preferred)]))
     if sparse.issparse(Z) or not len(kept) or _well_apart(correlation[np.ix_(kept, kept)]):

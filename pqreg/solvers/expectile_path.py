@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
-from functools import cached_property
+from contextlib import contextmanager
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,6 +21,8 @@ from pqreg.structure import Estimate, Structure
 #: KKT residuals, relative to each group's penalty: along a path, and for the reported fit.
 _TOLERANCE = 1e-6
 _POLISHED = 1e-9
+#: A basis with more entries than this is made again, rather than kept, after the folds have run.
+_LARGE_BASIS = 2**21
 
 
 def _part_units(taus: Floats, nus: Floats) -> Floats:
@@ -46,7 +50,8 @@ class ExpectilePath(PathSolver):
         self._is_convex = isinstance(penalty, Lasso)
         coded = coded_columns(problem.design.X) if problem.standardize else None
         self._blocks = Blocks.of(problem.design, group_weights)
-        self._basis = basis = BlockBasis(problem, self._blocks, coded)
+        self._make_basis = partial(BlockBasis, problem, self._blocks, coded)
+        self._basis = basis = self._make_basis()
         starts, weights = basis.starts, basis.weights
         if basis.n_free:
             starts, weights = np.append(0, starts), np.append(0.0, weights)
@@ -68,7 +73,7 @@ class ExpectilePath(PathSolver):
     def path(self, grid: Floats) -> Iterator[Candidate]:
         self._go_back(np.inf)
         last, trend = np.inf, None
-        for lam in grid:
+        for lam in grid.tolist():
             for strength in (*self._steps_between(last, lam), lam):
                 before = self._kernel.theta.copy()
                 guess = None if trend is None else before + (strength - last) * trend
@@ -82,6 +87,17 @@ class ExpectilePath(PathSolver):
 
     def enlarged(self, estimate: Estimate) -> Structure | None:
         return with_missed_group(self._problem.design, self._problem.system, self._blocks, estimate)
+
+    @contextmanager
+    def idle(self) -> Iterator[None]:
+        is_large = self._basis.Z.size > _LARGE_BASIS
+        if is_large:
+            del self._basis.Z
+            self._solver.set_columns(np.empty((1, 1)))
+        yield
+        if is_large:
+            self._basis.Z = self._make_basis().Z
+            self._solver.set_columns(self._basis.Z)
 
     def polish(self, candidate: Candidate) -> Candidate:
         self._go_back(candidate.lam)
@@ -98,15 +114,15 @@ class ExpectilePath(PathSolver):
         n_rows, n_columns = self._basis.Z.shape
         return geometric_grid(lam_max, 1e-3 if n_rows > n_columns else 1e-2)
 
-    def _steps_between(self, last: float, lam: float) -> Floats:
+    def _steps_between(self, last: float, lam: float) -> list[float]:
         """Strengths that bridge a wide gap. They continue the default grid, so that one `lam`
         reaches the same local minimum by itself as it does on the default path."""
-        steps = self._ladder[(self._ladder < last) & (self._ladder > lam)]
-        return steps if len(steps) > 1 else steps[:0]
+        steps = self._ladder[bisect_right(self._ladder, lam) : bisect_left(self._ladder, last)]
+        return steps[::-1] if len(steps) > 1 else []
 
     @cached_property
-    def _ladder(self) -> Floats:
-        return np.append(self._grid, self._grid[-1] * 0.5 ** np.arange(1, 30))
+    def _ladder(self) -> list[float]:
+        return sorted([*self._grid.tolist(), *(self._grid[-1] * 0.5 ** np.arange(1, 30)).tolist()])
 
     def _strengths(self, lam: float) -> Floats:
         return self._units * [lam, self._scale_strength(lam)][: len(self._units)]
@@ -115,7 +131,7 @@ class ExpectilePath(PathSolver):
         return float(lam) if self._lam_scale is None else self._lam_scale
 
     def _remember(self, lam: float) -> None:
-        positions = np.flatnonzero(self._kernel.theta != 0)
+        (positions,) = (self._kernel.theta.ravel() != 0).nonzero()
         self._visited[lam] = positions, self._kernel.theta.take(positions)
 
     def _go_back(self, lam: float) -> None:
@@ -125,8 +141,8 @@ class ExpectilePath(PathSolver):
 
     def _candidate(self, lam: float, residual: float) -> Candidate:
         objective, gap, _, selected = self._kernel.report()
-        strengths, basis = self._strengths(lam), self._basis
-        has_dual = self._is_convex and strengths.all() and objective > 0
+        basis, is_coupled = self._basis, len(self._units) > 1
+        has_dual = self._is_convex and lam > 0 and self._scale_strength(lam) > 0 and objective > 0
         free = basis.columns_in(selected[1:] if basis.n_free else selected)
         return Candidate(
             lam=float(lam),
@@ -134,5 +150,5 @@ class ExpectilePath(PathSolver):
             objective=objective,
             gap=abs(gap) / objective if has_dual else residual,
             converged=residual <= _TOLERANCE,
-            other_strengths={"lam_scale": self._scale_strength(lam)} if len(strengths) > 1 else {},
+            other_strengths={"lam_scale": self._scale_strength(lam)} if is_coupled else {},
         )

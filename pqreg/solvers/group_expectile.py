@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,11 @@ class GroupExpectileSolver:
         if not isinstance(penalty, Lasso):
             self._knee, self._a = float(isinstance(penalty, Scad)), penalty.a
         self.kernel = GroupDescent(**vars(data), knee=self._knee, a=self._a, lla=lla)
+
+    def set_columns(self, Z: Floats) -> None:
+        """Let go of the columns by passing a placeholder, or give the same ones back."""
+        self._data = replace(self._data, Z=Z)
+        self.kernel.Z = Z
 
     def solve(self, strengths: Floats, tolerance: float, guess: Floats | None = None) -> float:
         """Solve from the last solution, or from `guess` if better. Returns the KKT residual."""

@@ -7,6 +7,7 @@ fold, so cross-validation often passes it over even where its effect is plain on
 from __future__ import annotations
 
 import numpy as np
+from scipy import linalg
 from scipy.special import chdtrc
 
 from pqreg._kernels.signals import check_interrupt
@@ -40,9 +41,14 @@ class _Scores:
         weights = expectile_weights(residuals, system.taus) * shares
         self._root = np.sqrt(weights.T * design.row_weights(None))
         self._residuals = self._root * residuals.T
-        parts = range(len(system))
-        fitted = [self._stack(estimate.structure.in_equation(part)[0], part) for part in parts]
-        self._fitted = _orthonormal(np.hstack(fitted))
+        # A refit has no aliased parameters, so the basis needs no rank test and no second copy.
+        fitted = np.empty((self._root.size, estimate.structure.n_params), order="F")
+        for part in range(len(system)):
+            for column, param in zip(*estimate.structure.in_equation(part), strict=True):
+                fitted[:, param] = self._stack(np.array([column]), part)[:, 0]
+        self._fitted = fitted
+        if fitted.size:
+            self._fitted = linalg.qr(fitted, overwrite_a=True, mode="economic")[0]
 
     def _stack(self, columns: Ints, part: int) -> Floats:
         """The regressors of these columns' coefficients, which act in `part` and after it."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -45,6 +46,10 @@ class PathSolver(ABC):
         """This oracle fit's structure with one more term, if a test at `ENTRY_LEVEL` finds one
         that the path or the criterion missed."""
         return None
+
+    def idle(self) -> AbstractContextManager[None]:
+        """A block in which this solver is not called, so that it may give its memory to others."""
+        return nullcontext()
 
     def polish(self, candidate: Candidate) -> Candidate:
         """Solve the one candidate that will be reported to the solver's tightest tolerance."""

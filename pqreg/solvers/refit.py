@@ -17,6 +17,7 @@ from pqreg.memory import check_memory
 from pqreg.parallel import SERIAL, Workers
 from pqreg.solvers.conditioning import find_basis
 from pqreg.solvers.least_squares import solve_asymmetric_least_squares
+from pqreg.solvers.mean_and_scale import MeanAndScale
 from pqreg.solvers.quantile import QuantileSolver
 from pqreg.structure import Estimate, Structure
 
@@ -174,6 +175,8 @@ class Refitter:
                 return X[:, columns] if rows is None else X[:, columns][rows]
             return dense_block(X, rows, columns)
 
+        if self._system.coupled and shape[0] * shape[1] > _LARGE_STACK // 16:
+            return MeanAndScale(X, part.terms, shape[1])
         filled = sum(count * len(at) for count, (_, at) in zip(counts, part.terms, strict=True))
         keep_sparse = shape[0] * shape[1] > max(_LARGE_STACK, 6 * filled)
         blocks, first = [], 0
