@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pqreg._kernels.user_units import UserUnits
 from pqreg.arrays import Bools, Floats, Ints, Matrix
 from pqreg.design import Design
 from pqreg.equations import System
@@ -50,13 +51,18 @@ class Problem:
             by_equation.update(dict.fromkeys(members, sample))
         #: One per equation; equations on the same data share the object.
         self.samples = [by_equation[position] for position in range(len(system))]
-        self._columns = np.arange(design.n_columns)
-        self._unpenalized = (design.penalty_factor == 0)[:, None]
-        self._to_user_units = np.column_stack([s.y_scale / s.columns.scale for s in self.samples])
-        self._x_centers = np.column_stack([sample.columns.center for sample in self.samples])
-        self._y_centers = np.array([sample.y_center for sample in self.samples])
+        self._factor = np.column_stack([s.y_scale / s.columns.scale for s in self.samples])
+        y_centers = np.array([sample.y_center for sample in self.samples])
         if system.coupled:
-            self._y_centers[1:] = 0
+            y_centers[1:] = 0
+        self._user_units = UserUnits(
+            self._factor,
+            np.column_stack([sample.columns.center for sample in self.samples]),
+            y_centers,
+            design.penalty_factor == 0,
+            -1 if design.intercept is None or system.pooled else design.intercept,
+            self.samples[0].columns.constant,
+        )
 
     def _sample(self, rows: Ints | None, response: int) -> Sample:
         design = self.design
@@ -74,26 +80,16 @@ class Problem:
         scale = scale if self.standardize else 1.0
         return Sample(columns, (y - center) / scale, weights, center, scale)
 
-    def estimate(
-        self, coef: Floats, free: Bools | None = None, labels: Ints | None = None
-    ) -> Estimate:
+    def estimate(self, coef: Floats, free: Bools | None = None) -> Estimate:
         """Turn scaled coefficients (all columns x equations) into an estimate in user units.
 
-        The structure is `labels` if given, else one parameter for each entry of `free`, which
-        defaults to the non-zero coefficients. Without `labels`, unpenalized columns are always in.
+        It has one parameter for each entry of `free`, which defaults to the non-zero
+        coefficients. Unpenalized columns are always in.
         """
-        n_columns = self.design.n_columns
-        if labels is not None:
-            structure = Structure.from_labels(n_columns, self._columns, labels)
-        else:
-            free = (coef != 0 if free is None else free) | self._unpenalized
-            structure = Structure.untied(n_columns, self._columns, free)
-        support = structure.support
-        values = coef.take(support, axis=0) * self._to_user_units.take(support, axis=0)
-        if self._center:
-            # A centred fit's intercept, which is unpenalized, takes up the shifts.
-            shifts = self._y_centers - np.einsum(
-                "je,je->e", self._x_centers.take(support, axis=0), values
-            )
-            values[support == self.design.intercept] += shifts / self.samples[0].columns.constant
-        return Estimate.from_values(structure, values)
+        support, labels, params = self._user_units.read(coef, coef != 0 if free is None else free)
+        return Estimate(Structure(len(coef), support, labels), params)
+
+    def tied_estimate(self, coef: Floats, labels: Ints) -> Estimate:
+        """The same for a pooled system, with the structure that `labels` gives."""
+        structure = Structure.from_labels(len(coef), np.arange(len(coef)), labels)
+        return Estimate.from_values(structure, (coef * self._factor)[structure.support])

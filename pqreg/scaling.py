@@ -20,7 +20,10 @@ _TALL = 8
 
 def weighted_median(values: Floats, weights: Floats) -> float:
     if weights.min() == weights.max():
-        return float(np.median(values))
+        # np.median does the same, at several times the cost for a few hundred values.
+        low, high = (len(values) - 1) // 2, len(values) // 2
+        ordered = np.partition(values, (low, high))
+        return float(ordered[low] + ordered[high]) / 2
     order = np.argsort(values)
     share = np.cumsum(weights[order]) / weights.sum()
     middle = np.searchsorted(share, [0.5 - 1e-12, 0.5 + 1e-12])
@@ -31,7 +34,7 @@ def response_scaling(y: Floats, weights: Floats) -> tuple[float, float]:
     """The median and a robust, positive scale: the MAD, or failing that the mean deviation."""
     center = weighted_median(y, weights)
     deviation = np.abs(y - center)
-    mean_deviation = float(np.average(deviation, weights=weights))
+    mean_deviation = float(weights @ deviation / weights.sum())
     mad = _MAD_TO_SD * weighted_median(deviation, weights)
     is_rounding = mad <= _CONSTANT * abs(center)
     return center, (0.0 if is_rounding else mad) or mean_deviation or abs(center) or 1.0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -42,7 +43,7 @@ class Structure:
         free = free.take(used, axis=0)
         return cls(n_columns, support[used], free.cumsum(dtype=np.intp).reshape(free.shape) * free)
 
-    @property
+    @cached_property
     def n_params(self) -> int:
         return int(self.labels.max(initial=0))
 
@@ -51,7 +52,7 @@ class Structure:
         """Equal for equal structures of one model."""
         return self.support.tobytes() + self.labels.tobytes()
 
-    @property
+    @cached_property
     def param_columns(self) -> Ints:
         """The design column of each parameter."""
         rows, equations = np.nonzero(self.labels)

@@ -4,20 +4,24 @@ import threading
 
 from cpython.exc cimport PyErr_CheckSignals
 
-cdef object _thread = threading.local()
+
+class _Thread(threading.local):
+    event = None
+
+
+cdef object _thread = _Thread()
 
 
 def watch_for_cancel(event):
     """Make this thread's kernels stop once `event` is set. Returns the event watched before."""
-    previous = getattr(_thread, "event", None)
-    _thread.event = event
+    previous, _thread.event = _thread.event, event
     return previous
 
 
 def check_interrupt():
     """Raise KeyboardInterrupt after Ctrl-C, or if this thread's work was cancelled."""
     PyErr_CheckSignals()
-    event = getattr(_thread, "event", None)
+    event = _thread.event
     if event is not None and event.is_set():
         raise KeyboardInterrupt
 

@@ -33,6 +33,7 @@ cdef class Tableau:
     cdef int* listed_slots
     cdef char* role
     cdef Core core
+    cdef bint core_is_current
 
     cdef int reserve(self, int m, int q) except -1 nogil
     cdef double* workspace(self, Py_ssize_t size) except NULL nogil

@@ -63,7 +63,7 @@ cdef class Tableau:
         resize(&self.nonbasic, stride * sizeof(int))
         resize(&self.listed, 2 * (rows + stride) * sizeof(int))
         resize(&self.core.rows, 4 * stride * sizeof(int))
-        self.listed_slots = self.listed + rows + stride
+        self.listed_slots, self.core_is_current = self.listed + rows + stride, False
         self.core.row_slots = self.core.rows + stride
         self.core.columns = self.core.rows + 2 * stride
         self.core.column_slots = self.core.rows + 3 * stride
@@ -87,6 +87,7 @@ cdef class Tableau:
     cdef void clear(self) noexcept nogil:
         memset(self.role, OUTSIDE, self.X.n + self.X.p)
         self.m = self.q = self.pending = self.core.size = 0
+        self.core_is_current = False
 
     cdef void read_column(self, int slot, double* out) noexcept nogil:
         cdef Py_ssize_t a, stride = self.stride
@@ -127,6 +128,7 @@ cdef class Tableau:
         u[leaving] = 1
         memcpy(self.V + self.pending * stride, new_row, self.q * sizeof(double))
         self.pending += 1
+        self.core_is_current = False
         self.basic[leaving], self.nonbasic[entering] = self.nonbasic[entering], self.basic[leaving]
         self.role[self.basic[leaving]] = BASIC
         self.role[self.nonbasic[entering]] = NONBASIC
@@ -141,6 +143,9 @@ cdef class Tableau:
 
     cdef void find_core(self) noexcept nogil:
         cdef int slot, count = 0
+        if self.core_is_current:
+            return
+        self.core_is_current = True
         for slot in range(self.m):
             if self.basic[slot] >= self.n:
                 self.core.columns[count] = self.basic[slot] - self.n
@@ -156,7 +161,7 @@ cdef class Tableau:
         """Take a basic residual out; the last row moves into its slot."""
         cdef Py_ssize_t stride = self.stride
         self.role[self.basic[slot]] = OUTSIDE
-        self.m -= 1
+        self.m, self.core_is_current = self.m - 1, False
         if slot != self.m:
             self.basic[slot] = self.basic[self.m]
             memcpy(self.T + slot * stride, self.T + self.m * stride, self.q * sizeof(double))
@@ -165,7 +170,7 @@ cdef class Tableau:
         """Take a nonbasic coefficient out; the last column moves into its slot."""
         cdef Py_ssize_t a
         self.role[self.nonbasic[slot]] = OUTSIDE
-        self.q -= 1
+        self.q, self.core_is_current = self.q - 1, False
         self.nonbasic[slot] = self.nonbasic[self.q]
         for a in range(self.m):
             self.T[a * self.stride + slot] = self.T[a * self.stride + self.q]

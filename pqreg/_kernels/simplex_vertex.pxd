@@ -1,3 +1,5 @@
+cimport cython
+
 from .simplex_matrix cimport Matrix
 from .simplex_tableau cimport Tableau
 
@@ -27,8 +29,10 @@ cdef class Vertex:
 
     cdef int begin(self) except -1 nogil
     cdef int renew_tableau(self) except -1 nogil
+    @cython.final
     cdef double slope(self, Py_ssize_t variable) noexcept nogil
     cdef double dual_tolerance(self) noexcept nogil
+    @cython.final
     cdef void set_dual(self, Py_ssize_t row, double dual) noexcept nogil
     cdef void update_scores(self) noexcept nogil
     cdef void reset_duals(self) noexcept nogil
@@ -36,7 +40,9 @@ cdef class Vertex:
     cdef Py_ssize_t unscale_coef(self) noexcept nogil
     cdef void subtract_idle_columns(self, double* miss, Py_ssize_t count) noexcept nogil
     cdef int check_duals(self) except -1 nogil
+    @cython.final
     cdef double row_violation(self, Py_ssize_t i) noexcept nogil
+    @cython.final
     cdef double column_violation(self, Py_ssize_t j) noexcept nogil
     cdef double worst_violation(self) noexcept nogil
     cdef double certify(self, double* loss) noexcept nogil

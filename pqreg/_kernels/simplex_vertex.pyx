@@ -7,6 +7,7 @@ approximate inverse; values and duals are recomputed here, so its rounding never
 
 import numpy as np
 
+cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy, memset
 
@@ -86,6 +87,7 @@ cdef class Vertex:
         self.check_duals()
         return 0
 
+    @cython.final
     cdef double slope(self, Py_ssize_t variable) noexcept nogil:
         return self.up[variable] if self.sign[variable] > 0 else -self.down[variable]
 
@@ -93,6 +95,7 @@ cdef class Vertex:
         cdef double norm = max(self.dual_norm, 1e-4 * self.weight_norm)
         return DUAL_TOLERANCE * norm * (1 << self.setbacks)
 
+    @cython.final
     cdef void set_dual(self, Py_ssize_t row, double dual) noexcept nogil:
         """Change one dual; `update_scores` must follow."""
         if dual != self.theta[row]:
@@ -121,18 +124,21 @@ cdef class Vertex:
     cdef Py_ssize_t check_residuals(self) except -1 nogil:
         """Put the vertex exactly on the data, and give each variable its true sign.
         Returns how many rows outside the tableau changed sign."""
-        cdef Py_ssize_t i, a, b, n = self.n, count = 0, strays = 0
+        cdef Py_ssize_t i, a, n = self.n, count = 0, strays = 0
         cdef Core* core = &self.tableau.core
         cdef double* coef = &self.value[0] + n
         cdef double* value = &self.value[0]
         cdef signed char* sign = &self.sign[0]
         cdef const double* row
-        cdef double total, size, worst
+        cdef double size, worst
         self.tableau.find_core()
         cdef Py_ssize_t s = core.size
-        cdef double* block = self.tableau.workspace(s * s + 2 * s)
+        cdef Py_ssize_t q = self.tableau.q
+        cdef double* block = self.tableau.workspace(s * s + 2 * s + q)
         cdef double* active = block + s * s
         cdef double* miss = active + s
+        cdef double* miss_by_slot = miss + s
+        memset(miss_by_slot, 0, q * sizeof(double))
         self.X.gather(core.rows, s, core.columns, s, block)
         # Iterative refinement, with the tableau's core as the approximate inverse.
         for _ in range(4):
@@ -146,15 +152,12 @@ cdef class Vertex:
                 miss[a] = self.y[core.rows[a]] - dot(s, block + a * s, active)
             self.subtract_idle_columns(miss, count)
             for a in range(s):
-                worst = max(worst, fabs(miss[a]))
+                worst, miss_by_slot[core.row_slots[a]] = max(worst, fabs(miss[a])), miss[a]
             if worst <= 4e-16 * size:
                 break
             for a in range(s):
                 row = self.tableau.T + <Py_ssize_t>core.column_slots[a] * self.tableau.stride
-                total = 0
-                for b in range(s):
-                    total += row[core.row_slots[b]] * miss[b]
-                coef[core.columns[a]] -= total
+                coef[core.columns[a]] -= dot(q, row, miss_by_slot)
         count = self.unscale_coef()
         memcpy(value, &self.y[0], n * sizeof(double))
         self.X.subtract_product(&self.picked[0], count, &self.coef[0], value)
@@ -218,9 +221,11 @@ cdef class Vertex:
             self.check_duals()
         return 0
 
+    @cython.final
     cdef double row_violation(self, Py_ssize_t i) noexcept nogil:
         return max(self.theta[i] - self.up[i], -self.theta[i] - self.down[i])
 
+    @cython.final
     cdef double column_violation(self, Py_ssize_t j) noexcept nogil:
         """For a column that is not basic."""
         cdef double score = self.score[j] * self.X.unit[j], at = self.value[self.n + j]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -131,9 +132,12 @@ def _read_blocks(
     return [None if pd.isna(label) is True else plain_label(label) for label in labels]
 
 
-def _default_names(n_columns: int, constant: int | None) -> list[str]:
+@lru_cache(maxsize=1)  # They are asked for twice, and may be thousands.
+def _default_names(n_columns: int, constant: int | None) -> tuple[str, ...]:
     names = [f"x{j + 1}" for j in range(n_columns - (constant is not None))]
-    return names if constant is None else [*names[:constant], "const", *names[constant:]]
+    if constant is not None:
+        names.insert(constant, "const")
+    return tuple(names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +178,7 @@ class ArrayReader:
         encoder = ArrayEncoder(design.columns, self.names is not None, experiments)
         return Dataset(design, encoder, rows, self)
 
-    def _names_for_messages(self) -> list[str]:
+    def _names_for_messages(self) -> tuple[str, ...]:
         """Names depend on which column is constant, which a sample of the rows will tell."""
         n_rows, n_columns = self.X.shape
         sample = self.X[:: 1 + n_rows // 1000]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, NoReturn, TypeVar
@@ -202,7 +203,10 @@ class Model(ABC):
         tuning = read_tuning(given, method, self._dataset)
         candidates = solve_path(design, method, tuning, workers)
         if (lam := read_strengths("lam", given["lam"])) is not None:
-            candidates = [one for value in lam for one in candidates if one.lam == value]
+            at_strength = defaultdict(list)
+            for candidate in candidates:
+                at_strength[candidate.lam].append(candidate)
+            candidates = [candidate for value in lam for candidate in at_strength[value]]
         if unfinished := [one.gap for one in candidates if not one.converged]:
             warn(
                 f"The solver stopped early at {len(unfinished)} of {len(candidates)} strengths, "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,8 +17,7 @@ MOST_PIVOTS_PER_VARIABLE = 200
 _MANY_ROWS = 8000
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(NamedTuple):
     coef: Floats
     #: The weighted check loss, without the penalty.
     loss: float

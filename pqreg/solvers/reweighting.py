@@ -8,10 +8,11 @@ goes on from the solution before.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from pqreg.arrays import Bools, Floats
 from pqreg.parallel import SERIAL, Workers
 from pqreg.problem import Problem
 from pqreg.solvers.path import Candidate, PathSolver, geometric_grid
-from pqreg.solvers.quantile import QuantileSolver, Solution
+from pqreg.solvers.quantile import QuantileSolver
 
 _MOST_REWEIGHTINGS = 500
 _SETTLED = 1e-9
@@ -54,8 +55,7 @@ def times(strength: float | Floats, weights: Floats) -> Floats:
     return np.where(finite, strength * np.where(finite, weights, 0), np.inf)
 
 
-@dataclass(frozen=True, eq=False)
-class LassoFit:
+class LassoFit(NamedTuple):
     #: Equations x columns.
     coef: Floats
     loss: float
@@ -73,25 +73,14 @@ class Lassos:
             QuantileSolver(sample.X, sample.y, equation.tau, sample.weights, sample.columns.norm)
             for sample, equation in zip(problem.samples, problem.system.equations, strict=True)
         ]
-        is_large = np.prod(problem.samples[0].X.shape) >= _WORTH_A_THREAD
+        is_large = math.prod(problem.samples[0].X.shape) >= _WORTH_A_THREAD
         self._workers = workers if is_large else SERIAL
 
     def solve(self, weights: Floats) -> LassoFit:
-        penalties = weights / self._shares[:, None]
-
-        def solve_one(position: int) -> Solution:
-            return self.solvers[position].solve(penalties[position])
-
-        solutions = self._workers.map_in_place(solve_one, range(len(self.solvers)))
-        return LassoFit(
-            np.array([solution.coef for solution in solutions]),
-            sum(
-                share * one.loss
-                for share, one in zip(self._shares.tolist(), solutions, strict=True)
-            ),
-            max(solution.gap for solution in solutions),
-            all(solution.converged for solution in solutions),
-        )
+        tasks = list(zip(self.solvers, weights / self._shares[:, None], strict=True))
+        solutions = self._workers.map_in_place(lambda task: task[0].solve(task[1]), tasks)
+        coef, losses, gaps, converged, _ = zip(*solutions, strict=True)
+        return LassoFit(np.array(coef), float(self._shares.dot(losses)), max(gaps), all(converged))
 
     def null_scores(self, penalized: Bools) -> Floats:
         """The smallest weights that keep the penalized coefficients at zero."""

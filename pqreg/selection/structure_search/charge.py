@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from pqreg.arrays import Floats, Ints
+from pqreg.selection.structure_search.fits import Fit
 from pqreg.selection.structure_search.noise import Noise
 from pqreg.solvers.fusion.grouped import Grouped
 from pqreg.structure import Structure
@@ -32,6 +33,7 @@ class Charge:
         penalized = data.sparsity > 0
         self._nats_to_name = log(max(1, int(penalized.sum()))) * penalized
         self._nats_per_value = log(len(data.y)) / 2
+        self._standing: tuple[Fit, Floats] | None = None
 
     def units(self, columns: Ints, labels: Ints, noise: Noise) -> Floats:
         """The charge for clusterings of these columns. Labels count from 1, and 0 is a zero."""
@@ -66,6 +68,12 @@ class Charge:
             structure.support, np.maximum(labels - earlier, 0), noise
         )
         return units
+
+    def standing(self, fit: Fit) -> Floats:
+        """`by_column` for a fit under its own noise, with which each of its moves is compared."""
+        if self._standing is None or self._standing[0] is not fit:
+            self._standing = fit, self.by_column(fit.structure, fit.noise)
+        return self._standing[1]
 
     def total(self, structure: Structure, noise: Noise) -> float:
         return float(self.by_column(structure, noise).sum())

@@ -128,8 +128,7 @@ class Descent:
 
     def _change(self, old: Fit, new: Fit, price: float) -> float:
         """The rise of the criterion between two fits under the same noise."""
-        noise, units = old.noise, self.charge.total
-        rise = new.loss - old.loss
+        noise, rise = old.noise, new.loss - old.loss
         if rise < -noise.level:
             # So large a gain may come from bending the fit through one gross outlier.
             fenced = [fenced_loss(self._data, fit.residuals, noise.fence) for fit in (old, new)]
@@ -137,7 +136,7 @@ class Descent:
         ratio = 1 + rise / noise.level
         # A group that looked noisy may only have been badly fitted.
         after = replace(noise, density=Noise.of(self._data, new.residuals).density)
-        extra = units(new.structure, after) - units(old.structure, noise)
+        extra = self.charge.total(new.structure, after) - self.charge.standing(old).sum()
         return log(ratio) + price * extra if ratio > 0 else -inf
 
     def _beats(self, fit: Fit, other: Fit, price: float) -> bool:

@@ -31,6 +31,8 @@ class Fit:
     loss: float
     residuals: Floats
     noise: Noise
+    #: The inverse Hessian of the parameters, under that noise.
+    inverse: Floats
 
     @property
     def structure(self) -> Structure:
@@ -62,7 +64,9 @@ class Fitter:
     def fit(self, structure: Structure, near: Floats, noise: Noise) -> Fit:
         """Fit `structure`, starting from its closest match to the coefficients `near`."""
         data, support = self.data, structure.support
-        used = np.union1d(support, np.flatnonzero(near.any(axis=1)))
+        is_used = np.asarray(near.any(axis=1))
+        is_used[support] = True
+        used = np.flatnonzero(is_used)
         products = self._weighted_products(structure, noise, used)
         inverse = _invert(structure, products[np.searchsorted(used, support)])
         params = inverse @ np.einsum("jk,jka->a", near[used], products)
@@ -77,9 +81,9 @@ class Fitter:
             noise.bandwidth,
         )
         value, residuals, _, _ = loss.minimize(
-            params, inverse, _TOLERANCE * noise.nat, _MOST_ITERATIONS
+            params, inverse.copy(), _TOLERANCE * noise.nat, _MOST_ITERATIONS
         )
-        return Fit(Estimate(structure, params), value, residuals, noise)
+        return Fit(Estimate(structure, params), value, residuals, noise, inverse)
 
     def scores(self, fit: Fit) -> Floats:
         """Minus the loss's gradient in every coefficient."""
@@ -100,8 +104,7 @@ class Fitter:
         member_density = members_of(structure) * density
         for param, j in enumerate(structure.param_columns):
             products[param] = self._cross(j) @ member_density[param]
-        inverse = self._inverse_hessian(structure, fit.noise)
-        left = information.sum(axis=1) - np.einsum("aj,aj->j", inverse @ products, products)
+        left = information.sum(axis=1) - np.einsum("aj,aj->j", fit.inverse @ products, products)
         separate = scores**2 / (information + floor[:, None])
         shared = scores.sum(axis=1) ** 2 / np.maximum(left, floor)
         outside = np.setdiff1d(columns, structure.support, assume_unique=True)
@@ -113,14 +116,13 @@ class Fitter:
 
     def curvatures(self, fit: Fit, columns: Ints) -> Floats:
         """For each column, the Hessian in its coefficients when all other columns adjust."""
-        structure, noise = fit.structure, fit.noise
+        structure, noise, inverse = fit.structure, fit.noise, fit.inverse
         owners = structure.param_columns
-        inverse = self._inverse_hessian(structure, noise)
         products = self._weighted_products(structure, noise, columns)
         slopes = products @ inverse
         result = -slopes @ products.transpose(0, 2, 1)
         # A column's own parameters do not adjust: give back what they had explained.
-        used = np.flatnonzero(np.isin(columns, owners))
+        used = np.flatnonzero((columns[:, None] == owners).any(axis=1))
         own = slopes[used] * (columns[used, None] == owners)[:, None, :]
         precision = np.linalg.inv(inverse * (owners[:, None] == owners))
         result[used] += own @ precision @ own.transpose(0, 2, 1)
@@ -151,9 +153,6 @@ class Fitter:
         if j not in self._products:
             self._products[j] = self.data.sums(self.data.weights * self.data.X[:, j])
         return self._products[j]
-
-    def _inverse_hessian(self, structure: Structure, noise: Noise) -> Floats:
-        return _invert(structure, self._weighted_products(structure, noise, structure.support))
 
     def _columns(self, support: Ints) -> Floats:
         if not np.array_equal(support, self._gathered[0]):

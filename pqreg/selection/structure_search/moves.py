@@ -44,7 +44,7 @@ def reclusterings(
     gains[present == 0, 0] = -np.inf
     possible = gains > -np.inf
     moved, labels = columns[np.nonzero(possible)[0]], labels[possible]
-    extra = charge.units(moved, labels, noise) - charge.by_column(structure, noise)[moved]
+    extra = charge.units(moved, labels, noise) - charge.standing(fit)[moved]
     changes = price * extra - gains[possible] / noise.level
 
     matrix = structure.matrix()

@@ -79,7 +79,7 @@ class FusionSolver(PathSolver):
     def _candidate(self, objective: Objective, point: Point, labels: Ints) -> Candidate:
         return Candidate(
             objective.lam,
-            self.problem.estimate(point.coef, labels=labels),
+            self.problem.tied_estimate(point.coef, labels),
             point.loss + objective.penalty_value(point.coef),
             point.gap,
             point.converged,
