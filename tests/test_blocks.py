@@ -32,7 +32,7 @@ def test_basis_is_orthogonal_and_maps_back(standardize):
     problem, basis = basis_of(design, standardize)
     sample, blocks = problem.samples[0], Blocks.of(design, None)
     theta = np.random.default_rng(1).normal(size=(basis.Z.shape[1], 2))
-    coef = basis.coef(theta)
+    coef, _ = basis.expand(theta.T)
     np.testing.assert_allclose(sample.X @ coef, basis.Z @ theta, atol=1e-10)
     assert list(blocks.codes[basis.groups]) == [1, 3, 6]
     assert list(np.diff(basis.starts)) == [2, 3, 38]
@@ -45,7 +45,8 @@ def test_basis_is_orthogonal_and_maps_back(standardize):
         if not standardize:
             norm = np.linalg.norm(coef[design.blocks == code])
             assert norm == pytest.approx(np.linalg.norm(theta[own]))
-    in_model = basis.columns_in(np.array([True, False, False]))
+    theta[basis.starts[1] :] = 0
+    in_model = basis.expand(theta.T)[1][:, 0]
     assert list(np.flatnonzero(in_model)) == [0, 1, 3, 5, 6]
 
 

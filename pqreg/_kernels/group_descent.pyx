@@ -166,29 +166,27 @@ cdef class GroupDescent:
         self.refresh()
 
     def report(self):
-        """After `solve`: the objective, the duality gap, the largest ``||gradient|| / w_g`` of each
-        equation, and which groups are not zero (groups x equations).
+        """After `solve`: the objective, the duality gap, and the largest ``||gradient|| / w_g`` of
+        each equation.
 
         The gap is the lasso's. Its dual point is the loss's derivative, shrunk by the `share` that
         brings every penalized group's gradient within ``w_g lam``.
         """
-        cdef Py_ssize_t k, n_groups = self.n_blocks // self.n_equations
+        cdef Py_ssize_t k
         cdef Block* block
         cdef double loss = self.loss(), penalty = 0, gain = 0, share = 1, t
-        selected, steepest = np.zeros((n_groups, self.n_equations), bool), np.zeros(self.n_equations)
-        cdef unsigned char[:, ::1] is_selected = selected.view(np.uint8)
+        steepest = np.zeros(self.n_equations)
         cdef double[::1] slopes = steepest
         for k in range(self.n_blocks):
             block = &self.blocks[k]
             t = norm(block.size, block.theta) if block.is_active else 0
-            is_selected[k - block.equation * n_groups, block.equation] = t > 0
             if block.weight > 0:
                 penalty, gain = penalty + value_at(block.penalty, t), gain + block.gain
                 slopes[block.equation] = max(slopes[block.equation], block.pull / block.weight)
         for k in range(self.n_equations):
             if slopes[k] > self.lam[k]:
                 share = min(share, self.lam[k] / slopes[k])
-        return loss + penalty, loss * (1 - share) ** 2 + penalty - share * gain, steepest, selected
+        return loss + penalty, loss * (1 - share) ** 2 + penalty - share * gain, steepest
 
     cdef void retire_zeros(self) noexcept nogil:
         cdef Py_ssize_t k, count = self.n_active

@@ -6,3 +6,7 @@ class Simplex(Vertex):
     def solve(
         self, penalty: Floats, most_pivots: int
     ) -> tuple[Floats, float, float, bool, int]: ...
+
+def solve_each(
+    kernels: list[Simplex], penalties: Floats, pivots_per_variable: int
+) -> tuple[Floats, Floats, float, bool]: ...

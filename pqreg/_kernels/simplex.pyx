@@ -116,30 +116,38 @@ cdef class Simplex(Vertex):
     def solve(self, const double[::1] penalty, Py_ssize_t most_pivots):
         """Return the coefficients, the loss, the relative gap, whether the vertex is optimal,
         and the number of pivots."""
-        cdef Py_ssize_t j, n = self.n, before = self.pivoter.pivots
-        cdef double loss, gap, rounding
+        cdef Py_ssize_t before = self.pivoter.pivots
+        cdef double loss, gap
         cdef bint optimal
         cdef double[::1] coef = np.empty(self.p)
         poll()
         with nogil:
-            for j in range(self.p):
-                # No score can reach the total weight, so a larger penalty acts the same.
-                self.up[n + j] = 2 * self.total_weight
-                if self.X.unit[j] != 0:
-                    self.up[n + j] = min(self.up[n + j], penalty[j] * self.X.unit[j])
-                self.down[n + j] = self.up[n + j]
-            self.flips = 0
-            optimal = self.optimize(before + most_pivots)
-            if self.pivoter.pivots > before:
-                self.band = max(self.band // 2, 8 * self.flips + 100)
-            if optimal and self.has_flat_edge():
-                optimal = self.break_ties(before + most_pivots)
-            gap = self.certify(&loss)
-            for j in range(self.p):
-                # A penalized coefficient must be exactly zero to count as dropped.
-                rounding = self.zero if self.up[n + j] > 0 else 1e-3 * self.zero
-                coef[j] = 0 if fabs(self.value[n + j]) <= rounding else self.coef[j]
+            optimal = self.solve_into(&penalty[0], most_pivots, &coef[0], &loss, &gap)
         return coef.base, loss, gap, optimal, self.pivoter.pivots - before
+
+    cdef int solve_into(
+        self, const double* penalty, Py_ssize_t most_pivots, double* coef, double* loss, double* gap
+    ) except -1 nogil:
+        cdef Py_ssize_t j, n = self.n, before = self.pivoter.pivots
+        cdef double rounding
+        for j in range(self.p):
+            # No score can reach the total weight, so a larger penalty acts the same.
+            self.up[n + j] = 2 * self.total_weight
+            if self.X.unit[j] != 0:
+                self.up[n + j] = min(self.up[n + j], penalty[j] * self.X.unit[j])
+            self.down[n + j] = self.up[n + j]
+        self.flips = 0
+        cdef int optimal = self.optimize(before + most_pivots)
+        if self.pivoter.pivots > before:
+            self.band = max(self.band // 2, 8 * self.flips + 100)
+        if optimal and self.has_flat_edge():
+            optimal = self.break_ties(before + most_pivots)
+        gap[0] = self.certify(loss)
+        for j in range(self.p):
+            # A penalized coefficient must be exactly zero to count as dropped.
+            rounding = self.zero if self.up[n + j] > 0 else 1e-3 * self.zero
+            coef[j] = 0 if fabs(self.value[n + j]) <= rounding else self.coef[j]
+        return optimal
 
     cdef int optimize(self, Py_ssize_t pivot_limit) except -1 nogil:
         cdef Py_ssize_t round_length = 1000 + 10 * min(self.n, self.p), strays = 0, flips = 0, before
@@ -358,3 +366,24 @@ cdef class Simplex(Vertex):
             if variable < n:
                 self.set_dual(variable, -self.pivoter.reduced[slot])
         return stop
+
+
+def solve_each(list kernels, const double[:, ::1] penalties, Py_ssize_t pivots_per_variable):
+    """Solve problems with the same columns, each at its row of `penalties`. Returns a row of
+    coefficients and a loss for each, the largest gap, and whether all are optimal."""
+    cdef Py_ssize_t k
+    cdef Simplex kernel
+    cdef double gap, worst = 0
+    cdef bint optimal = True
+    found = np.empty((len(kernels), penalties.shape[1])), np.empty(len(kernels))
+    cdef double[:, ::1] coef = found[0]
+    cdef double[::1] losses = found[1]
+    poll()
+    for k, kernel in enumerate(kernels):
+        with nogil:
+            optimal &= kernel.solve_into(
+                &penalties[k, 0], pivots_per_variable * (kernel.n + kernel.p), &coef[k, 0],
+                &losses[k], &gap,
+            )
+        worst = max(worst, gap)
+    return *found, worst, optimal

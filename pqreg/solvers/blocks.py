@@ -10,8 +10,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import sparse
 
+from pqreg._kernels.basis_map import BasisMap
+from pqreg._kernels.small_svd import right_singular
 from pqreg.arrays import Bools, Floats, Ints, row_chunks
 from pqreg.design import Design
 from pqreg.errors import OptionError, UsageError, did_you_mean, listing
@@ -149,7 +150,7 @@ class BlockBasis:
 
     def __init__(self, problem: Problem, blocks: Blocks, coded: Bools | None = None) -> None:
         sample = problem.samples[0]
-        n_rows, n_columns = problem.design.X.shape
+        n_rows = problem.design.n_rows
         n_spanning = min(n_rows, len(blocks.free))
         most = n_spanning + int(np.minimum(blocks.sizes, n_rows).sum())
         builder = _Builder(problem.design.X, sample, most)
@@ -173,28 +174,13 @@ class BlockBasis:
         self.weights: Floats = blocks.weights(sizes)[self.groups]
         #: The weighted mean square of each column of `Z`.
         self.mean_squares: Floats = builder.mean_squares[: builder.width]
-        self._overlap = builder.overlap
-        self._to_columns = builder.mapping()
-        self._free = blocks.free
-        self._from_free = self._to_columns[blocks.free][:, : self.n_free].toarray()
-        # Free columns come after the last group, and after them those that are never in.
-        position = np.full(len(blocks), len(self.groups) + 1)
-        position[self.groups] = np.arange(len(self.groups))
-        self._group_of = np.full(n_columns, len(self.groups) + 1)
-        self._group_of[blocks.columns] = np.repeat(position, blocks.sizes)
-        self._group_of[sample.columns.norm == 0] = len(self.groups) + 1
-        self._group_of[blocks.free] = len(self.groups)
+        usable = sample.columns.norm > 0
+        self._map = BasisMap(*builder.mapping(), builder.overlap, self.starts, blocks.free, usable)
 
-    def coef(self, theta: Floats) -> Floats:
-        """The problem's coefficients with the fit ``Z @ theta``, for one or several equations."""
-        coef = self._to_columns @ theta
-        coef[self._free] -= self._from_free @ (self._overlap @ coef)
-        return coef
-
-    def columns_in(self, selected: Bools) -> Bools:
-        """Which design columns are in the model, given which groups are (x equations)."""
-        always = np.ones((1, *selected.shape[1:]), dtype=bool)
-        return np.concatenate((selected, always, ~always)).take(self._group_of, axis=0)
+    def expand(self, theta: Floats) -> tuple[Floats, Bools]:
+        """The problem's coefficients with the fit ``Z @ theta.T``, and which are in the model.
+        `theta` has a row for each equation, and the results a column."""
+        return self._map.expand(theta)
 
 
 def _batches(blocks: Blocks, n_rows: int) -> Iterator[tuple[Ints, Ints]]:
@@ -240,7 +226,7 @@ class _Builder:
             triangle = np.linalg.qr(stacked, mode="r")
         norm = self.sample.columns.norm[columns][:, None, :]
         unit = np.divide(1, norm if normalize else 1, out=np.zeros_like(norm), where=norm > 0)
-        _, singular, directions = np.linalg.svd(triangle * unit, full_matrices=False)
+        singular, directions = right_singular(triangle * unit)
         directions *= unit
         rounding = np.finfo(float).eps * singular[:, :1]
         kept = singular > _RANK_TOLERANCE * np.linalg.norm(directions * norm, axis=2) + rounding
@@ -261,11 +247,10 @@ class _Builder:
         self._parts.append((directions[kept].ravel(), sources.ravel(), lengths))
         return kept.sum(axis=1), stretched.any(axis=1)
 
-    def mapping(self) -> sparse.csr_array:
-        """Design columns x basis columns."""
+    def mapping(self) -> tuple[Floats, Ints, Ints]:
+        """Design columns x basis columns, in compressed columns."""
         values, sources, lengths = map(np.concatenate, zip(*self._parts, strict=True))
-        shape = (self.X.shape[1], self.width)
-        return sparse.csc_array((values, sources, np.cumsum(lengths)), shape=shape).tocsr()
+        return values, sources, np.cumsum(lengths)
 
     def _residuals(self, columns: Ints) -> Iterator[tuple[slice, Floats]]:
         """The scaled columns less their projection, some rows at a time: groups x rows x size."""

@@ -140,13 +140,12 @@ class ExpectilePath(PathSolver):
         self._kernel.restart(theta)
 
     def _candidate(self, lam: float, residual: float) -> Candidate:
-        objective, gap, _, selected = self._kernel.report()
-        basis, is_coupled = self._basis, len(self._units) > 1
+        objective, gap, _ = self._kernel.report()
+        is_coupled = len(self._units) > 1
         has_dual = self._is_convex and lam > 0 and self._scale_strength(lam) > 0 and objective > 0
-        free = basis.columns_in(selected[1:] if basis.n_free else selected)
         return Candidate(
             lam=float(lam),
-            estimate=self._problem.estimate(basis.coef(self._kernel.theta.T), free),
+            estimate=self._problem.estimate(*self._basis.expand(self._kernel.theta)),
             objective=objective,
             gap=abs(gap) / objective if has_dual else residual,
             converged=residual <= _TOLERANCE,

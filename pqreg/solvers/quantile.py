@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pqreg._kernels.simplex import Simplex
+from pqreg._kernels.simplex import Simplex, solve_each
 from pqreg._kernels.simplex_matrix import DenseMatrix, SparseMatrix
 from pqreg._kernels.simplex_matrix import Matrix as KernelMatrix
 from pqreg.arrays import Floats, Ints, Matrix, dense_block
@@ -61,7 +61,7 @@ class QuantileSolver:
     ) -> None:
         weights = np.ones(len(y)) if weights is None else np.ascontiguousarray(weights, float)
         self._X, self._y, self._weights = X, np.ascontiguousarray(y, dtype=float), weights
-        self._is_new = True
+        self._needs_start = len(y) > _MANY_ROWS
         self._tau = np.ascontiguousarray(tau, dtype=float)
         self._kernel = Simplex(
             _kernel_matrix(X, _root_mean_squares(X, weights) if norm is None else norm),
@@ -76,10 +76,23 @@ class QuantileSolver:
         penalty = np.zeros(p) if penalty is None else np.ascontiguousarray(penalty, dtype=float)
         if start is not None:
             self._kernel.restart(np.ascontiguousarray(start, float), n // 4 + 4 * p + 200)
-        elif self._is_new and n > _MANY_ROWS:
+        elif self._needs_start:
             self._start_from_subsample(penalty)
-        self._is_new = False
+        self._needs_start = False
         return Solution(*self._kernel.solve(penalty, MOST_PIVOTS_PER_VARIABLE * (n + p)))
+
+    @staticmethod
+    def solve_each(
+        solvers: list[QuantileSolver], penalties: Floats
+    ) -> tuple[Floats, Floats, float, bool]:
+        """Solve each at its row of `penalties`, in one call to the kernel. Returns the rows of
+        coefficients, the losses, the largest gap, and whether all converged."""
+        for position, solver in enumerate(solvers):
+            if solver._needs_start:
+                solver._start_from_subsample(penalties[position])
+                solver._needs_start = False
+        kernels = [solver._kernel for solver in solvers]
+        return solve_each(kernels, np.ascontiguousarray(penalties), MOST_PIVOTS_PER_VARIABLE)
 
     def _start_from_subsample(self, penalty: Floats) -> None:
         n, n_free = len(self._y), int(np.count_nonzero(penalty == 0)) or 1

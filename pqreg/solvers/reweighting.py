@@ -73,14 +73,20 @@ class Lassos:
             QuantileSolver(sample.X, sample.y, equation.tau, sample.weights, sample.columns.norm)
             for sample, equation in zip(problem.samples, problem.system.equations, strict=True)
         ]
+        self._workers, count = workers, len(self.solvers)
         is_large = math.prod(problem.samples[0].X.shape) >= _WORTH_A_THREAD
-        self._workers = workers if is_large else SERIAL
+        step = 1 if is_large else count
+        self._batches = [slice(first, first + step) for first in range(0, count, step)]
 
     def solve(self, weights: Floats) -> LassoFit:
-        tasks = list(zip(self.solvers, weights / self._shares[:, None], strict=True))
-        solutions = self._workers.map_in_place(lambda task: task[0].solve(task[1]), tasks)
-        coef, losses, gaps, converged, _ = zip(*solutions, strict=True)
-        return LassoFit(np.array(coef), float(self._shares.dot(losses)), max(gaps), all(converged))
+        penalties = weights / self._shares[:, None]
+        solved = self._workers.map_in_place(
+            lambda batch: QuantileSolver.solve_each(self.solvers[batch], penalties[batch]),
+            self._batches,
+        )
+        coef, losses, gaps, converged = zip(*solved, strict=True)
+        loss = float(self._shares.dot(np.concatenate(losses)))
+        return LassoFit(np.concatenate(coef), loss, max(gaps), all(converged))
 
     def null_scores(self, penalized: Bools) -> Floats:
         """The smallest weights that keep the penalized coefficients at zero."""
@@ -156,7 +162,7 @@ class ReweightedPath(PathSolver):
         for _ in range(_MOST_REWEIGHTINGS):
             updated = self._rule.weights(fit.coef, lam)
             # A weight that rises on a zero coefficient leaves the solution optimal.
-            matters = (updated < weights) | ((updated > weights) & (fit.coef != 0))
+            matters = np.where(fit.coef, updated != weights, updated < weights)
             new, old = updated[matters], weights[matters]
             change = float((1 - np.minimum(new, old) / np.maximum(new, old)).max(initial=0))
             if change <= _SETTLED:

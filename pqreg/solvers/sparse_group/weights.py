@@ -51,9 +51,7 @@ class Layout:
     def estimate(self, coef: Floats) -> Estimate:
         if self._basis is None:
             return self._problem.estimate(coef[:, None])
-        selected = self.program.lengths(coef)[1:-1, None] > 0
-        columns = self._basis.coef(coef[:, None])
-        return self._problem.estimate(columns, self._basis.columns_in(selected))
+        return self._problem.estimate(*self._basis.expand(coef[None]))
 
 
 def count_distinct_rows(program: Program) -> int:

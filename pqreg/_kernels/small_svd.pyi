@@ -1,0 +1,3 @@
+from pqreg.arrays import Floats
+
+def right_singular(stack: Floats) -> tuple[Floats, Floats]: ...
