@@ -22,6 +22,8 @@ _LEAST_RETREAT, _MOST_RETREAT = 1e-3, 0.03
 _BOLDNESS = 0.99
 #: A gap that has grown this much shows that the start was too far off.
 _DIVERGED = 1e3
+#: A coefficient below this share of its slack is vanishing, even if it began at zero.
+_FAR_SMALLER = 1e-4
 
 
 def _cholesky(parts: list[tuple[Floats, Floats]], diagonal: Floats) -> Floats:
@@ -110,16 +112,17 @@ class InteriorPoint:
 
     def _vanishing(self, earlier: Floats) -> Bools:
         """Of a coefficient and its dual's slack, one goes to zero. It is the coefficient if that
-        is the smaller, and has shrunk since an `earlier` point far back on the central path."""
+        is far the smaller, or is the smaller and has shrunk since an `earlier` point far back on
+        the central path."""
         balls, grouped, lasso = self.balls, self._grouped, self._lasso
         now, then = np.abs([self.coef, earlier]) * self.program.norm / self._scale
         vanishing = np.zeros(len(now), dtype=bool)
         slacks = self.boxes.slacks[:, self._n :]
         slack = slacks.min(axis=0) / slacks.sum(axis=0)
-        vanishing[lasso] = now[lasso] < np.minimum(slack, then[lasso] / 2)
+        vanishing[lasso] = now[lasso] < np.clip(then[lasso] / 2, _FAR_SMALLER * slack, slack)
         slack = 1 - np.sqrt(np.add.reduceat(balls.dual[1] ** 2, balls.starts)) / balls.dual[0]
         now, then = np.maximum.reduceat([now[grouped], then[grouped]], balls.starts, axis=1)
-        vanishing[grouped] |= (now < np.minimum(slack, then / 2))[balls.group]
+        vanishing[grouped] |= (now < np.clip(then / 2, _FAR_SMALLER * slack, slack))[balls.group]
         return vanishing
 
     def _step(self) -> bool:
