@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import spotrf, spotri
+from scipy.linalg.lapack import spotrf, strtri
 
 from pqreg._kernels.dual_admm import DualAdmm
 from pqreg.arrays import Bools, Floats, row_chunks
@@ -20,6 +20,17 @@ LARGEST_FACTORED = 2000
 _FEW_ITERATIONS = 16
 #: The step as a multiple of the residuals' spread, and the columns' step over the rows'.
 _STEP, _COLUMN_STEP = 1.5, 3.0
+
+
+def _invert_triangle(L: NDArray[np.float32]) -> None:
+    """In place and by halves, since matrix products are several times faster than LAPACK here."""
+    if len(L) <= 48:
+        L[:] = strtri(L, lower=1)[0]
+        return
+    half = len(L) // 2
+    _invert_triangle(L[:half, :half])
+    _invert_triangle(L[half:, half:])
+    L[half:, :half] = -(L[half:, half:] @ L[half:, :half]) @ L[:half, :half]
 
 
 class WorkingSet:
@@ -43,10 +54,17 @@ class WorkingSet:
 
     def _invert(self) -> NDArray[np.float32] | None:
         X, v = self._program.X, self._program.row_weights.astype(np.float32)
-        matrix = gram(X, v) if len(X) > X.shape[1] else (X @ X.T) * np.outer(v**0.5, v**0.5)
+        if len(X) > X.shape[1]:
+            matrix = gram(X, v)
+        else:
+            weighted = X * np.sqrt(v)[:, None]
+            matrix = weighted @ weighted.T
         np.fill_diagonal(matrix, matrix.diagonal() + 1)
-        cholesky, failed = spotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
-        return None if failed else spotri(cholesky, lower=1, overwrite_c=1)[0]
+        factor, failed = spotrf(matrix.T, lower=1, overwrite_a=1)
+        if failed:
+            return None
+        _invert_triangle(factor)
+        return (factor.T @ factor).T
 
     def _patience(self, start: Point) -> int:
         """The iterations that take about as long as `finish`; the costs are in flops."""
