@@ -13,7 +13,7 @@ demo: build
 	print(pqreg.riaq("ViolentCrimesPerPop ~ .", crime, groups="division").fit().summary())'
 
 test: .venv/developer
-	"$(BIN)/python" -m pytest $(ARGS)
+	"$(BIN)/python" -m pytest --numprocesses=auto --maxprocesses=4 $(ARGS)
 
 build: .venv/built
 

@@ -36,7 +36,7 @@ def test_a_job_prints_ours_and_lists_a_missing_peer(monkeypatch, capsys):
     small = replace(job, make=lambda: replace(job.make(), lam=np.array([0.2])))
     monkeypatch.setitem(jobs.JOBS, "mqr", small)
     monkeypatch.delenv("PQREG_MQR_LIBRARY", raising=False)
-    speed.main(["mqr", "--repeats", "2"])
+    speed.main(["mqr", "--repeats", "2", "--window", "0"])
     _, _, ours, peer, _ = capsys.readouterr().out.splitlines()
     assert ours.split()[0] == "pqreg"
     assert float(ours.split()[1]) > 0

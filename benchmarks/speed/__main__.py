@@ -1,6 +1,6 @@
 """Run our solvers and each installed peer on the same data and grid, with one thread each.
 
-`seconds` is the best of a few calls, and `ratio` is that time over ours. `memory` is how far the
+`seconds` is the best of repeated calls, and `ratio` is that time over ours. `memory` is how far the
 first call raises the peak resident size. `gap` is the largest relative excess, over the grid, of a
 solver's objective above the lowest that any solver reached; one function computes it for all.
 
@@ -33,7 +33,8 @@ def main(arguments: list[str] | None = None) -> None:
     )
     parser.add_argument("jobs", nargs="*", metavar="job", help=f"any of {', '.join(JOBS)}")
     parser.add_argument("--peers", nargs="*", help="only peers whose names start with these")
-    parser.add_argument("--repeats", type=int, default=5, help="calls of a quick solver (5)")
+    parser.add_argument("--repeats", type=int, default=5, help="least calls of a quick solver (5)")
+    parser.add_argument("--window", type=float, default=5, help="least seconds of such calls (5)")
     parser.add_argument("--limit", type=float, help="seconds a call may take (60; riaq, mqr more)")
     parser.add_argument("--cpu-time", action="store_true", help="for a machine that is busy")
     options = parser.parse_args(arguments)
@@ -59,6 +60,7 @@ def _run(name: str, job: Job, options: argparse.Namespace) -> bool:
                     solver,
                     Path(folder),
                     repeats=options.repeats,
+                    window=options.window,
                     limit=limit,
                     cpu_time=options.cpu_time,
                 )
@@ -108,7 +110,7 @@ def _measured_cells(
         notes.append(f"objective below ours at {ahead} of {len(gaps)} values")
     return [
         f"{got.seconds:.3g}",
-        f"{ratio:.1f}",
+        f"{ratio:.3g}" if ratio < 100 else f"{ratio:.0f}",
         f"{got.megabytes:.0f} MB",
         f"{np.fmax.reduce(gaps):.1e}",
         "; ".join(filter(None, notes)),

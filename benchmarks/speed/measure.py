@@ -43,9 +43,13 @@ class Measurement:
 
 
 def measure(
-    solver: Solver, folder: Path, *, repeats: int, limit: float, cpu_time: bool
+    solver: Solver, folder: Path, *, repeats: int, window: float, limit: float, cpu_time: bool
 ) -> Measurement:
-    """Time `solver`, with one thread, on the problem in `folder`. Past `limit`: TimeoutError."""
+    """Time `solver`, with one thread, on the problem in `folder`. Past `limit`: TimeoutError.
+
+    Calls go on for `window` seconds at least, so that on a shared machine one busy moment cannot
+    cover all the calls of a quick solver.
+    """
     if solver.language == "Python":
         command = [sys.executable, "-m", "benchmarks.speed.solvers"]
     elif shutil.which("Rscript"):
@@ -70,7 +74,8 @@ def measure(
             memory = PeakMemory(worker.pid)
             times = [_timed_call(worker, log, limit)[cpu_time]]
             megabytes = memory.megabytes()
-            while len(times) < repeats and times[0] < min(_LONG_SECONDS, limit / 2):
+            is_quick = times[0] < min(_LONG_SECONDS, limit / 2)
+            while is_quick and (len(times) < repeats or sum(times) < window):
                 times.append(_timed_call(worker, log, limit)[cpu_time])
             worker.communicate()
         finally:
