@@ -95,9 +95,17 @@ def test_progress_shows_for_long_work_in_a_terminal(stream, progress, delay, sho
     assert ("folds" in sys.stderr.getvalue()) == shown
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX timers")
+@pytest.fixture
+def hears_ctrl_c():
+    """A shell's background jobs start with the signal ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("n_jobs", [1, 2])
-def test_ctrl_c_stops_the_kernel_in_every_thread(n_jobs):
+def test_ctrl_c_stops_the_kernel_in_every_thread(n_jobs, hears_ctrl_c):
     slow = model("rq", 4000, 1500)
     solver = pqreg.solvers.quantile.QuantileSolver
     started, outcomes = threading.Event(), []
