@@ -43,10 +43,11 @@ def test_every_form_of_a_frame_gives_one_design(form, formula):
 
 def test_decimals_records_and_lazy_frames():
     small = DATA[["y", "x"]]
+    decimals = small.apply(lambda column: column.map(Decimal))
     for data in (
-        small.map(Decimal),
-        small.map(Decimal).astype("object").convert_dtypes(),
-        pl.DataFrame(small.map(Decimal).to_dict("list")),
+        decimals,
+        decimals.astype("object").convert_dtypes(),
+        pl.DataFrame(decimals.to_dict("list")),
         small.to_records(index=False),
         small.to_dict("records"),
         pl.from_pandas(small).lazy(),

@@ -157,7 +157,8 @@ def test_sparse_exog_and_several_responses_without_a_refit(path):
 )
 def test_row_labels(index, path):
     loaded = reloaded(pqreg.rq("y ~ x", DATA.set_axis(index)).fit(), path)
-    assert_index_equal(loaded.resid.index, index, check_freq=False)
+    # Appending a label drops a date range's frequency, which is not saved.
+    assert_index_equal(loaded.resid.index, index.append(index[:1])[:-1])
 
 
 @pytest.mark.parametrize(
