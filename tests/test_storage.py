@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from pandas.testing import assert_frame_equal, assert_index_equal
+from pandas.testing import assert_frame_equal, assert_series_equal
 from patsy import bs, center  # noqa: F401
 from scipy import sparse
 from scipy.special import expit  # noqa: F401
@@ -156,9 +156,8 @@ def test_sparse_exog_and_several_responses_without_a_refit(path):
     ids=lambda index: str(index.dtype),
 )
 def test_row_labels(index, path):
-    loaded = reloaded(pqreg.rq("y ~ x", DATA.set_axis(index)).fit(), path)
-    # Appending a label drops a date range's frequency, which is not saved.
-    assert_index_equal(loaded.resid.index, index.append(index[:1])[:-1])
+    fit = pqreg.rq("y ~ x", DATA.set_axis(index)).fit()
+    assert_series_equal(reloaded(fit, path).resid, fit.resid.set_axis(index), check_freq=False)
 
 
 @pytest.mark.parametrize(
