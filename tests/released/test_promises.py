@@ -1,0 +1,54 @@
+"""Programs and pickles from each release still work, and give the numbers that they did."""
+
+import gzip
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.released.make import FOLDER, public_api, report
+
+pytestmark = pytest.mark.filterwarnings("ignore::pqreg.PqregWarning")
+
+FROZEN = {
+    path.name.split("-")[0]: pickle.loads(gzip.decompress(path.read_bytes()))
+    for path in FOLDER.glob("*-pickles.gz")
+}
+#: Defaults that gave wrong answers. The changelog says how to ask for each by name.
+CORRECTED_DEFAULTS = {("pqreg.RIAQ.fit", "intercept")}
+
+
+@pytest.mark.parametrize("commit", FROZEN)
+def test_released_calls_still_bind(commit):
+    now = public_api()
+    for name, released in json.loads((FOLDER / f"{commit}-api.json").read_text()).items():
+        assert name in now
+        if released is None:
+            continue
+        current = {parameter[0]: parameter for parameter in now[name]}
+        for position, (argument, kind, default) in enumerate(released):
+            assert current[argument][1] == kind, (name, argument)
+            if kind != "KEYWORD_ONLY":
+                assert now[name][position][0] == argument, (name, argument)
+            if (name, argument) not in CORRECTED_DEFAULTS:
+                assert current[argument][2] == default, (name, argument)
+        for argument in set(current) - {parameter[0] for parameter in released}:
+            assert "_empty" not in current[argument][2], f"{name} now requires {argument}"
+
+
+@pytest.mark.parametrize(
+    ("commit", "kind"), [(commit, kind) for commit in FROZEN for kind in FROZEN[commit]["pickles"]]
+)
+def test_released_pickles_report_the_same(commit, kind):
+    frozen = FROZEN[commit]
+    is_plain_data = kind.startswith(("result", "path", "summary"))
+    if not is_plain_data and int(pd.__version__.split(".")[0]) < int(frozen["pandas"][0]):
+        pytest.skip("holds pandas objects, which an older pandas cannot unpickle")
+    said = report(kind, pickle.loads(frozen["pickles"][kind]))
+    for key, expected in frozen["reports"][kind].items():
+        if isinstance(expected, str) or key == "names":
+            assert said[key] == expected, key
+        else:
+            np.testing.assert_allclose(said[key], expected, rtol=1e-6, atol=1e-9, err_msg=key)
