@@ -69,7 +69,7 @@ test-asan test-bounds: .venv/developer
 	cp -R pqreg datasets tests benchmarks setup.py pyproject.toml LICENSE README.md build/$@
 	rm -f build/$@/pqreg/_kernels/*.so
 	cd build/$@ && $(BUILD_FLAGS) "$(BIN)/python" setup.py --quiet build_ext --inplace
-	cd build/$@ && $(RUN_FLAGS) "$(BIN)/python" -m pytest --capture=sys tests/test_kernel_*.py $(ARGS)
+	cd build/$@ && $(RUN_FLAGS) "$(BIN)/python" -m pytest --capture=sys tests/kernels $(ARGS)
 
 clean:
 	rm -rf .venv build dist docs/_build *.egg-info pqreg/_kernels/*.so

@@ -25,7 +25,7 @@ from scipy.signal import lfilter
 
 import pqreg
 from benchmarks.memory import PeakMemory
-from pqreg.arrays import Floats, Ints, Matrix, row_chunks
+from pqreg.core.arrays import Floats, Ints, Matrix, row_chunks
 from pqreg.errors import PqregWarning
 from pqreg.solvers.quantile import QuantileSolver
 

@@ -6,11 +6,14 @@ The names in ``__all__``, `pqreg.datasets` and `pqreg.sklearn` are public. Other
 from pqreg import _build_check  # noqa: F401  (first, to explain an unbuilt checkout)
 
 # isort: split
-from pqreg import datasets
+from pqreg import _moved, datasets
 from pqreg.errors import (
     ConvergenceWarning,
+    DataError,
     DataWarning,
+    InferenceError,
     InferenceWarning,
+    OptionError,
     PqregError,
     PqregWarning,
     SelectionWarning,
@@ -27,6 +30,8 @@ from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.results.storage import load
 
+_moved.forward_old_addresses()
+
 __version__ = "0.1.0"
 
 __all__ = [
@@ -36,9 +41,12 @@ __all__ = [
     "MQR",
     "RIAQ",
     "ConvergenceWarning",
+    "DataError",
     "DataWarning",
     "HetQR",
+    "InferenceError",
     "InferenceWarning",
+    "OptionError",
     "Path",
     "PqregError",
     "PqregWarning",

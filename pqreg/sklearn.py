@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 import pqreg
-from pqreg.arrays import Floats, Matrix
+from pqreg.core.arrays import Floats, Matrix
 from pqreg.errors import OptionError
 from pqreg.models.options import read_flag
 

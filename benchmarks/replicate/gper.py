@@ -8,8 +8,8 @@ import pandas as pd
 
 import pqreg
 from benchmarks.montecarlo import Figures, report, run_draws
+from pqreg.core.losses import expectile_loss
 from pqreg.datasets import load_birthwt, make_gper
-from pqreg.losses import expectile_loss
 
 MEAN_GROUPS, SCALE_GROUP = {6, 12, 15, 20}, 1
 #: By tau, penalty and method: groups selected, and the percentage of draws with group 1.

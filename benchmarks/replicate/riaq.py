@@ -8,8 +8,8 @@ import pandas as pd
 
 import pqreg
 from benchmarks.montecarlo import report, run_draws
-from pqreg.arrays import Floats
-from pqreg.losses import check_loss
+from pqreg.core.arrays import Floats
+from pqreg.core.losses import check_loss
 
 TAUS = (0.5, 0.75, 0.9)
 #: The RMSE at each of `TAUS`, by example, error law and number of predictors.

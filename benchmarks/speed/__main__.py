@@ -19,7 +19,7 @@ import numpy as np
 from benchmarks.speed.jobs import JOBS, Job, Solver
 from benchmarks.speed.measure import FailedError, Measurement, SkippedError, measure
 from benchmarks.speed.problems import Problem
-from pqreg.arrays import Floats
+from pqreg.core.arrays import Floats
 
 _ROW = "  {:<24} {:>9} {:>8} {:>9} {:>8}  {}"
 _ROUNDING = 1e-7

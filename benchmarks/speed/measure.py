@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks.memory import PeakMemory
 from benchmarks.speed.jobs import Solver
-from pqreg.arrays import Floats
+from pqreg.core.arrays import Floats
 
 _HERE = Path(__file__).resolve().parent
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")

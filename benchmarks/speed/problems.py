@@ -8,7 +8,7 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.stats import expectile
 
-from pqreg.arrays import Floats, Ints
+from pqreg.core.arrays import Floats, Ints
 from pqreg.datasets import Simulation, make_mqr, make_riaq
 
 GROUP_SIZE = 3

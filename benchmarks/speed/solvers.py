@@ -15,7 +15,7 @@ import numpy as np
 
 import pqreg
 from benchmarks.speed.problems import Problem
-from pqreg.arrays import Floats
+from pqreg.core.arrays import Floats
 
 Prepared = tuple[Callable[[], Any], Callable[[Any], Any]]
 

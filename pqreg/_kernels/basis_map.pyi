@@ -1,4 +1,4 @@
-from pqreg.arrays import Bools, Floats, Ints
+from pqreg.core.arrays import Bools, Floats, Ints
 
 class BasisMap:
     def __init__(

@@ -1,4 +1,4 @@
-from pqreg.arrays import Floats, Ints
+from pqreg.core.arrays import Floats, Ints
 
 def best_clusterings(
     A: Floats, g: Floats, b: Floats, estimates: Floats, most: Ints, nat: float

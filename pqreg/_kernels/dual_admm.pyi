@@ -2,7 +2,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pqreg._kernels.group_gap import GroupGap
-from pqreg.arrays import Floats
+from pqreg.core.arrays import Floats
 
 class DualAdmm:
     def __init__(

@@ -1,4 +1,4 @@
-from pqreg.arrays import Floats, Ints
+from pqreg.core.arrays import Floats, Ints
 
 class GroupGap:
     def __init__(

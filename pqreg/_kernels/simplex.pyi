@@ -1,5 +1,5 @@
 from pqreg._kernels.simplex_vertex import Vertex
-from pqreg.arrays import Floats
+from pqreg.core.arrays import Floats
 
 class Simplex(Vertex):
     def restart(self, coef: Floats, band: int) -> None: ...

@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pqreg.arrays import Floats, Ints
+from pqreg.core.arrays import Floats, Ints
 
 class Matrix:
     n: int

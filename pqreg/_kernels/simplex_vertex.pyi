@@ -1,5 +1,5 @@
 from pqreg._kernels.simplex_matrix import Matrix
-from pqreg.arrays import Floats
+from pqreg.core.arrays import Floats
 
 class Vertex:
     def __init__(self, X: Matrix, y: Floats, weights: Floats, tau: Floats) -> None: ...

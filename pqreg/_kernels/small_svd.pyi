@@ -1,3 +1,3 @@
-from pqreg.arrays import Floats
+from pqreg.core.arrays import Floats
 
 def right_singular(stack: Floats) -> tuple[Floats, Floats]: ...

@@ -1,4 +1,4 @@
-from pqreg.arrays import Floats, Ints
+from pqreg.core.arrays import Floats, Ints
 
 def group_sums(X: Floats, group: Ints, values: Floats, n_groups: int) -> Floats: ...
 

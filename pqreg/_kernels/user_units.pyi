@@ -1,4 +1,4 @@
-from pqreg.arrays import Bools, Floats, Ints
+from pqreg.core.arrays import Bools, Floats, Ints
 
 class UserUnits:
     def __init__(

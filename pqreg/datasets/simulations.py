@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri, ndtr, ndtri, stdtrit
 
-from pqreg.arrays import Floats
+from pqreg.core.arrays import Floats
 from pqreg.errors import OptionError, check_choice, listing
 
 Seed = int | np.random.Generator | None

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pqreg.arrays import Floats, Ints, row_chunks
+from pqreg.core.arrays import Floats, Ints, row_chunks
 from pqreg.errors import DataError
 from pqreg.formula.expressions import NoCompleteRows
 from pqreg.formula.factors import Recipe, Scope, Value

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pqreg.arrays import Bools
+from pqreg.core.arrays import Bools
 from pqreg.errors import DataError, PqregError
 from pqreg.formula.transforms import transform_class
 from pqreg.inputs.columns import EXACT_INTEGERS, is_missing

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype, is_list_like
 
-from pqreg.arrays import Bools, Floats
+from pqreg.core.arrays import Bools, Floats
 from pqreg.errors import DataError
 from pqreg.formula.expressions import States, compile_expression, evaluate, quote_summaries
 from pqreg.formula.suspects import check_numeric_text

@@ -14,7 +14,7 @@ import patsy.builtins
 from pqreg.errors import DataError, listing
 from pqreg.formula.encoder import Coding, Product
 from pqreg.formula.terms import Term
-from pqreg.memory import check_memory
+from pqreg.runtime.memory import check_memory
 
 #: The factors in one product of a term, each with patsy's ContrastMatrix if it is categorical.
 _Subterm = list[tuple[Hashable, Any]]

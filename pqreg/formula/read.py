@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from pqreg.arrays import Bools, Floats
+from pqreg.core.arrays import Bools, Floats
 from pqreg.errors import DataError, DataWarning, OptionError, warn
 from pqreg.formula.encoder import Coding, FormulaEncoder
 from pqreg.formula.expressions import quoted_name, syntax_tree

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pqreg.arrays import Floats, Ints
+from pqreg.core.arrays import Floats, Ints
 from pqreg.errors import DataError
 from pqreg.formula.expressions import in_code
 from pqreg.formula.terms import Factor

@@ -20,7 +20,7 @@ from patsy.parse_formula import parse_formula
 from pqreg.errors import DataError, UsageError, did_you_mean
 from pqreg.formula.expressions import compile_expression, in_code, quoted_name, syntax_tree
 from pqreg.inputs.table import Table
-from pqreg.memory import check_memory
+from pqreg.runtime.memory import check_memory
 
 _MARKER = re.compile(r"(keep|group|experiment)\((.*)\)", re.DOTALL)
 _COMMA = Operator(",", 2, 50)

@@ -12,7 +12,7 @@ import numpy as np
 import patsy
 from scipy.interpolate import BSpline
 
-from pqreg.arrays import Floats
+from pqreg.core.arrays import Floats
 from pqreg.errors import DataWarning, warn
 
 

@@ -11,18 +11,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from pqreg.arrays import Floats, Ints
-from pqreg.design import Design
-from pqreg.equations import System
+from pqreg.core.arrays import Floats, Ints
+from pqreg.core.design import Design
+from pqreg.core.equations import System
+from pqreg.core.structure import Estimate
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.fit import OracleFit, params_on
 from pqreg.inference.splitting import Units
 from pqreg.inference.stacked import Component, triangle
-from pqreg.parallel import Workers
+from pqreg.runtime.parallel import Workers
 from pqreg.solvers.least_squares import solve_asymmetric_least_squares
 from pqreg.solvers.quantile import QuantileSolver
 from pqreg.solvers.refit import refit
-from pqreg.structure import Estimate
 
 #: The weight of a row that was not drawn. It matters only to a parameter that the resample leaves
 #: undetermined, and dropping that one would change the meaning of the others.

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pqreg.arrays import Floats
+from pqreg.core.arrays import Floats
+from pqreg.core.losses import expectile_weights
 from pqreg.inference import density
 from pqreg.inference.fit import OracleFit
 from pqreg.inference.stacked import Component, tall_chunks
-from pqreg.losses import expectile_weights
 
 #: Shares of non-positive densities over which "nid" warns, and is given up as a default.
 _MANY_ROWS, _TOO_MANY_ROWS = 0.1, 1 / 3

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Protocol
 
-from pqreg.arrays import Ints
-from pqreg.design import Design
+from pqreg.core.arrays import Ints
+from pqreg.core.design import Design
 from pqreg.errors import OptionError, UsageError, check_choice, did_you_mean, listing
 
 #: The estimators for each loss; the first is the default.

@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from pqreg.arrays import Floats
+from pqreg.core.arrays import Floats
 from pqreg.errors import OptionError, did_you_mean, listing
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?![\w.])")

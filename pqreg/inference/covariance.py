@@ -7,17 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from pqreg.arrays import Floats
-from pqreg.design import Design
-from pqreg.equations import System
+from pqreg.core.arrays import Floats
+from pqreg.core.design import Design
+from pqreg.core.equations import System
+from pqreg.core.structure import Structure
 from pqreg.inference.bootstrap import bootstrap_root
 from pqreg.inference.bread import estimate_bread
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.doubts import Findings, examine_clusters, examine_rows
 from pqreg.inference.fit import OracleFit
 from pqreg.inference.meat import cluster_meat, joint_quantile_meat, quantile_meat, row_meat
-from pqreg.parallel import Workers
-from pqreg.structure import Structure
+from pqreg.runtime.parallel import Workers
 
 
 @dataclass(frozen=True, eq=False)

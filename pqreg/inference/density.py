@@ -12,7 +12,7 @@ from math import ceil, exp, pi, sqrt
 import numpy as np
 from scipy.special import ndtri
 
-from pqreg.arrays import Floats
+from pqreg.core.arrays import Floats
 from pqreg.inference.fit import OracleFit, params_on
 from pqreg.inference.median_line import median_slope
 from pqreg.solvers.refit import refit

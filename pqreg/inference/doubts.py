@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pqreg.arrays import Floats, Ints
+from pqreg.core.arrays import Floats, Ints
 from pqreg.inference.bread import ALONE
 from pqreg.inference.fit import OracleFit
 from pqreg.inference.meat import row_scores

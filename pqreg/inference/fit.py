@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from pqreg.arrays import Floats, Ints
-from pqreg.design import Design
-from pqreg.equations import System
+from pqreg.core.arrays import Floats, Ints
+from pqreg.core.design import Design
+from pqreg.core.equations import System
+from pqreg.core.scaling import response_scaling
+from pqreg.core.structure import Estimate, Structure
 from pqreg.errors import listing
 from pqreg.inference.stacked import Stacked
-from pqreg.scaling import response_scaling
-from pqreg.structure import Estimate, Structure
 
 #: A fitted value is known to this share of the terms that add up to it...
 _CANCELLATION = 1e-14

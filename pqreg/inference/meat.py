@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pqreg.arrays import Floats, Ints
+from pqreg.core.arrays import Floats, Ints
+from pqreg.core.losses import expectile_weights
 from pqreg.inference.fit import OracleFit
 from pqreg.inference.stacked import tall_chunks
-from pqreg.losses import expectile_weights
 
 
 def row_scores(fit: OracleFit, equation: int, residuals: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pqreg.arrays import Floats
+from pqreg.core.arrays import Floats
 
 _FLAT = 1e-9
 _MAX_STEPS = 200

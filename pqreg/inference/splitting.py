@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pqreg.arrays import Bools, Floats, Ints
-from pqreg.design import Design
+from pqreg.core.arrays import Bools, Floats, Ints
+from pqreg.core.design import Design
 from pqreg.errors import DataError, listing
 from pqreg.selection.folds import shuffled_rows
 

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pqreg.design import Design
-from pqreg.equations import System
+from pqreg.core.design import Design
+from pqreg.core.equations import System
+from pqreg.core.structure import Structure
 from pqreg.errors import ConvergenceWarning, warn
 from pqreg.inference.splitting import Units, complete_subsample
-from pqreg.parallel import SERIAL, Workers
+from pqreg.runtime.parallel import SERIAL, Workers
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Tuning
 from pqreg.selection.tuning import tune
-from pqreg.structure import Structure
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,11 +14,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from pqreg.arrays import Floats, Ints, Matrix, dense_block, row_chunks
-from pqreg.design import Design
-from pqreg.equations import System
+from pqreg.core.arrays import Floats, Ints, Matrix, dense_block, row_chunks
+from pqreg.core.design import Design
+from pqreg.core.equations import System
+from pqreg.core.structure import Structure
 from pqreg.solvers.conditioning import gram
-from pqreg.structure import Structure
 
 #: The least share of a column's sum of squares that the earlier columns may leave unexplained.
 _APART = 1e-5

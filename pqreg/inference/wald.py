@@ -7,11 +7,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from pqreg.arrays import Floats, Ints
-from pqreg.equations import System
+from pqreg.core.arrays import Floats, Ints
+from pqreg.core.equations import System
+from pqreg.core.structure import Structure
 from pqreg.errors import InferenceError, InferenceWarning, warn
 from pqreg.inference.covariance import Covariance
-from pqreg.structure import Structure
 
 #: Singular values below this share of the largest are rounding.
 _RANK_TOLERANCE = 1e-12

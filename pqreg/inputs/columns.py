@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from pqreg.arrays import Bools, Floats, Ints
+from pqreg.core.arrays import Bools, Floats, Ints
 from pqreg.errors import DataError, listing
 
 Labels = tuple[Hashable, ...]

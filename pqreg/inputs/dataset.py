@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pqreg.arrays import Bools, Floats, Ints, Matrix, dense_block, row_chunks
-from pqreg.design import Design
+from pqreg.core.arrays import Bools, Floats, Ints, Matrix, dense_block, row_chunks
+from pqreg.core.design import Design
 from pqreg.inputs.experiments import Experiments
 from pqreg.inputs.rows import Rows
 from pqreg.inputs.source import Source

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from pqreg.arrays import Ints
+from pqreg.core.arrays import Ints
 from pqreg.errors import DataError, OptionError
 from pqreg.inputs.columns import Labels, factorize, has_number_dtype, recode
 from pqreg.inputs.rows import Rows

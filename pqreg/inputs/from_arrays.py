@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.api.types import is_list_like
 from scipy import sparse
 
-from pqreg.arrays import Floats, Matrix
+from pqreg.core.arrays import Floats, Matrix
 from pqreg.errors import DataError, OptionError, listing
 from pqreg.inputs.columns import is_polars, plain_label, to_series
 from pqreg.inputs.dataset import Dataset, NewRows, find_constant, make_design

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pqreg.arrays import Floats, Matrix
+from pqreg.core.arrays import Floats, Matrix
 from pqreg.errors import DataError, UsageError
 from pqreg.inputs.columns import to_numbers, unmasked
 from pqreg.inputs.table import Table
-from pqreg.memory import check_memory
+from pqreg.runtime.memory import check_memory
 
 #: A matrix of more bytes is shared with the user rather than copied.
 _LARGE = 2**25

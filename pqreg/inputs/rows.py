@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api.types import is_list_like
 from scipy import sparse
 
-from pqreg.arrays import Bools, Floats, Ints, Matrix, row_chunks
+from pqreg.core.arrays import Bools, Floats, Ints, Matrix, row_chunks
 from pqreg.errors import DataError, DataWarning, check_choice, listing, warn
 from pqreg.inputs.columns import by_row, is_boolean, plain_dtype, to_numbers, to_series
 from pqreg.inputs.table import Table

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from pqreg.arrays import Ints
-from pqreg.design import Design
+from pqreg.core.arrays import Ints
+from pqreg.core.design import Design
 from pqreg.errors import DataError
 from pqreg.inputs.columns import Labels, by_row, factorize
 from pqreg.inputs.table import Table

@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.api.types import is_list_like
 from scipy import sparse
 
-from pqreg.arrays import Bools, Floats
+from pqreg.core.arrays import Bools, Floats
 from pqreg.errors import DataError, UsageError, did_you_mean, listing
 from pqreg.inputs.columns import has_number_dtype, is_polars, plain_dtype, to_series, unmasked
 

@@ -13,14 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from pqreg import errors
-from pqreg.arrays import Floats, Matrix
-from pqreg.design import Design
+from pqreg.core.arrays import Floats, Matrix
+from pqreg.core.design import Design
 from pqreg.errors import ConvergenceWarning, DataError, OptionError, UsageError, check_choice, warn
 from pqreg.formula.read import read_formula
 from pqreg.inference.choice import CovarianceChoice, read_covariance
 from pqreg.inference.splitting import split_rows
 from pqreg.inputs.dataset import Dataset
-from pqreg.memory import check_memory
 from pqreg.models.keywords import explain_slips
 from pqreg.models.named_structure import read_structure
 from pqreg.models.options import (
@@ -31,10 +30,11 @@ from pqreg.models.options import (
     read_workers,
 )
 from pqreg.models.tuning_options import read_tuning, refuse_idle
-from pqreg.parallel import Workers
 from pqreg.results.path import Path
 from pqreg.results.record import Record
 from pqreg.results.results import Results
+from pqreg.runtime.memory import check_memory
+from pqreg.runtime.parallel import Workers
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Tuning
 from pqreg.selection.tuning import solve_path, tune

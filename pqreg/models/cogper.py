@@ -6,20 +6,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pqreg.arrays import Floats
-from pqreg.design import Design
-from pqreg.equations import Equation, System
+from pqreg.core.arrays import Floats
+from pqreg.core.design import Design
+from pqreg.core.equations import Equation, System
+from pqreg.core.penalties import make_penalty
+from pqreg.core.problem import Problem
 from pqreg.errors import OptionError
 from pqreg.models.base import Given
 from pqreg.models.docstrings import with_shared_parameters
 from pqreg.models.gper import GperMethod, GroupExpectileModel
 from pqreg.models.keywords import explain_slips
 from pqreg.models.options import read_number
-from pqreg.parallel import Workers
-from pqreg.penalties import make_penalty
-from pqreg.problem import Problem
 from pqreg.results.path import Path
 from pqreg.results.results import Results
+from pqreg.runtime.parallel import Workers
 from pqreg.solvers.expectile_path import ExpectilePath
 from pqreg.solvers.path import PathSolver
 

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from pqreg.design import Design
-from pqreg.equations import System, one_per_tau
+from pqreg.core.design import Design
+from pqreg.core.equations import System, one_per_tau
+from pqreg.core.problem import Problem
 from pqreg.inputs.from_arrays import read_arrays
 from pqreg.models.base import Given, Model
 from pqreg.models.docstrings import with_shared_parameters
 from pqreg.models.keywords import explain_slips
 from pqreg.models.options import read_shares
 from pqreg.models.tuning_options import refuse_idle
-from pqreg.parallel import Workers
-from pqreg.problem import Problem
 from pqreg.results.path import Path
 from pqreg.results.results import Results
+from pqreg.runtime.parallel import Workers
 from pqreg.selection.method import Method
 from pqreg.solvers.path import PathSolver
 from pqreg.solvers.reweighting import ReweightedPath

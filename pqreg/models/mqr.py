@@ -6,8 +6,10 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pqreg.design import Design
-from pqreg.equations import Equation, System
+from pqreg.core.design import Design
+from pqreg.core.equations import Equation, System
+from pqreg.core.penalties import make_penalty, resolve_concavity
+from pqreg.core.problem import Problem
 from pqreg.errors import DataError, check_choice
 from pqreg.inputs.dataset import Dataset
 from pqreg.inputs.from_arrays import read_arrays
@@ -15,11 +17,9 @@ from pqreg.models.base import Given, Model
 from pqreg.models.docstrings import with_shared_parameters
 from pqreg.models.keywords import explain_slips
 from pqreg.models.options import read_number, read_shares
-from pqreg.parallel import Workers
-from pqreg.penalties import make_penalty, resolve_concavity
-from pqreg.problem import Problem
 from pqreg.results.path import Path
 from pqreg.results.results import Results
+from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Criteria, Dimensions
 from pqreg.selection.method import Method
 from pqreg.solvers.path import PathSolver

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from pqreg.arrays import Ints
-from pqreg.design import Design
-from pqreg.equations import System
+from pqreg.core.arrays import Ints
+from pqreg.core.design import Design
+from pqreg.core.equations import System
+from pqreg.core.structure import Structure
 from pqreg.errors import OptionError, UsageError, check_choice, did_you_mean, listing
 from pqreg.models.options import columns_named
-from pqreg.structure import Structure
 
 
 def read_structure(given: Any, design: Design, system: System) -> Structure:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pqreg.arrays import Floats, Ints
-from pqreg.design import Design
+from pqreg.core.arrays import Floats, Ints
+from pqreg.core.design import Design
 from pqreg.errors import OptionError, UsageError, did_you_mean, listing
-from pqreg.parallel import Workers
+from pqreg.runtime.parallel import Workers
 
 
 def read_numbers(name: str, value: Any) -> Floats:

@@ -9,28 +9,28 @@ from typing import Any
 
 import numpy as np
 
-from pqreg.arrays import Floats, Ints
-from pqreg.design import Design
-from pqreg.equations import Equation, System
+from pqreg.core.arrays import Floats, Ints
+from pqreg.core.design import Design
+from pqreg.core.equations import Equation, System
+from pqreg.core.penalties import Mcp, Scad, resolve_concavity
+from pqreg.core.problem import Problem
+from pqreg.core.structure import Structure
 from pqreg.errors import DataError, OptionError, check_choice, listing
+from pqreg.grouped.search.candidates import candidates_to_score, candidates_to_validate
+from pqreg.grouped.strength_grid import search_grid
 from pqreg.inputs.dataset import Dataset
 from pqreg.inputs.from_arrays import read_arrays
 from pqreg.models.base import Given, Model
 from pqreg.models.docstrings import with_shared_parameters
 from pqreg.models.keywords import explain_slips
 from pqreg.models.options import read_flag, read_number, read_strengths
-from pqreg.parallel import Workers
-from pqreg.penalties import Mcp, Scad, resolve_concavity
-from pqreg.problem import Problem
 from pqreg.results.path import Path
 from pqreg.results.results import Results
+from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Criteria, Dimensions
 from pqreg.selection.method import Method, Search
-from pqreg.selection.strength_grid import search_grid
-from pqreg.selection.structure_search.candidates import candidates_to_score, candidates_to_validate
 from pqreg.solvers.fusion.path import FusionSolver
 from pqreg.solvers.path import Candidate, PathSolver
-from pqreg.structure import Structure
 
 
 def _bic_price(size: Dimensions) -> float:

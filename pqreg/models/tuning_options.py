@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pqreg.arrays import Ints
+from pqreg.core.arrays import Ints
 from pqreg.errors import OptionError, UsageError, check_choice
 from pqreg.inputs.dataset import Dataset
 from pqreg.models.options import read_count, read_flag, read_seed, read_strengths

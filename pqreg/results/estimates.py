@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pqreg.design import Design
+from pqreg.core.design import Design
+from pqreg.core.structure import Estimate
 from pqreg.errors import DataError, OptionError
 from pqreg.results.facts import RowFacts
 from pqreg.results.names import parameter_names
 from pqreg.results.prediction import Rows
 from pqreg.results.record import Record
 from pqreg.selection.criteria import log_loss
-from pqreg.structure import Estimate
 
 if TYPE_CHECKING:
     from pqreg.results.path import Path

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pqreg.arrays import Floats
-from pqreg.design import Design
+from pqreg.core.arrays import Floats
+from pqreg.core.design import Design
+from pqreg.core.losses import LOSSES, expectile_weights
 from pqreg.inference.covariance import residual_df
-from pqreg.losses import LOSSES, expectile_weights
 from pqreg.results.record import Record
 
 

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pqreg.equations import System
+from pqreg.core.equations import System
+from pqreg.core.structure import Structure
 from pqreg.errors import listing
 from pqreg.inference.constraints import Vocabulary
-from pqreg.structure import Structure
 
 
 def equation_names(system: System) -> list[str]:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pqreg.arrays import Bools, Floats, Ints
-from pqreg.equations import System
+from pqreg.core.arrays import Bools, Floats, Ints
+from pqreg.core.equations import System
 from pqreg.errors import OptionError, check_choice
 from pqreg.results.plots import canvas, paths
 from pqreg.results.record import Record

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from pqreg.arrays import Bools, Floats, Ints, Matrix, dense_block, row_chunks
-from pqreg.equations import System
+from pqreg.core.arrays import Bools, Floats, Ints, Matrix, dense_block, row_chunks
+from pqreg.core.equations import System
+from pqreg.core.structure import Estimate
 from pqreg.errors import DataWarning, OptionError, warn
 from pqreg.inference.covariance import Covariance
-from pqreg.structure import Estimate
 
 #: Quantiles that cross by less than this share of their size are equal but for rounding.
 _ROUNDING = 1e-11

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from pqreg.design import Design
-from pqreg.equations import System
+from pqreg.core.design import Design
+from pqreg.core.equations import System
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Outcome, Tuning
 

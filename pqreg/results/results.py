@@ -13,13 +13,13 @@ from pqreg.inference.choice import CovarianceChoice, read_covariance, read_reps
 from pqreg.inference.covariance import Covariance
 from pqreg.inference.splitting import Units
 from pqreg.inference.stability import Retuner, Stability, assess_stability
-from pqreg.parallel import Workers
 from pqreg.results.facts import RowFacts
 from pqreg.results.plots.choose import plot_results
 from pqreg.results.record import Record
 from pqreg.results.report import Summary
 from pqreg.results.summary import summarize
 from pqreg.results.table_packages import TableSupport
+from pqreg.runtime.parallel import Workers
 
 
 class Results(TableSupport):

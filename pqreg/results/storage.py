@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pqreg.design import Design
-from pqreg.equations import Equation, System
+from pqreg.core.design import Design
+from pqreg.core.equations import Equation, System
+from pqreg.core.structure import Estimate, Structure
 from pqreg.errors import DataError, DataWarning, UsageError, listing, warn
 from pqreg.formula.encoder import Coding, FormulaEncoder, Product
 from pqreg.formula.factors import Recipe
@@ -25,17 +26,16 @@ from pqreg.inference.covariance import Covariance
 from pqreg.inputs.experiments import Experiments
 from pqreg.inputs.from_arrays import ArrayEncoder
 from pqreg.inputs.source import SourceLabels
-from pqreg.parallel import Workers
 from pqreg.results.archive import FilePath, read_archive, write_archive
 from pqreg.results.facts import RowFacts
 from pqreg.results.plain import Codec
 from pqreg.results.record import Record
 from pqreg.results.results import Results
+from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Dimensions
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Outcome, Tuning
 from pqreg.solvers.path import Candidate
-from pqreg.structure import Estimate, Structure
 
 FORMAT_VERSION = 1
 _FORMAT = "pqreg result"

@@ -8,7 +8,8 @@ import numpy as np
 
 from pqreg.results.record import Record
 from pqreg.results.report import Cell, Summary, show
-from pqreg.results.summary_tables import Statistics, name_list, tables_for
+from pqreg.results.statistics import Statistics, name_list
+from pqreg.results.summary_tables import tables_for
 
 if TYPE_CHECKING:
     from pqreg.results.uncertainty import Uncertainty

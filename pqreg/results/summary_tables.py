@@ -3,54 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from pqreg.arrays import Floats
+from pqreg.results.group_tables import effects_by_group
 from pqreg.results.names import equation_names
 from pqreg.results.record import Record
-from pqreg.results.report import WIDTH, Cell, PValue, Table, show
+from pqreg.results.report import WIDTH, Table
+from pqreg.results.statistics import Statistics, name_list
 
 #: With more equations than this, a row for every parameter is too long to read.
 _FEW_EQUATIONS = 6
 _FEW_GROUPS = 60
 
 
-@dataclass(frozen=True, eq=False)
-class Statistics:
-    """What is reported for each parameter."""
-
-    names: list[str]
-    header: tuple[str, ...]
-    #: Parameters x header: the estimate, and then the standard error if there is one.
-    values: Floats
-
-    def of(self, label: int) -> tuple[Cell, ...]:
-        """The cells for a structure's label; 0 is a coefficient that was set to zero."""
-        if not label:
-            return (0.0, *[""] * (len(self.header) - 1))
-        cells = zip(self.header, self.values[label - 1].tolist(), strict=True)
-        return tuple(PValue(value) if name == "P>|t|" else value for name, value in cells)
-
-    def without(self, name: str) -> Statistics:
-        kept = [k for k, own in enumerate(self.header) if own != name]
-        return Statistics(self.names, tuple(self.header[k] for k in kept), self.values[:, kept])
-
-    def brief(self, label: int) -> str:
-        estimate, *rest = self.of(label)
-        return show(estimate, 3) + (f" ({show(rest[0], 2)})" if label and rest else "")
-
-
-def name_list(names: Iterable[str], most: int = 100) -> str:
-    names = list(names)
-    rest = f", and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
-
-
 def tables_for(record: Record, statistics: Statistics) -> list[Table]:
     if record.system.pooled:
-        return _effects_by_group(record, statistics.without("t"))
+        return effects_by_group(record, statistics.without("t"))
     parameters = _parameters(record, statistics)
     if record.system.coupled:
         return [_mean_or_scale(record), parameters]
@@ -107,24 +77,6 @@ def _in_panels(
         rows = [(name, *(row[k] for k in panel)) for name, row in zip(down, cells, strict=True)]
         heading = f"{title}, continued" if number else title
         yield Table(heading, (corner, *(across[k] for k in panel)), list(rows))
-
-
-def _effects_by_group(record: Record, statistics: Statistics) -> list[Table]:
-    structure, groups = record.outcome.estimate.structure, equation_names(record.system)
-    shared, differing = [], []
-    for column, labels in zip(structure.support, structure.labels.tolist(), strict=True):
-        name = record.design.columns[column]
-        if len(set(labels)) == 1:
-            shared.append((name, *statistics.of(labels[0])))
-            continue
-        in_order = sorted(set(labels), key=lambda label: statistics.of(label)[0])
-        for label in in_order:
-            members = (group for group, own in zip(groups, labels, strict=True) if own == label)
-            differing.append((name, ", ".join(members), *statistics.of(label)))
-    return [
-        Table(f"Shared by all {len(groups)} groups", ("", *statistics.header), shared),
-        Table("Differing between groups", ("", "groups", *statistics.header), differing, 2),
-    ]
 
 
 def _mean_or_scale(record: Record) -> Table:

@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc, stdtr
 
-from pqreg.arrays import Floats
+from pqreg.core.arrays import Floats
 from pqreg.errors import InferenceError, InferenceWarning, check_choice, warn
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.constraints import read_constraints
 from pqreg.inference.covariance import Covariance, estimate_covariance
 from pqreg.inference.fit import OracleFit
 from pqreg.inference.wald import comparable_equations, equal_slopes, wald_statistic
-from pqreg.parallel import Workers, one_blas_thread
 from pqreg.results.estimates import Estimates
 from pqreg.results.names import equation_names, vocabulary
 from pqreg.results.prediction import Prediction, critical_value
+from pqreg.runtime.parallel import Workers, one_blas_thread
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults

@@ -7,9 +7,9 @@ from math import log
 
 import numpy as np
 
-from pqreg.design import Design
-from pqreg.equations import System
-from pqreg.structure import Structure
+from pqreg.core.design import Design
+from pqreg.core.equations import System
+from pqreg.core.structure import Structure
 
 
 @dataclass(frozen=True)

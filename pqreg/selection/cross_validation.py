@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pqreg.arrays import Floats
-from pqreg.design import Design
-from pqreg.equations import System
+from pqreg.core.arrays import Floats
+from pqreg.core.design import Design
+from pqreg.core.equations import System
+from pqreg.core.scoring import Scorer
 from pqreg.errors import OptionError
-from pqreg.parallel import SERIAL, Workers
-from pqreg.scoring import Scorer
+from pqreg.runtime.parallel import SERIAL, Workers
 from pqreg.selection.folds import random_folds
 from pqreg.selection.levels import average_unseen_levels
 from pqreg.selection.method import Method

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pqreg.arrays import Floats, Ints, dense_block
-from pqreg.design import Design
+from pqreg.core.arrays import Floats, Ints, dense_block
+from pqreg.core.design import Design
+from pqreg.core.scaling import column_moments
 from pqreg.errors import OptionError
-from pqreg.scaling import column_moments
 from pqreg.selection.outcome import Fold
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pqreg.design import Design
+from pqreg.core.design import Design
 from pqreg.solvers.blocks import takes_few_values
 
 

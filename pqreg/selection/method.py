@@ -9,14 +9,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from pqreg.arrays import Floats, Ints
-from pqreg.design import Design
-from pqreg.equations import System
-from pqreg.parallel import Workers
-from pqreg.problem import Problem
+from pqreg.core.arrays import Floats, Ints
+from pqreg.core.design import Design
+from pqreg.core.equations import System
+from pqreg.core.problem import Problem
+from pqreg.core.structure import Structure
+from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Criteria, Dimensions
 from pqreg.solvers.path import Candidate, PathSolver
-from pqreg.structure import Structure
 
 
 @dataclass(frozen=True, eq=False)

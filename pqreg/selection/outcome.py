@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pqreg.arrays import Floats, Ints
+from pqreg.core.arrays import Floats, Ints
+from pqreg.core.structure import Estimate
 from pqreg.selection.criteria import Dimensions
 from pqreg.solvers.path import Candidate
-from pqreg.structure import Estimate
 
 #: Training and held-out rows, as positions in the design.
 Fold = tuple[Ints, Ints]
@@ -57,7 +57,7 @@ class Outcome:
     criterion: Floats | None
     #: The standard error of a cross-validated criterion over its folds.
     criterion_se: Floats | None
-    #: The estimate's total loss, as criteria take it; see `pqreg.scoring`.
+    #: The estimate's total loss, as criteria take it; see `pqreg.core.scoring`.
     loss: float
     dimensions: Dimensions
     #: Design columns of which the refit dropped a parameter as aliased.

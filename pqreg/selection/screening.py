@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pqreg.arrays import Floats, Ints
-from pqreg.design import Design
-from pqreg.equations import System
-from pqreg.scaling import column_moments
+from pqreg.core.arrays import Floats, Ints
+from pqreg.core.design import Design
+from pqreg.core.equations import System
+from pqreg.core.scaling import column_moments
 
 
 def _correlations(design: Design, rows: Ints | None, response: int) -> Floats:

@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pqreg.design import Design
-from pqreg.equations import System
-from pqreg.parallel import SERIAL, Workers
-from pqreg.problem import Problem
+from pqreg.core.design import Design
+from pqreg.core.equations import System
+from pqreg.core.problem import Problem
+from pqreg.core.structure import Estimate, Structure
+from pqreg.runtime.parallel import SERIAL, Workers
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Tuning
 from pqreg.selection.screening import usable_columns
 from pqreg.solvers.path import Candidate
 from pqreg.solvers.refit import Refit, Refitter, Request
-from pqreg.structure import Estimate, Structure
 
 
 class Stage:

@@ -9,12 +9,13 @@ from math import inf, log
 
 import numpy as np
 
-from pqreg.arrays import Floats, Ints
-from pqreg.design import Design
-from pqreg.equations import System
+from pqreg.core.arrays import Floats, Ints
+from pqreg.core.design import Design
+from pqreg.core.equations import System
+from pqreg.core.scoring import Scorer, loss_multipliers
+from pqreg.core.structure import Estimate
 from pqreg.errors import OptionError
-from pqreg.parallel import SERIAL, Workers, one_blas_thread
-from pqreg.scoring import Scorer, loss_multipliers
+from pqreg.runtime.parallel import SERIAL, Workers, one_blas_thread
 from pqreg.selection.criteria import Dimensions, log_loss
 from pqreg.selection.cross_validation import cross_validate
 from pqreg.selection.method import Method, Search
@@ -23,7 +24,6 @@ from pqreg.selection.stage import Stage
 from pqreg.selection.untuned import fit_unpenalized
 from pqreg.solvers.path import Candidate
 from pqreg.solvers.refit import Refit
-from pqreg.structure import Estimate
 
 #: The default path is followed until it has this many terms more than twice the best model's.
 _LOOK_AHEAD = 20

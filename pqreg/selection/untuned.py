@@ -6,18 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from pqreg.design import Design
-from pqreg.equations import System
+from pqreg.core.design import Design
+from pqreg.core.equations import System
+from pqreg.core.scoring import Scorer, loss_multipliers
+from pqreg.core.structure import Structure
 from pqreg.errors import DataError, listing
-from pqreg.parallel import Workers, one_blas_thread
-from pqreg.scoring import Scorer, loss_multipliers
+from pqreg.runtime.parallel import Workers, one_blas_thread
 from pqreg.selection.criteria import Dimensions
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Outcome, Tuning
 from pqreg.selection.screening import usable_columns
 from pqreg.solvers.path import Candidate
 from pqreg.solvers.refit import refit
-from pqreg.structure import Structure
 
 
 def fit_given(

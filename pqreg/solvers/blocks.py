@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 
 from pqreg._kernels.basis_map import BasisMap
 from pqreg._kernels.small_svd import right_singular
-from pqreg.arrays import Bools, Floats, Ints, row_chunks
-from pqreg.design import Design
+from pqreg.core.arrays import Bools, Floats, Ints, row_chunks
+from pqreg.core.design import Design
+from pqreg.core.problem import Problem, Sample
 from pqreg.errors import OptionError, UsageError, did_you_mean, listing
-from pqreg.problem import Problem, Sample
 
 #: The weights that the user gave, as (group name, weight).
 GroupWeights: TypeAlias = tuple[tuple[str, float], ...]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
-from pqreg.arrays import Floats, Ints, Matrix, dense_block, row_chunks
+from pqreg.core.arrays import Floats, Ints, Matrix, dense_block, row_chunks
 from pqreg.solvers.mean_and_scale import MeanAndScale
 
 #: Columns at least this far from the span of the earlier ones need no change of basis.

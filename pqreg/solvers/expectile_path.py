@@ -9,14 +9,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pqreg.arrays import Floats, Ints
-from pqreg.penalties import Lasso, Penalty
-from pqreg.problem import Problem
+from pqreg.core.arrays import Floats, Ints
+from pqreg.core.penalties import Lasso, Penalty
+from pqreg.core.problem import Problem
+from pqreg.core.structure import Estimate, Structure
 from pqreg.solvers.blocks import BlockBasis, Blocks, GroupWeights, coded_columns
 from pqreg.solvers.group_expectile import GroupedData, GroupExpectileSolver
 from pqreg.solvers.missed_groups import with_missed_group
 from pqreg.solvers.path import Candidate, PathSolver, geometric_grid
-from pqreg.structure import Estimate, Structure
 
 #: KKT residuals, relative to each group's penalty: along a path, and for the reported fit.
 _TOLERANCE = 1e-6

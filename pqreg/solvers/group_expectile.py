@@ -9,9 +9,9 @@ import numpy as np
 from scipy import linalg
 
 from pqreg._kernels.group_descent import GroupDescent
-from pqreg.arrays import Floats, Ints, row_chunks
-from pqreg.losses import expectile_weights
-from pqreg.penalties import Lasso, Penalty, Scad
+from pqreg.core.arrays import Floats, Ints, row_chunks
+from pqreg.core.losses import expectile_weights
+from pqreg.core.penalties import Lasso, Penalty, Scad
 
 #: Descent is left alone for this many sweeps, which is enough unless the problem is ill-posed.
 _PATIENCE = 150

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import linalg
 
 from pqreg._kernels.signals import check_interrupt
-from pqreg.arrays import Floats, Matrix
-from pqreg.losses import expectile_weights
+from pqreg.core.arrays import Floats, Matrix
+from pqreg.core.losses import expectile_weights
 from pqreg.solvers.conditioning import gram
 from pqreg.solvers.quantile import Solution
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pqreg.arrays import Floats, Ints, Matrix, dense_block
+from pqreg.core.arrays import Floats, Ints, Matrix, dense_block
 
 
 class MeanAndScale:

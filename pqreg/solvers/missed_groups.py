@@ -11,13 +11,13 @@ from scipy import linalg
 from scipy.special import chdtrc
 
 from pqreg._kernels.signals import check_interrupt
-from pqreg.arrays import Floats, Ints, dense_block
-from pqreg.design import Design
-from pqreg.equations import System
-from pqreg.losses import expectile_weights
+from pqreg.core.arrays import Floats, Ints, dense_block
+from pqreg.core.design import Design
+from pqreg.core.equations import System
+from pqreg.core.losses import expectile_weights
+from pqreg.core.structure import Estimate, Structure
 from pqreg.solvers.blocks import Blocks
 from pqreg.solvers.path import ENTRY_LEVEL
-from pqreg.structure import Estimate, Structure
 
 _ROUNDING = 1e-9
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pqreg.arrays import Floats
-from pqreg.structure import Estimate, Structure
+from pqreg.core.arrays import Floats
+from pqreg.core.structure import Estimate, Structure
 
 #: The chance that any of the terms without effect passes the test in `PathSolver.enlarged`.
 ENTRY_LEVEL = 0.05

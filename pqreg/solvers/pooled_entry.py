@@ -6,11 +6,11 @@ import numpy as np
 from scipy import linalg
 from scipy.special import chdtrc
 
-from pqreg.arrays import Floats, Ints, dense_block
-from pqreg.problem import Sample
+from pqreg.core.arrays import Floats, Ints, dense_block
+from pqreg.core.problem import Sample
+from pqreg.core.structure import Estimate, Structure
 from pqreg.solvers.path import ENTRY_LEVEL
 from pqreg.solvers.reweighting import ReweightedPath
-from pqreg.structure import Estimate, Structure
 
 
 def _unexplained_variances(sample: Sample, support: Ints) -> Floats:

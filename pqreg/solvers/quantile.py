@@ -10,7 +10,7 @@ from scipy import sparse
 from pqreg._kernels.simplex import Simplex, solve_each
 from pqreg._kernels.simplex_matrix import DenseMatrix, SparseMatrix
 from pqreg._kernels.simplex_matrix import Matrix as KernelMatrix
-from pqreg.arrays import Floats, Ints, Matrix, dense_block
+from pqreg.core.arrays import Floats, Ints, Matrix, dense_block
 
 #: Far more pivots per row and column than any solve has needed; only a guard against a hang.
 MOST_PIVOTS_PER_VARIABLE = 200

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pqreg.arrays import Floats, Ints, Matrix, dense_block
-from pqreg.design import Design
-from pqreg.equations import System
-from pqreg.memory import check_memory
-from pqreg.parallel import SERIAL, Workers
+from pqreg.core.arrays import Floats, Ints, Matrix, dense_block
+from pqreg.core.design import Design
+from pqreg.core.equations import System
+from pqreg.core.structure import Estimate, Structure
+from pqreg.runtime.memory import check_memory
+from pqreg.runtime.parallel import SERIAL, Workers
 from pqreg.solvers.conditioning import find_basis
 from pqreg.solvers.least_squares import solve_asymmetric_least_squares
 from pqreg.solvers.mean_and_scale import MeanAndScale
 from pqreg.solvers.quantile import QuantileSolver
-from pqreg.structure import Estimate, Structure
 
 #: A stacked design with more entries than this is kept sparse if most of them are zero.
 _LARGE_STACK = 2**22

@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pqreg.arrays import Bools, Floats
-from pqreg.parallel import SERIAL, Workers
-from pqreg.problem import Problem
+from pqreg.core.arrays import Bools, Floats
+from pqreg.core.problem import Problem
+from pqreg.runtime.parallel import SERIAL, Workers
 from pqreg.solvers.path import Candidate, PathSolver, geometric_grid
 from pqreg.solvers.quantile import QuantileSolver
 

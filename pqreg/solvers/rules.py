@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pqreg.arrays import Bools, Floats
-from pqreg.parallel import Workers
-from pqreg.penalties import Lasso, Penalty
-from pqreg.problem import Problem
+from pqreg.core.arrays import Bools, Floats
+from pqreg.core.penalties import Lasso, Penalty
+from pqreg.core.problem import Problem
+from pqreg.runtime.parallel import Workers
 from pqreg.solvers.reweighting import Lassos, ReweightedPath, Rule, noise_scores, times
 
 #: With more predictors an unpenalized pilot is slow, and noisier than a penalized one.

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pqreg.design import Design
+from pqreg.core.design import Design
 
 
 def grouped_design(X, y, blocks, weights=None, factor=None, intercept=0):

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from pqreg.losses import check_loss
+from pqreg.core.losses import check_loss
 
 
 def grouped_data(n, sizes, seed=0):

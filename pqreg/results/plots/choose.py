@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pqreg.errors import OptionError, check_choice, did_you_mean
-from pqreg.results.plots import canvas, effects
+from pqreg.results.plots import canvas, effects, groups
 
 if TYPE_CHECKING:
     from pqreg.results.uncertainty import Uncertainty
 
 _OF_THE_ESTIMATE = {
-    "groups": (effects.draw_groups, "riaq"),
+    "groups": (groups.draw_groups, "riaq"),
     "mean_scale": (effects.draw_mean_and_scale, "cogper"),
     "quantiles": (effects.draw_quantiles, "a fit at several quantiles"),
     "coef": (effects.draw_intervals, "any fit"),

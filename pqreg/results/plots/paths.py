@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pqreg.arrays import Floats
+from pqreg.core.arrays import Floats
 from pqreg.results.plots import canvas
 
 if TYPE_CHECKING:

@@ -16,12 +16,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pqreg.arrays import Bools, Floats, Ints, Matrix, row_chunks
-from pqreg.memory import check_memory
-from pqreg.penalties import Mcp, Scad
+from pqreg.core.arrays import Bools, Floats, Ints, Matrix, row_chunks
+from pqreg.core.penalties import Mcp, Scad
+from pqreg.core.structure import Estimate
+from pqreg.runtime.memory import check_memory
 from pqreg.solvers.fusion.grouped import Grouped, members_of
 from pqreg.solvers.quantile import QuantileSolver
-from pqreg.structure import Estimate
 
 _TOLERANCE = 1e-9
 _MOST_ROUNDS = 300

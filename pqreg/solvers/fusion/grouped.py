@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from pqreg._kernels.smoothed_groups import group_sums
-from pqreg.arrays import Bools, Floats, Ints, dense_block, row_chunks
-from pqreg.losses import check_loss
-from pqreg.memory import check_memory
-from pqreg.problem import Problem
-from pqreg.scaling import response_scaling
-from pqreg.structure import Structure
+from pqreg.core.arrays import Bools, Floats, Ints, dense_block, row_chunks
+from pqreg.core.losses import check_loss
+from pqreg.core.problem import Problem
+from pqreg.core.scaling import response_scaling
+from pqreg.core.structure import Structure
+from pqreg.runtime.memory import check_memory
 
 _INTERCEPT_FUSION = {"fused": 1.0, "separate": 0.0, "common": np.inf}
 

@@ -7,16 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
-from pqreg.arrays import Floats, Ints
-from pqreg.penalties import Mcp, Scad
-from pqreg.problem import Problem
+from pqreg.core.arrays import Floats, Ints
+from pqreg.core.penalties import Mcp, Scad
+from pqreg.core.problem import Problem
+from pqreg.core.structure import Estimate
 from pqreg.solvers.fusion.admm import Admm
 from pqreg.solvers.fusion.exact import Objective, Point, fit_structure, holding_strengths
 from pqreg.solvers.fusion.grouped import Grouped
 from pqreg.solvers.path import Candidate, PathSolver
 from pqreg.solvers.quantile import QuantileSolver
 from pqreg.solvers.reweighting import times
-from pqreg.structure import Estimate
 
 #: The strength of each group's first lasso, as a share of the one that selects nothing.
 _START_SHARE = 0.2

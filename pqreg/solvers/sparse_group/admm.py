@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.linalg.lapack import spotrf, strtri
 
 from pqreg._kernels.dual_admm import DualAdmm
-from pqreg.arrays import Bools, Floats, row_chunks
+from pqreg.core.arrays import Bools, Floats, row_chunks
 from pqreg.solvers.conditioning import gram
 from pqreg.solvers.sparse_group.finish import rows_to_keep
 from pqreg.solvers.sparse_group.program import Point, Program, Weights

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from pqreg.arrays import Floats, Ints
+from pqreg.core.arrays import Floats, Ints
 
 #: One vector in each second-order cone: their first entries, and all the others.
 Vectors: TypeAlias = tuple[Floats, Floats]

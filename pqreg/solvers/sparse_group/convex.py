@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pqreg._kernels.group_gap import GroupGap
-from pqreg.arrays import Bools, Floats
+from pqreg.core.arrays import Bools, Floats
 from pqreg.solvers.quantile import QuantileSolver
 from pqreg.solvers.sparse_group.admm import WorkingSet
 from pqreg.solvers.sparse_group.finish import finish

@@ -7,7 +7,7 @@ from math import isqrt
 
 import numpy as np
 
-from pqreg.arrays import Floats, Ints
+from pqreg.core.arrays import Floats, Ints
 from pqreg.solvers.sparse_group.interior import InteriorPoint
 from pqreg.solvers.sparse_group.program import TIGHT, Point, Program, Weights
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from pqreg._kernels.signals import check_interrupt
-from pqreg.arrays import Bools, Floats
+from pqreg.core.arrays import Bools, Floats
 from pqreg.solvers.conditioning import chunked_triangle, gram, qr_triangle
 from pqreg.solvers.sparse_group.cones import Balls, BallStep, Boxes, BoxStep
 from pqreg.solvers.sparse_group.program import Point, Program, Weights

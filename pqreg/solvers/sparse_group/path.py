@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pqreg.arrays import Floats, Ints
-from pqreg.penalties import Lasso, Penalty
-from pqreg.problem import Problem
+from pqreg.core.arrays import Floats, Ints
+from pqreg.core.penalties import Lasso, Penalty
+from pqreg.core.problem import Problem
 from pqreg.solvers.blocks import GroupWeights
 from pqreg.solvers.path import Candidate, PathSolver, geometric_grid
 from pqreg.solvers.sparse_group.convex import ConvexSolver, SimplexSolver

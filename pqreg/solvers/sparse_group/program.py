@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pqreg._kernels.group_gap import GroupGap
-from pqreg.arrays import Bools, Floats, Ints, row_chunks
-from pqreg.losses import check_loss
+from pqreg.core.arrays import Bools, Floats, Ints, row_chunks
+from pqreg.core.losses import check_loss
 from pqreg.solvers.conditioning import qr_triangle
 
 #: The relative duality gap along a path, and for a fit that is reported.

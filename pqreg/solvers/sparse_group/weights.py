@@ -7,12 +7,12 @@ from math import sqrt
 import numpy as np
 from scipy.special import chdtri
 
-from pqreg.arrays import Floats, row_chunks
-from pqreg.problem import Problem
+from pqreg.core.arrays import Floats, row_chunks
+from pqreg.core.problem import Problem
+from pqreg.core.structure import Estimate
 from pqreg.solvers.blocks import BlockBasis, Blocks, GroupWeights, coded_columns
 from pqreg.solvers.sparse_group.convex import ConvexSolver
 from pqreg.solvers.sparse_group.program import TIGHT, Point, Program, Weights
-from pqreg.structure import Estimate
 
 #: About the most irrelevant columns that the pilot lets in.
 _PILOT_ROOM = 150

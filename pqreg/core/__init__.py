@@ -1,0 +1,1 @@
+"""What every step of a fit shares: the design, its equations, structures and losses."""

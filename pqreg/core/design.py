@@ -1,0 +1,89 @@
+"""The data of a model as plain arrays. Nothing after this knows formulas or frames."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pqreg.core.arrays import Floats, Ints, Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The rows that a model uses, in the user's units. The arrays are never written to."""
+
+    X: Matrix
+    #: Rows x responses. NaN only among several responses, where it drops the row from one.
+    y: Floats
+    #: Positive, or None for equal weights.
+    weights: Floats | None
+    #: Unique names of the columns of `X`.
+    columns: tuple[str, ...]
+    responses: tuple[str, ...]
+    #: Position of the constant, non-zero column.
+    intercept: int | None
+    #: Each column's predictor group, as a position in `block_names`. The intercept has its own.
+    blocks: Ints
+    block_names: tuple[str, ...]
+    #: Multiplies each column's penalty: 0 for the intercept and for kept columns.
+    penalty_factor: Floats
+    #: Each row's data set, as a position in `experiment_labels`.
+    experiment: Ints | None
+    experiment_labels: tuple[Hashable, ...]
+    experiment_name: str | None
+    #: Each row's position, and its label, in the user's data.
+    rows: Ints
+    index: pd.Index
+    #: Rows in the user's data, and those dropped for a missing value.
+    n_given: int
+    n_missing: int
+
+    @property
+    def n_rows(self) -> int:
+        return self.X.shape[0]
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.columns)
+
+    @property
+    def n_predictors(self) -> int:
+        return self.n_columns - (self.intercept is not None)
+
+    def response(self, response: int, rows: Ints | None) -> Floats:
+        """One response on some rows; None stands for all of them."""
+        return self.y[:, response] if rows is None else self.y[rows, response]
+
+    def row_weights(self, rows: Ints | None) -> Floats:
+        if self.weights is None:
+            return np.ones(self.n_rows if rows is None else len(rows))
+        return self.weights if rows is None else self.weights[rows]
+
+    def take_rows(self, rows: Ints) -> Design:
+        """The design on these rows, which may repeat. Experiments keep their codes."""
+        return replace(
+            self,
+            X=self.X[rows],
+            y=self.y[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            experiment=None if self.experiment is None else self.experiment[rows],
+            rows=self.rows[rows],
+            index=self.index[rows],
+        )
+
+    def take_columns(self, columns: Ints) -> Design:
+        """The design on these increasing columns. Predictor groups keep their codes."""
+        if len(columns) == self.n_columns:
+            return self
+        found = np.flatnonzero(columns == self.intercept)
+        return replace(
+            self,
+            X=self.X[:, columns],
+            columns=tuple(self.columns[j] for j in columns),
+            intercept=int(found[0]) if len(found) else None,
+            blocks=self.blocks[columns],
+            penalty_factor=self.penalty_factor[columns],
+        )

@@ -1,0 +1,95 @@
+"""A design and its equations on the scale at which penalties act."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pqreg._kernels.user_units import UserUnits
+from pqreg.core.arrays import Bools, Floats, Ints, Matrix
+from pqreg.core.design import Design
+from pqreg.core.equations import System
+from pqreg.core.scaling import ScaledColumns, response_scaling
+from pqreg.core.structure import Estimate, Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The scaled rows that some equations share."""
+
+    columns: ScaledColumns
+    y: Floats
+    #: Row weights that sum to 1.
+    weights: Floats
+    y_center: float
+    y_scale: float
+
+    @property
+    def X(self) -> Matrix:
+        return self.columns.X
+
+
+class Problem:
+    """What a path solver works on.
+
+    Each experiment or response is scaled by itself. A pooled system is one sample of all rows,
+    and is not centred, because a tie between intercepts depends on the origin. Otherwise data
+    with an intercept is centred, which changes no penalized solution.
+    """
+
+    def __init__(self, design: Design, system: System, standardize: bool) -> None:
+        self.design = design
+        self.system = system
+        self.standardize = standardize
+        self._center = design.intercept is not None and not system.pooled
+        self._all_rows: ScaledColumns | None = None
+        by_equation: dict[int, Sample] = {}
+        for members in [list(range(len(system)))] if system.pooled else system.data_sets():
+            first = system.equations[members[0]]
+            sample = self._sample(None if system.pooled else first.rows(design), first.response)
+            by_equation.update(dict.fromkeys(members, sample))
+        #: One per equation; equations on the same data share the object.
+        self.samples = [by_equation[position] for position in range(len(system))]
+        self._factor = np.column_stack([s.y_scale / s.columns.scale for s in self.samples])
+        y_centers = np.array([sample.y_center for sample in self.samples])
+        if system.coupled:
+            y_centers[1:] = 0
+        self._user_units = UserUnits(
+            self._factor,
+            np.column_stack([sample.columns.center for sample in self.samples]),
+            y_centers,
+            design.penalty_factor == 0,
+            -1 if design.intercept is None or system.pooled else design.intercept,
+            self.samples[0].columns.constant,
+        )
+
+    def _sample(self, rows: Ints | None, response: int) -> Sample:
+        design = self.design
+        y, weights = design.response(response, rows), design.row_weights(rows)
+        weights = weights / weights.sum()
+        columns = self._all_rows if rows is None else None
+        if columns is None:
+            columns = ScaledColumns(
+                design.X, rows, weights, design.intercept, self._center, self.standardize
+            )
+        if rows is None:
+            self._all_rows = columns
+        center, scale = response_scaling(y, weights)
+        center = center if self._center else 0.0
+        scale = scale if self.standardize else 1.0
+        return Sample(columns, (y - center) / scale, weights, center, scale)
+
+    def estimate(self, coef: Floats, free: Bools | None = None) -> Estimate:
+        """Turn scaled coefficients (all columns x equations) into an estimate in user units.
+
+        It has one parameter for each entry of `free`, which defaults to the non-zero
+        coefficients. Unpenalized columns are always in.
+        """
+        support, labels, params = self._user_units.read(coef, coef != 0 if free is None else free)
+        return Estimate(Structure(len(coef), support, labels), params)
+
+    def tied_estimate(self, coef: Floats, labels: Ints) -> Estimate:
+        """The same for a pooled system, with the structure that `labels` gives."""
+        structure = Structure.from_labels(len(coef), np.arange(len(coef)), labels)
+        return Estimate.from_values(structure, (coef * self._factor)[structure.support])

@@ -1,0 +1,115 @@
+"""Which coefficients are zero and which are tied, and estimates on such a pattern."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pqreg.core.arrays import Bools, Floats, Ints, Matrix, dense_block
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """An integer matrix of design columns x equations: 0 is a zero, equal labels are tied.
+
+    Only the columns in use are stored. Labels run from 1 to `n_params` in reading order, so
+    label k is parameter k - 1. A tie never spans two design columns.
+    """
+
+    n_columns: int
+    #: The design columns in use, increasing.
+    support: Ints
+    #: len(support) x equations.
+    labels: Ints
+
+    @classmethod
+    def from_labels(cls, n_columns: int, support: Ints, labels: Ints) -> Structure:
+        """Build from non-negative labels that need only be distinct within each column."""
+        used = labels.any(axis=1)
+        support, labels = support[used], labels[used]
+        free = labels != 0
+        keys = (labels + np.arange(len(labels))[:, None] * (labels.max(initial=0) + 1))[free]
+        _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        numbered = np.zeros(labels.shape, dtype=np.intp)
+        numbered[free] = np.argsort(np.argsort(first))[inverse] + 1
+        return cls(n_columns, support, numbered)
+
+    @classmethod
+    def untied(cls, n_columns: int, support: Ints, free: Bools) -> Structure:
+        """One parameter for each true entry of `free` (len(support) x equations)."""
+        used = np.flatnonzero(free if free.shape[1] == 1 else free.any(axis=1))
+        free = free.take(used, axis=0)
+        return cls(n_columns, support[used], free.cumsum(dtype=np.intp).reshape(free.shape) * free)
+
+    @cached_property
+    def n_params(self) -> int:
+        return int(self.labels.max(initial=0))
+
+    @property
+    def key(self) -> bytes:
+        """Equal for equal structures of one model."""
+        return self.support.tobytes() + self.labels.tobytes()
+
+    @cached_property
+    def param_columns(self) -> Ints:
+        """The design column of each parameter."""
+        rows, equations = np.nonzero(self.labels)
+        columns = np.empty(self.n_params, dtype=np.intp)
+        columns[self.labels[rows, equations] - 1] = self.support[rows]
+        return columns
+
+    def in_equation(self, equation: int) -> tuple[Ints, Ints]:
+        """The design columns that one equation uses, and the parameter of each."""
+        labels = self.labels[:, equation]
+        return self.support[labels > 0], labels[labels > 0] - 1
+
+    def without(self, params: Ints) -> Structure:
+        """The structure with these parameters set to zero."""
+        labels = np.where(np.isin(self.labels, params + 1), 0, self.labels)
+        return Structure.from_labels(self.n_columns, self.support, labels)
+
+    def matrix(self) -> Ints:
+        """The labels of all design columns x equations."""
+        full = np.zeros((self.n_columns, self.labels.shape[1]), dtype=np.intp)
+        full[self.support] = self.labels
+        return full
+
+    def widened(self, columns: Ints, n_columns: int) -> Structure:
+        """The same structure in the design from which `columns` were taken."""
+        return replace(self, n_columns=n_columns, support=columns[self.support])
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A value for each free parameter of a structure, in the user's units."""
+
+    structure: Structure
+    params: Floats
+
+    @classmethod
+    def from_values(cls, structure: Structure, values: Floats) -> Estimate:
+        """Read the parameters from coefficients laid out like ``structure.labels``."""
+        slots = np.zeros(structure.n_params + 1)
+        slots[structure.labels] = values
+        return cls(structure, slots[1:])
+
+    @property
+    def values(self) -> Floats:
+        """The coefficients of the support x equations."""
+        return np.concatenate(([0.0], self.params))[self.structure.labels]
+
+    def coef(self) -> Floats:
+        """The coefficients of all design columns x equations."""
+        return np.concatenate(([0.0], self.params))[self.structure.matrix()]
+
+    def linear_predictor(self, X: Matrix) -> Floats:
+        """``X @ coef``: rows x equations."""
+        support = self.structure.support
+        if 4 * len(support) > X.shape[1] or not isinstance(X, np.ndarray):
+            return X @ self.coef()
+        return dense_block(X, columns=support) @ self.values
+
+    def widened(self, columns: Ints, n_columns: int) -> Estimate:
+        return Estimate(self.structure.widened(columns, n_columns), self.params)

@@ -1,0 +1,1 @@
+"""What `riaq` adds to the shared steps: ways to choose which groups share an effect."""

@@ -1,0 +1,1 @@
+"""The machine's side of a fit: workers, progress and memory limits."""

@@ -1,0 +1,19 @@
+"""Importing from a checkout that is not built says how to build it."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+
+def test_an_unbuilt_checkout_says_how_to_build(tmp_path):
+    package = Path(__file__).parents[2] / "pqreg"
+    compiled = shutil.ignore_patterns("*.so", "*.pyd", "__pycache__")
+    shutil.copytree(package, tmp_path / "pqreg", ignore=compiled)
+    run = subprocess.run(
+        [sys.executable, "-c", "import pqreg"], cwd=tmp_path, capture_output=True, text=True
+    )
+    message = run.stderr.splitlines()[-1]
+    assert message.startswith("ImportError")
+    assert "pip install -e ." in message
+    assert "make build" in message

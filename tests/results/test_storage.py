@@ -1,0 +1,244 @@
+"""Saving, loading and pickling results."""
+
+import datetime
+import json
+import os
+import pickle
+import subprocess
+import sys
+import zipfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from pandas.testing import assert_frame_equal, assert_series_equal
+from patsy import bs, center  # noqa: F401
+from scipy import sparse
+from scipy.special import expit  # noqa: F401
+
+import pqreg
+from pqreg.errors import DataError, DataWarning
+from pqreg.results import storage
+from tests.support.every_model import MODELS, array_model, formula_model, quick_fit
+from tests.support.frames import clean_frame
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::pqreg.InferenceWarning", "ignore:.*cross:pqreg.DataWarning"
+)
+
+DATA = clean_frame()
+FORMULA = "y ~ poly(x, 2) + keep(C(k, Sum) + bs(z, df=4) + center(np.log(w))) + g"
+SAVED = Path(__file__).parents[1] / "saved"
+
+
+@cache
+def fitted(name):
+    return quick_fit(formula_model(name, FORMULA, DATA, weights="w"))
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "result.pqreg"
+
+
+def reloaded(result, path, **options):
+    result.save(path, **options)
+    return pqreg.load(path)
+
+
+def assert_same_report(loaded, result, new):
+    assert_frame_equal(loaded.summary_frame(), result.summary_frame(), check_exact=True)
+    assert loaded.coef.equals(result.coef)
+    assert loaded.predict(new).equals(result.predict(new))
+    assert str(loaded.summary()) == str(result.summary())
+    assert_array_equal(loaded.path.coef, result.path.coef)
+    assert loaded.wald_test_terms().table.equals(result.wald_test_terms().table)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_loaded_result_is_whole(name, path):
+    result = fitted(name)
+    loaded = reloaded(result, path)
+    assert_same_report(loaded, result, DATA)
+    assert loaded.resid.equals(result.resid)
+    clustered = [r.get_robustcov_results("cluster", groups="g").bse for r in (loaded, result)]
+    assert_array_equal(*clustered)
+    assert len(pqreg.compare(loaded, result)) == 2
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_without_its_rows_a_result_still_reports_and_predicts(name, path):
+    result = fitted(name)
+    loaded = reloaded(result, path, remove_data=True)
+    assert_same_report(loaded, result, DATA)
+    assert_same_report(pickle.loads(pickle.dumps(loaded)), result, DATA)
+    assert len(result.resid) == len(DATA)
+    for needs_rows in (lambda: loaded.resid, loaded.predict, loaded.stability):
+        with pytest.raises(DataError, match="remove_data=True"):
+            needs_rows()
+
+
+def test_nothing_of_the_rows_is_left_in_the_file(path):
+    data = DATA.set_axis(pd.CategoricalIndex([f"patient {k}" for k in DATA.index]))
+    outside = data.z  # noqa: F841
+    model = pqreg.rq("y ~ x + outside", data, weights="w")
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}, "select": "cv", "cv": "k"}
+    model.fit(penalty="lasso", lam=[0.1, 0.01, 0.001], **options).save(path, remove_data=True)
+    with zipfile.ZipFile(path) as archive:
+        assert b"patient" not in archive.read("result.json")
+    arrays = [array for name, array in np.load(path).items() if name != "result.json"]
+    assert max(array.size for array in arrays) < 10
+
+
+def test_files_and_pickles_predict_identically_in_a_fresh_process(tmp_path):
+    for name in MODELS:
+        fitted(name).save(tmp_path / f"{name}.pqreg")
+    (tmp_path / "all.pickle").write_bytes(pickle.dumps((DATA, {n: fitted(n) for n in MODELS})))
+    script = (
+        "import pickle, pqreg\n"
+        "data, results = pickle.load(open('all.pickle', 'rb'))\n"
+        "both = {n: (r, pqreg.load(n + '.pqreg')) for n, r in results.items()}\n"
+        "answers = {n: [r.predict(data) for r in pair] for n, pair in both.items()}\n"
+        "open('answers.pickle', 'wb').write(pickle.dumps(answers))"
+    )
+    environment = {**os.environ, "PYTHONPATH": str(Path(pqreg.__file__).resolve().parents[1])}
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
+    answers = pickle.loads((tmp_path / "answers.pickle").read_bytes())
+    for name in MODELS:
+        assert all(answer.equals(fitted(name).predict(DATA)) for answer in answers[name])
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_results_from_earlier_releases_still_load(name):
+    paths = sorted(SAVED.glob(f"{name}-format*.pqreg"))
+    assert paths
+    for path in paths:
+        result, expected = pqreg.load(path), json.loads(path.with_suffix(".json").read_text())
+        assert result.params.to_dict() == expected["params"]
+        assert result.bse.to_dict() == pytest.approx(expected["bse"], nan_ok=True)
+        assert result.bic == pytest.approx(expected["bic"])
+        assert_allclose(result.predict(expected["rows"]), expected["predictions"], atol=1e-12)
+        assert "Intercept" in str(result.summary())
+
+
+def test_a_pickle_names_no_class_of_ours():
+    assert pickle.dumps(fitted("rq")).count(b"pqreg.") == 1
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_array_models(name, path):
+    exog = DATA[["x", "z"]].assign(const=1.0)
+    result = quick_fit(array_model(name, DATA.y, exog, DATA.site))
+    assert_same_report(reloaded(result, path), result, DATA.assign(const=1.0))
+
+
+def test_sparse_exog_and_several_responses_without_a_refit(path):
+    exog = sparse.csr_matrix(DATA[["x", "z"]].assign(const=1.0))
+    result = pqreg.MQR(DATA[["y", "w"]], exog).fit(lam=0.01, refit=False)
+    assert reloaded(result, path).resid.equals(result.resid)
+    assert reloaded(result, path, remove_data=True).predict(exog).equals(result.predict(exog))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([f"r{k}" for k in DATA.index], name="name"),
+        pd.Index([1.5, "a", 7] * 40),
+        pd.date_range("2020-01-01", periods=120, tz="Europe/Paris"),
+        pd.period_range("2020-01", periods=120, freq="M"),
+        pd.MultiIndex.from_frame(DATA[["g", "k"]]),
+        pd.CategoricalIndex(DATA.g, ["c", "b", "a"]),
+        pd.Index([1, None] * 60, dtype="Int64"),
+    ],
+    ids=lambda index: str(index.dtype),
+)
+def test_row_labels(index, path):
+    fit = pqreg.rq("y ~ x", DATA.set_axis(index)).fit()
+    assert_series_equal(reloaded(fit, path).resid, fit.resid.set_axis(index), check_freq=False)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.cut(DATA.z, [-np.inf, 0, np.inf]),
+        pd.Timestamp("2020-01-01", tz="UTC") + pd.to_timedelta(DATA.k, "D"),
+        DATA.k.map(lambda k: datetime.date(2020, 1, k + 1)),
+        DATA.k.map(lambda k: ("a", k / 2)),
+    ],
+)
+def test_levels_and_experiments_of_any_type(labels, path):
+    data = DATA.assign(site=labels)
+    for model in (pqreg.rq("y ~ x + C(site)", data), pqreg.mqr("y ~ x", data, experiments="site")):
+        result = quick_fit(model)
+        assert reloaded(result, path).predict(data).equals(result.predict(data))
+
+
+def test_plain_values_and_importable_functions_are_stored(tmp_path):
+    knots, scores, power = np.array([0.0]), {"a": 1, "b": 5, "c": 2}, np.int64(2)  # noqa: F841
+    means = DATA.groupby("site").z.mean()  # noqa: F841
+    terms = "bs(z, knots=knots) + g.map(scores) + expit(x**power) + site.map(means) + cr(x, df=3)"
+    result = pqreg.rq("y ~ 0 + " + terms, DATA).fit()
+    assert reloaded(result, tmp_path / "r").predict(DATA).equals(result.predict(DATA))
+
+
+def test_a_local_function_is_asked_for_again(path):
+    def squash(x):
+        return np.tanh(x)
+
+    result = pqreg.rq("y ~ squash(x)", DATA).fit()
+    with pytest.warns(DataWarning, match="'squash', which can be neither stored nor imported"):
+        without = reloaded(result, path)
+    assert without.fittedvalues.equals(result.fittedvalues)
+    with pytest.raises(DataError, match=r"'squash', which cannot be found\. Define it"):
+        without.predict(DATA)
+    loaded = pqreg.load(path)
+    assert loaded.predict(DATA).equals(result.predict(DATA))
+
+
+def test_a_failed_save_leaves_the_old_file_and_nothing_else(path, monkeypatch):
+    fitted("rq").save(path)
+    before = path.read_bytes()
+
+    def interrupt(*args, **kwargs):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(np.lib.format, "write_array", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        fitted("hetqr").save(path)
+    assert list(path.parent.iterdir()) == [path]
+    assert path.read_bytes() == before
+
+
+def test_bad_paths(tmp_path):
+    with pytest.raises(FileNotFoundError, match=r"result\.pqreg"):
+        fitted("rq").save(tmp_path / "nowhere" / "result.pqreg")
+    with pytest.raises(DataError, match="is not a file"):
+        fitted("rq").save(tmp_path)
+    with pytest.raises(FileNotFoundError):
+        pqreg.load(tmp_path / "nothing")
+
+
+def test_damaged_and_foreign_files(path):
+    fitted("rq").save(path)
+    whole = path.read_bytes()
+    flipped = bytearray(whole)
+    flipped[whole.index(b"\x93NUMPY") + 200] ^= 1
+    cases = {whole[:size]: "truncated" for size in (0, 1, 100, len(whole) // 2, len(whole) - 1)}
+    cases |= {bytes(flipped): "damaged", b"y,x\n": "not a result", pickle.dumps(1): "a pickle"}
+    for content, message in cases.items():
+        path.write_bytes(content)
+        with pytest.raises(DataError, match=message):
+            pqreg.load(path)
+
+
+def test_a_newer_format_is_refused(path, monkeypatch):
+    with monkeypatch.context() as future:
+        future.setattr(storage, "FORMAT_VERSION", storage.FORMAT_VERSION + 1)
+        fitted("rq").save(path)
+        pickled = pickle.dumps(fitted("rq"))
+    for read in (lambda: pqreg.load(path), lambda: pickle.loads(pickled)):
+        with pytest.raises(DataError, match=r"newer version of pqreg.*Upgrade"):
+            read()
