@@ -40,9 +40,11 @@ class System:
     #: "quantile" or "expectile".
     loss: str
     equations: tuple[Equation, ...]
-    #: What the labels are: ("tau",), ("experiment", "tau"), ("part",) or the groups' name.
+    #: What the labels are: ("tau",), ("experiment", "tau"), ("part",), or the groups' name, which
+    #: "tau" follows if there are several.
     label_names: tuple[str, ...] = ("tau",)
-    #: The equations split the rows of one regression, whose loss is one mean over all rows.
+    #: The equations at each tau split the rows of one regression, whose loss is one mean over all
+    #: rows. They are ordered by group, and within a group by tau.
     pooled: bool = False
     #: The second equation's coefficients are an increment: it fits X (b + phi).
     coupled: bool = False
@@ -72,6 +74,47 @@ class System:
             groups.setdefault((equation.experiment, equation.response), []).append(position)
         return list(groups.values())
 
+    def regressions(self) -> list[list[int]]:
+        """The equations' positions, grouped where their losses make up one mean over rows.
+
+        That is all the groups at one tau in a pooled system, and else each equation alone.
+        """
+        if not self.pooled:
+            return [[position] for position in range(len(self))]
+        by_tau: dict[float, list[int]] = {}
+        for position, equation in enumerate(self.equations):
+            by_tau.setdefault(equation.tau, []).append(position)
+        return list(by_tau.values())
+
+    def samples(self) -> list[list[int]]:
+        """The equations' positions, grouped by the rows that are scaled and counted together."""
+        return [list(range(len(self)))] if self.pooled else self.data_sets()
+
+    def rows_of(self, members: list[int], design: Design) -> Ints | None:
+        """The rows of one of the `regressions` or `samples`; None stands for all of them."""
+        return None if self.pooled else self.equations[members[0]].rows(design)
+
+    def rows_by_equation(self, design: Design) -> list[Ints | None]:
+        """`Equation.rows` of every equation, in one pass over the rows however many there are."""
+        if design.experiment is None or self.equations[0].experiment is None:
+            return [equation.rows(design) for equation in self.equations]
+        codes = np.array([equation.experiment for equation in self.equations])
+        order = np.argsort(design.experiment, kind="stable")
+        starts, ends = np.searchsorted(design.experiment[order], [codes, codes + 1])
+        return [order[start:end] for start, end in zip(starts, ends, strict=True)]
+
+    def loss_totals(self, design: Design) -> Floats:
+        """For each equation, the total row weight over which its loss is a mean."""
+        totals = np.empty(len(self))
+        for members in self.samples():
+            totals[members] = design.row_weights(self.rows_of(members, design)).sum()
+        return totals
+
+    @property
+    def has_one_output(self) -> bool:
+        """Whether a row gets one prediction, and not one for each quantile, response or part."""
+        return len(self.regressions()) == 1
+
 
 def one_per_tau(
     taus: tuple[float, ...], loss: str = "quantile", weights: tuple[float, ...] | None = None
@@ -79,3 +122,15 @@ def one_per_tau(
     """The system that fits all rows once for each tau."""
     pairs = zip(taus, weights or (1.0,) * len(taus), strict=True)
     return System(loss, tuple(Equation(tau, tau, weight=weight) for tau, weight in pairs))
+
+
+def one_per_group(design: Design, taus: tuple[float, ...]) -> System:
+    """The pooled system: at each tau, one regression whose rows the groups split."""
+    several = len(taus) > 1
+    equations = tuple(
+        Equation((label, tau) if several else label, tau, experiment=code)
+        for code, label in enumerate(design.experiment_labels)
+        for tau in taus
+    )
+    name = design.experiment_name or "group"
+    return System("quantile", equations, (name, "tau") if several else (name,), pooled=True)

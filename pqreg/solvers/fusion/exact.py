@@ -30,7 +30,7 @@ _LARGE = 2**22
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class GroupedSolution:
     coef: Floats
     loss: float
     #: The largest violation of stationarity, as a share of the column's root mean square.
@@ -71,7 +71,7 @@ class Objective:
         """Whether every value and difference is zero or lies on the penalty's plateau."""
         return not self._costs(coef, _level_sets(self.data, coef)).any()
 
-    def minimize(self, coef: Floats, may_split: bool = True) -> Point:
+    def minimize(self, coef: Floats, may_split: bool = True) -> GroupedSolution:
         """Descend from `coef`. Without `may_split`, its ties and zeros are constraints."""
         data = self.data
         steps, value = _level_sets(data, coef), np.inf
@@ -91,7 +91,9 @@ class Objective:
             # With tied rows the scores are not unique, and only old steps rule out the old ones.
             steps = levels if value < before * (1 - _TOLERANCE) else levels.joined(steps)
             costs = self._costs(coef, steps)
-        return Point(coef, point.loss, max(gap, point.gap), point.converged and gap <= _TOLERANCE)
+        return GroupedSolution(
+            coef, point.loss, max(gap, point.gap), point.converged and gap <= _TOLERANCE
+        )
 
     def _cuts(self, coef: Floats, columns: Ints, sets: Bools) -> Floats:
         """F for some sets of each column (`columns` x sets x groups)."""
@@ -120,7 +122,7 @@ class Objective:
         return steps, float(violations.max(initial=0))
 
 
-def fit_structure(data: Grouped, near: Estimate) -> tuple[Point, Floats]:
+def fit_structure(data: Grouped, near: Estimate) -> tuple[GroupedSolution, Floats]:
     """The unpenalized fit on the structure of `near`, and the loss's scores there."""
     structure = near.structure
     steps = _Steps(structure.param_columns, members_of(structure), near.params)
@@ -177,7 +179,7 @@ def _level_sets(data: Grouped, coef: Floats) -> _Steps:
     return _Steps(columns, members, sizes)
 
 
-def _solve(data: Grouped, steps: _Steps, costs: Floats | None) -> tuple[Point, Floats]:
+def _solve(data: Grouped, steps: _Steps, costs: Floats | None) -> tuple[GroupedSolution, Floats]:
     """The weighted lasso on some steps, and the loss's scores at its solution."""
     coef = np.zeros(data.squares.shape)
     # The simplex method needs a column, if only one of zeros.
@@ -189,7 +191,9 @@ def _solve(data: Grouped, steps: _Steps, costs: Floats | None) -> tuple[Point, F
     solution = solver.solve(costs, start=steps.sizes)
     # Groups that are in the same steps get the same sum, bit for bit.
     np.add.at(coef, steps.columns, steps.members * solution.coef[:, None])
-    return Point(coef, solution.loss, solution.gap, solution.converged), data.sums(solver.duals())
+    return GroupedSolution(coef, solution.loss, solution.gap, solution.converged), data.sums(
+        solver.duals()
+    )
 
 
 def _design(data: Grouped, steps: _Steps) -> Matrix:

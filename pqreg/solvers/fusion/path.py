@@ -12,7 +12,7 @@ from pqreg.core.penalties import Mcp, Scad
 from pqreg.core.problem import Problem
 from pqreg.core.structure import Estimate
 from pqreg.solvers.fusion.admm import Admm
-from pqreg.solvers.fusion.exact import Objective, Point, fit_structure, holding_strengths
+from pqreg.solvers.fusion.exact import Objective, GroupedSolution, fit_structure, holding_strengths
 from pqreg.solvers.fusion.grouped import Grouped
 from pqreg.solvers.path import Candidate, PathSolver
 from pqreg.solvers.quantile import QuantileSolver
@@ -76,7 +76,7 @@ class FusionSolver(PathSolver):
         point = oracle if objective.is_flat(oracle.coef) else objective.minimize(oracle.coef, False)
         return self._candidate(objective, point, near.structure.matrix()), point.loss, oracle.loss
 
-    def _candidate(self, objective: Objective, point: Point, labels: Ints) -> Candidate:
+    def _candidate(self, objective: Objective, point: GroupedSolution, labels: Ints) -> Candidate:
         return Candidate(
             objective.lam,
             self.problem.tied_estimate(point.coef, labels),
