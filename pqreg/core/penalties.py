@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass
 from numbers import Real
+from typing import Literal
 
 import numpy as np
 
 from pqreg.core.arrays import Floats
 from pqreg.errors import OptionError
+
+ConcavePenalty = Literal["scad", "mcp"]
+GroupPenalty = Literal["lasso", "scad", "mcp"]
 
 
 @dataclass(frozen=True)

@@ -4,22 +4,34 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
+
+from numpy.typing import ArrayLike
 
 from pqreg.core.design import Design
 from pqreg.core.equations import System, one_per_tau
-from pqreg.core.penalties import make_penalty, resolve_concavity
+from pqreg.core.penalties import GroupPenalty, make_penalty, resolve_concavity
 from pqreg.core.problem import Problem
 from pqreg.errors import OptionError, check_choice
 from pqreg.inputs.from_arrays import read_arrays
-from pqreg.models.base import Given, Model
+from pqreg.models.base import Model
 from pqreg.models.docstrings import with_shared_parameters
+from pqreg.models.fit_options import (
+    ByColumn,
+    CovType,
+    Inference,
+    InferenceOptions,
+    Missing,
+    PathOptions,
+    SelectionOptions,
+)
 from pqreg.models.keywords import explain_slips
 from pqreg.models.options import read_flag, read_number
 from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.method import Method
+from pqreg.selection.outcome import Select
 from pqreg.solvers.blocks import GroupWeights, read_group_weights
 from pqreg.solvers.path import PathSolver
 from pqreg.solvers.sparse_group.path import SparseGroupPath
@@ -69,53 +81,61 @@ class ASGLQR(Model):
         blocks: Any = None,
         weights: Any = None,
         subset: Any = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
     ) -> None:
         self._accept(
             read_arrays(endog, exog, blocks=blocks, weights=weights, subset=subset, missing=missing)
         )
 
-    def _method(self, tau: tuple[float, ...], given: Given) -> Method:
-        penalty, alpha = given["penalty"], read_number("alpha", given["alpha"])
-        check_choice("penalty", penalty, ("lasso", "scad", "mcp"))
+    def _method(
+        self,
+        tau: tuple[float, ...],
+        penalty: GroupPenalty = "lasso",
+        a: float | None = None,
+        alpha: float = 0.5,
+        adaptive: bool = True,
+        group_weights: ByColumn | None = None,
+    ) -> Method:
+        alpha = read_number("alpha", alpha)
+        check_choice("penalty", penalty, get_args(GroupPenalty))
         if alpha > 1:
             raise OptionError(
                 f"alpha is the group penalty's share, from 0 to 1, not {alpha:g}. "
                 "The penalty's strength is lam."
             )
-        if alpha == 0 and given["group_weights"] is not None:
+        if alpha == 0 and group_weights is not None:
             raise OptionError("group_weights has no effect with alpha=0, which ignores the groups.")
         return AsglqrMethod(
             tau,
             penalty,
-            resolve_concavity(penalty, given["a"]),
+            resolve_concavity(penalty, a),
             alpha,
-            read_flag("adaptive", given["adaptive"]),
-            read_group_weights(given["group_weights"], self._dataset.design),
+            read_flag("adaptive", adaptive),
+            read_group_weights(group_weights, self._dataset.design),
         )
 
     @explain_slips
     @with_shared_parameters
     def fit(
         self,
-        tau: Any = None,
+        tau: ArrayLike | None = None,
         *,
-        q: Any = None,
+        q: ArrayLike | None = None,
         alpha: float = 0.5,
         adaptive: bool = True,
-        penalty: str = "lasso",
-        group_weights: Any = None,
-        lam: Any = None,
+        penalty: GroupPenalty = "lasso",
+        group_weights: ByColumn | None = None,
+        lam: ArrayLike | None = None,
         a: float | None = None,
-        penalty_factor: Any = None,
-        select: str | None = None,
-        cv: Any = None,
+        penalty_factor: ByColumn | None = None,
+        select: Select | None = None,
+        cv: object = None,
         max_size: int | None = None,
         screen: int | None = None,
         standardize: bool = True,
         refit: bool = True,
-        inference: str = "naive",
-        cov_type: str | None = None,
+        inference: Inference = "naive",
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -137,24 +157,30 @@ class ASGLQR(Model):
         group_weights : sequence or dict, optional
             Replaces the root of a group's size as its weight: a value for each penalized group,
             or a dict by group name.
+        {concavity}
         {fit_parameters}
         """
-        return self._fit(locals())
+        return self._fit(
+            self._method(self._read_taus(tau, q), penalty, a, alpha, adaptive, group_weights),
+            PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
+            SelectionOptions(select, cv, max_size, screen, refit),
+            InferenceOptions(inference, cov_type, cov_kwds, random_state),
+        )
 
     @explain_slips
     @with_shared_parameters
     def fit_path(
         self,
-        tau: Any = None,
+        tau: ArrayLike | None = None,
         *,
-        q: Any = None,
+        q: ArrayLike | None = None,
         alpha: float = 0.5,
         adaptive: bool = True,
-        penalty: str = "lasso",
-        group_weights: Any = None,
-        lam: Any = None,
+        penalty: GroupPenalty = "lasso",
+        group_weights: ByColumn | None = None,
+        lam: ArrayLike | None = None,
         a: float | None = None,
-        penalty_factor: Any = None,
+        penalty_factor: ByColumn | None = None,
         standardize: bool = True,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -165,15 +191,19 @@ class ASGLQR(Model):
         ----------
         tau, alpha, adaptive, penalty, group_weights : optional
             As for `fit`.
+        {concavity}
         {path_parameters}
         """
-        return self._fit_path(locals())
+        return self._fit_path(
+            self._method(self._read_taus(tau, q), penalty, a, alpha, adaptive, group_weights),
+            PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
+        )
 
 
 @explain_slips
 @with_shared_parameters
 def asglqr(
-    formula: str, data: Any, *, weights: Any = None, subset: Any = None, missing: str = "drop"
+    formula: str, data: Any, *, weights: Any = None, subset: Any = None, missing: Missing = "drop"
 ) -> ASGLQR:
     """Sparse group quantile regression from a formula, in which each term is a group.
 

@@ -2,24 +2,42 @@
 
 from __future__ import annotations
 
-import inspect
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, NoReturn, TypeVar
+from typing import Any, ClassVar, NoReturn, TypeVar, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pqreg import errors
 from pqreg.core.arrays import Floats, Matrix
 from pqreg.core.design import Design
-from pqreg.errors import ConvergenceWarning, DataError, OptionError, UsageError, check_choice, warn
+from pqreg.errors import (
+    ConvergenceWarning,
+    DataError,
+    OptionError,
+    PqregWarning,
+    UsageError,
+    check_choice,
+    warn,
+)
 from pqreg.formula.read import read_formula
 from pqreg.inference.choice import CovarianceChoice, read_covariance
 from pqreg.inference.splitting import split_rows
 from pqreg.inputs.dataset import Dataset
+from pqreg.models.fit_options import (
+    ByColumn,
+    CovType,
+    Inference,
+    InferenceOptions,
+    Missing,
+    PathOptions,
+    SelectionOptions,
+    refuse_unused,
+)
 from pqreg.models.keywords import explain_slips
 from pqreg.models.named_structure import read_structure
 from pqreg.models.options import (
@@ -29,7 +47,7 @@ from pqreg.models.options import (
     read_taus,
     read_workers,
 )
-from pqreg.models.tuning_options import read_tuning, refuse_idle
+from pqreg.models.tuning_options import read_path_tuning, read_tuning
 from pqreg.results.path import Path
 from pqreg.results.record import Record
 from pqreg.results.results import Results
@@ -41,8 +59,6 @@ from pqreg.selection.tuning import solve_path, tune
 from pqreg.selection.untuned import fit_given, refit_elsewhere
 
 SomeModel = TypeVar("SomeModel", bound="Model")
-#: A call's arguments by name.
-Given = Mapping[str, Any]
 
 
 class _NotFitted(UsageError, AttributeError):
@@ -50,7 +66,7 @@ class _NotFitted(UsageError, AttributeError):
 
 
 class Model(ABC):
-    """A model's data. A subclass adds `fit` and `fit_path`, which pass their ``locals()`` to
+    """A model's data. A subclass adds `fit` and `fit_path`, which gather the shared options for
     `_fit` and `_fit_path`, and `_method`, which checks the options that are its own."""
 
     _default_tau: ClassVar[tuple[float, ...]] = (0.5,)
@@ -63,7 +79,8 @@ class Model(ABC):
     fit: Callable[..., Results]
 
     @abstractmethod
-    def _method(self, tau: tuple[float, ...], given: Given) -> Method: ...
+    def _method(self, tau: tuple[float, ...]) -> Method:
+        """A subclass takes its own options too, with defaults for the sake of `fit_structure`."""
 
     def _accept(self, dataset: Dataset) -> None:
         """Take the data, or refuse what this model cannot use."""
@@ -83,6 +100,32 @@ class Model(ABC):
         # Above this frame are the formula function, its wrapper, and then the user.
         model._accept(read_formula(formula, data, depth=3, **options))
         return model
+
+    @classmethod
+    @explain_slips
+    def from_formula(
+        cls: type[SomeModel],
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        groups: Any = None,
+        experiments: Any = None,
+        weights: Any = None,
+        missing: Missing = "drop",
+    ) -> SomeModel:
+        """statsmodels' spelling of this model's formula function, such as `pqreg.rq`."""
+        if groups is not None:
+            refuse_unused("beside groups, which means the same", experiments=experiments)
+        return cls._from_formula(
+            formula,
+            data,
+            experiments=experiments if groups is None else groups,
+            experiments_name="experiments" if groups is None else "groups",
+            weights=weights,
+            subset=subset,
+            missing=missing,
+        )
 
     @property
     def formula(self) -> str | None:
@@ -116,6 +159,12 @@ class Model(ABC):
         return f"<pqreg.{type(self).__name__} of {n:,} rows and {p:,} columns; call .fit()>"
 
     def __getattr__(self, name: str) -> NoReturn:
+        if name == "fit_regularized":
+            raise _NotFitted(
+                "fit takes the penalty itself: for statsmodels' fit_regularized(alpha=0.1), write "
+                "rq(...).fit(penalty='lasso', lam=0.1, standardize=False, refit=False). Leave lam "
+                "out to have it tuned."
+            )
         if not name.startswith("_") and hasattr(Results, name):
             raise _NotFitted(
                 f"{name!r} belongs to a result, not to the model. Call .fit() first: "
@@ -127,10 +176,10 @@ class Model(ABC):
     def fit_structure(
         self,
         structure: Any,
-        tau: Any = None,
+        tau: ArrayLike | None = None,
         *,
-        q: Any = None,
-        cov_type: str | None = None,
+        q: ArrayLike | None = None,
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -154,10 +203,10 @@ class Model(ABC):
         -------
         Results
         """
-        given = self._with_defaults(locals())
-        method, workers = self._read_method(given), read_workers(n_jobs, progress)
-        dataset, choice = self._read_covariance(given, method)
-        design = self._design(dataset, given)
+        method, workers = self._method(self._read_taus(tau, q)), read_workers(n_jobs, progress)
+        options = InferenceOptions("naive", cov_type, cov_kwds, random_state)
+        dataset, choice = self._read_covariance(options, method)
+        design = self._design(dataset)
         system = method.system(design)
         outcome = fit_given(
             design, system, read_structure(structure, design, system), True, workers
@@ -165,19 +214,29 @@ class Model(ABC):
         record = Record(design, method, system, Tuning(), outcome, "given")
         return _report(record, dataset, choice, workers)
 
-    def _fit(self, arguments: Given) -> Results:
-        given = self._with_defaults(arguments)
-        method, workers = self._read_method(given), read_workers(given["n_jobs"], given["progress"])
-        dataset, choice = self._read_covariance(given, method)
-        design, tuning = self._design(dataset, given), read_tuning(given, method, dataset)
+    def _fit(
+        self,
+        method: Method,
+        path: PathOptions,
+        selection: SelectionOptions,
+        options: InferenceOptions,
+    ) -> Results:
+        workers = read_workers(path.n_jobs, path.progress)
+        dataset, choice = self._read_covariance(options, method)
+        design = self._design(dataset, path.penalty_factor)
+        tuning = read_tuning(path, selection, method, dataset, choice.clusters, choice.seed)
         selects = tuning.screen is not None or not method.is_unpenalized(tuning.grid)
         if not tuning.refit:
-            refuse_idle(given, ("cov_type", "cov_kwds"), "with refit=False, which gives no errors")
-        check_choice("inference", given["inference"], ("naive", "split"))
-        if given["inference"] == "naive":
+            reason = "with refit=False, which gives no errors"
+            refuse_unused(reason, cov_type=options.cov_type, cov_kwds=options.cov_kwds)
+        check_choice("inference", options.inference, get_args(Inference))
+        for name in method.unused_options(tuning.select):
+            when = f"select={tuning.select!r}" if tuning.select else "nothing to tune"
+            warn(f"{name} does not affect this fit, which has {when}.", PqregWarning)
+        if options.inference == "naive":
             outcome = tune(design, method, tuning, workers)
-            selection = "selected" if selects else "none"
-            record = Record(design, method, method.system(design), tuning, outcome, selection)
+            origin = "selected" if selects else "none"
+            record = Record(design, method, method.system(design), tuning, outcome, origin)
             return _report(record, dataset, choice, workers)
 
         if not (selects and tuning.refit):
@@ -194,15 +253,13 @@ class Model(ABC):
         record = Record(design, method, system, tuning, outcome, "split", len(selecting))
         return _report(record, dataset, choice.take_rows(estimating), workers)
 
-    def _fit_path(self, arguments: Given) -> Path:
-        given = self._with_defaults(arguments)
-        method, workers = self._read_method(given), read_workers(given["n_jobs"], given["progress"])
+    def _fit_path(self, method: Method, path: PathOptions) -> Path:
+        workers = read_workers(path.n_jobs, path.progress)
         if method.penalty is None:
             raise OptionError("A path needs a penalty: 'lasso', 'alasso', 'scad' or 'mcp'.")
-        design = self._design(self._dataset, given)
-        tuning = read_tuning(given, method, self._dataset)
-        candidates = solve_path(design, method, tuning, workers)
-        if (lam := read_strengths("lam", given["lam"])) is not None:
+        design = self._design(self._dataset, path.penalty_factor)
+        candidates = solve_path(design, method, read_path_tuning(path), workers)
+        if (lam := read_strengths("lam", path.lam)) is not None:
             at_strength = defaultdict(list)
             for candidate in candidates:
                 at_strength[candidate.lam].append(candidate)
@@ -215,31 +272,27 @@ class Model(ABC):
             )
         return Path(design.columns, design.intercept, method.system(design), candidates)
 
-    def _with_defaults(self, arguments: Given) -> Given:
-        """The arguments of a call, and `fit`'s defaults for those that it does not have."""
-        parameters = inspect.signature(type(self).fit).parameters
-        given = {name: parameter.default for name, parameter in parameters.items()} | {**arguments}
-        return given | {"random_state": read_seed(given["random_state"])}
-
-    def _read_method(self, given: Given) -> Method:
-        tau = read_taus(given["tau"], given["q"], self._default_tau)
-        if len(tau) > 1 and not self._takes_several_taus:
+    def _read_taus(self, tau: ArrayLike | None, q: ArrayLike | None) -> tuple[float, ...]:
+        taus = read_taus(tau, q, self._default_tau)
+        if len(taus) > 1 and not self._takes_several_taus:
             raise OptionError(
                 f"{type(self).__name__} fits one tau at a time. Fit each in turn, or use rq, hetqr "
                 "or mqr for several."
             )
-        return self._method(tau, given)
+        return taus
 
-    def _read_covariance(self, given: Given, method: Method) -> tuple[Dataset, CovarianceChoice]:
+    def _read_covariance(
+        self, options: InferenceOptions, method: Method
+    ) -> tuple[Dataset, CovarianceChoice]:
         """The data less any rows whose cluster is missing, and the choice of covariance on it."""
         dataset = self._dataset
         choice = read_covariance(
-            given["cov_type"],
-            given["cov_kwds"],
+            options.cov_type,
+            options.cov_kwds,
             method.system(dataset.design).loss,
             dataset.source,
             dataset.design,
-            given["random_state"],
+            read_seed(options.random_state),
         )
         if choice.clusters is None:
             return dataset, choice
@@ -248,7 +301,7 @@ class Model(ABC):
             np.flatnonzero(np.isin(dataset.design.rows, kept.design.rows))
         )
 
-    def _design(self, dataset: Dataset, given: Given) -> Design:
+    def _design(self, dataset: Dataset, penalty_factor: ByColumn | None = None) -> Design:
         """The design as the solver needs it, once it is known to fit in memory."""
         design = dataset.design
         n, p = design.X.shape
@@ -258,9 +311,9 @@ class Model(ABC):
         check_memory(n_bytes, f"A fit of {n:,} rows and {p:,} columns")
         if sparse.issparse(design.X) and not stays_sparse:
             design = replace(design, X=design.X.toarray())
-        if given["penalty_factor"] is None:
+        if penalty_factor is None:
             return design
-        return replace(design, penalty_factor=read_penalty_factor(given["penalty_factor"], design))
+        return replace(design, penalty_factor=read_penalty_factor(penalty_factor, design))
 
 
 def _report(

@@ -6,20 +6,31 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from pqreg.core.arrays import Floats
 from pqreg.core.design import Design
 from pqreg.core.equations import Equation, System
-from pqreg.core.penalties import make_penalty
+from pqreg.core.penalties import GroupPenalty, make_penalty
 from pqreg.core.problem import Problem
 from pqreg.errors import OptionError
-from pqreg.models.base import Given
 from pqreg.models.docstrings import with_shared_parameters
-from pqreg.models.gper import GperMethod, GroupExpectileModel
+from pqreg.models.fit_options import (
+    ByColumn,
+    CovType,
+    Inference,
+    InferenceOptions,
+    Missing,
+    PathOptions,
+    SelectionOptions,
+)
+from pqreg.models.gper import Algorithm, GperMethod, GroupExpectileModel
 from pqreg.models.keywords import explain_slips
 from pqreg.models.options import read_number
 from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
+from pqreg.selection.outcome import Select
 from pqreg.solvers.expectile_path import ExpectilePath
 from pqreg.solvers.path import PathSolver
 
@@ -58,16 +69,24 @@ class COGPER(GroupExpectileModel):
 
     _default_tau = (0.85,)
 
-    def _method(self, tau: tuple[float, ...], given: Given) -> CogperMethod:
+    def _method(
+        self,
+        tau: tuple[float, ...],
+        penalty: GroupPenalty = "scad",
+        a: float | None = None,
+        method: Algorithm = "direct",
+        group_weights: ByColumn | None = None,
+        nu: float = 1.0,
+        lam_scale: float | None = None,
+    ) -> CogperMethod:
         if tau == (0.5,):
             raise OptionError(
                 "cogper needs a tau other than 0.5, where the expectile is the mean and the scale "
                 "effect is zero by construction. Use gper for the mean alone."
             )
-        lam_scale = given["lam_scale"]
         return CogperMethod(
-            **vars(super()._method(tau, given)),
-            nu=read_number("nu", given["nu"], positive=True),
+            **vars(super()._method(tau, penalty, a, method, group_weights)),
+            nu=read_number("nu", nu, positive=True),
             lam_scale=None if lam_scale is None else read_number("lam_scale", lam_scale),
         )
 
@@ -75,25 +94,25 @@ class COGPER(GroupExpectileModel):
     @with_shared_parameters
     def fit(
         self,
-        tau: Any = None,
+        tau: ArrayLike | None = None,
         *,
-        q: Any = None,
-        penalty: str = "scad",
-        method: str = "direct",
-        lam: Any = None,
+        q: ArrayLike | None = None,
+        penalty: GroupPenalty = "scad",
+        method: Algorithm = "direct",
+        lam: ArrayLike | None = None,
         lam_scale: float | None = None,
         nu: float = 1.0,
         a: float | None = None,
-        group_weights: Any = None,
-        penalty_factor: Any = None,
-        select: str | None = None,
-        cv: Any = None,
+        group_weights: ByColumn | None = None,
+        penalty_factor: ByColumn | None = None,
+        select: Select | None = None,
+        cv: object = None,
         max_size: int | None = None,
         screen: int | None = None,
         standardize: bool = True,
         refit: bool = True,
-        inference: str = "naive",
-        cov_type: str | None = None,
+        inference: Inference = "naive",
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -112,25 +131,31 @@ class COGPER(GroupExpectileModel):
             The weight of the mean's loss.
         penalty, method, group_weights : optional
             As for `GPER.fit`. They apply to the mean and to the scale.
+        {concavity}
         {fit_parameters}
         """
-        return self._fit(locals())
+        return self._fit(
+            self._method(self._read_taus(tau, q), penalty, a, method, group_weights, nu, lam_scale),
+            PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
+            SelectionOptions(select, cv, max_size, screen, refit),
+            InferenceOptions(inference, cov_type, cov_kwds, random_state),
+        )
 
     @explain_slips
     @with_shared_parameters
     def fit_path(
         self,
-        tau: Any = None,
+        tau: ArrayLike | None = None,
         *,
-        q: Any = None,
-        penalty: str = "scad",
-        method: str = "direct",
-        lam: Any = None,
+        q: ArrayLike | None = None,
+        penalty: GroupPenalty = "scad",
+        method: Algorithm = "direct",
+        lam: ArrayLike | None = None,
         lam_scale: float | None = None,
         nu: float = 1.0,
         a: float | None = None,
-        group_weights: Any = None,
-        penalty_factor: Any = None,
+        group_weights: ByColumn | None = None,
+        penalty_factor: ByColumn | None = None,
         standardize: bool = True,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -141,15 +166,19 @@ class COGPER(GroupExpectileModel):
         ----------
         tau, penalty, method, lam_scale, nu, group_weights : optional
             As for `fit`.
+        {concavity}
         {path_parameters}
         """
-        return self._fit_path(locals())
+        return self._fit_path(
+            self._method(self._read_taus(tau, q), penalty, a, method, group_weights, nu, lam_scale),
+            PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
+        )
 
 
 @explain_slips
 @with_shared_parameters
 def cogper(
-    formula: str, data: Any, *, weights: Any = None, subset: Any = None, missing: str = "drop"
+    formula: str, data: Any, *, weights: Any = None, subset: Any = None, missing: Missing = "drop"
 ) -> COGPER:
     """Find which terms of a formula move the mean, and which the scale.
 

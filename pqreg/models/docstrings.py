@@ -19,8 +19,6 @@ q : float or sequence of float, optional
     statsmodels' name for `tau`.
 lam : float or sequence of float, optional
     The penalty's strength: one value, or a grid. By default a grid is made from the data.
-a : float, optional
-    The concavity of "scad" or "mcp".
 penalty_factor : sequence or dict, optional
     Multiplies each column's penalty: 0 frees a column and infinity excludes it. A dict names
     columns or terms. The intercept and ``keep(...)`` columns stay unpenalized.
@@ -54,6 +52,9 @@ random_state : int
     Seeds folds, splits and resamples."""
 
 _SECTIONS = {
+    "{concavity}": """\
+a : float, optional
+    The concavity of "scad" or "mcp".""",
     "{formula_parameters}": f"""\
 formula : str
     A patsy formula, which may also use ``.``, ``poly``, ``group``, ``keep`` and ``experiment``.

@@ -4,24 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
+
+from numpy.typing import ArrayLike
 
 from pqreg.core.design import Design
 from pqreg.core.equations import System, one_per_tau
-from pqreg.core.penalties import make_penalty, resolve_concavity
+from pqreg.core.penalties import GroupPenalty, make_penalty, resolve_concavity
 from pqreg.core.problem import Problem
 from pqreg.errors import check_choice
 from pqreg.inputs.from_arrays import read_arrays
-from pqreg.models.base import Given, Model
+from pqreg.models.base import Model
 from pqreg.models.docstrings import with_shared_parameters
+from pqreg.models.fit_options import (
+    ByColumn,
+    CovType,
+    Inference,
+    InferenceOptions,
+    Missing,
+    PathOptions,
+    SelectionOptions,
+)
 from pqreg.models.keywords import explain_slips
 from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.method import Method, Search
+from pqreg.selection.outcome import Select
 from pqreg.solvers.blocks import GroupWeights, read_group_weights
 from pqreg.solvers.expectile_path import ExpectilePath
 from pqreg.solvers.path import Candidate, PathSolver
+
+Algorithm = Literal["direct", "lla"]
 
 
 @dataclass(frozen=True)
@@ -31,7 +45,7 @@ class GperMethod(Method):
     default_select = "cv"
     selects_blocks = True
 
-    method: str
+    method: Algorithm
     group_weights: GroupWeights | None
 
     def system(self, design: Design) -> System:
@@ -40,6 +54,9 @@ class GperMethod(Method):
     def solver(self, problem: Problem, workers: Workers) -> PathSolver:
         penalty = make_penalty(self.penalty, self.a)
         return ExpectilePath(problem, penalty, self.method == "lla", self.group_weights)
+
+    def unused_options(self, select: Select | None) -> list[str]:
+        return ["method"] if self.method == "lla" and self.penalty == "lasso" else []
 
     def search(self, solver: PathSolver, design: Design, search: Search) -> Iterable[Candidate]:
         """The default path ends at the full model, whose refit no smaller `lam` can change."""
@@ -63,19 +80,25 @@ class GroupExpectileModel(Model):
         blocks: Any = None,
         weights: Any = None,
         subset: Any = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
     ) -> None:
         self._accept(
             read_arrays(endog, exog, blocks=blocks, weights=weights, subset=subset, missing=missing)
         )
 
-    def _method(self, tau: tuple[float, ...], given: Given) -> GperMethod:
-        penalty = given["penalty"]
-        check_choice("penalty", penalty, ("lasso", "scad", "mcp"))
-        check_choice("method", given["method"], ("direct", "lla"))
-        a = resolve_concavity(penalty, given["a"], scad_default=4.0)
-        weights = read_group_weights(given["group_weights"], self._dataset.design)
-        return GperMethod(tau, penalty, a, given["method"], weights)
+    def _method(
+        self,
+        tau: tuple[float, ...],
+        penalty: GroupPenalty = "scad",
+        a: float | None = None,
+        method: Algorithm = "direct",
+        group_weights: ByColumn | None = None,
+    ) -> GperMethod:
+        check_choice("penalty", penalty, get_args(GroupPenalty))
+        check_choice("method", method, get_args(Algorithm))
+        a = resolve_concavity(penalty, a, scad_default=4.0)
+        weights = read_group_weights(group_weights, self._dataset.design)
+        return GperMethod(tau, penalty, a, method, weights)
 
 
 @with_shared_parameters
@@ -93,23 +116,23 @@ class GPER(GroupExpectileModel):
     @with_shared_parameters
     def fit(
         self,
-        tau: Any = None,
+        tau: ArrayLike | None = None,
         *,
-        q: Any = None,
-        penalty: str = "scad",
-        method: str = "direct",
-        lam: Any = None,
+        q: ArrayLike | None = None,
+        penalty: GroupPenalty = "scad",
+        method: Algorithm = "direct",
+        lam: ArrayLike | None = None,
         a: float | None = None,
-        group_weights: Any = None,
-        penalty_factor: Any = None,
-        select: str | None = None,
-        cv: Any = None,
+        group_weights: ByColumn | None = None,
+        penalty_factor: ByColumn | None = None,
+        select: Select | None = None,
+        cv: object = None,
         max_size: int | None = None,
         screen: int | None = None,
         standardize: bool = True,
         refit: bool = True,
-        inference: str = "naive",
-        cov_type: str | None = None,
+        inference: Inference = "naive",
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -128,23 +151,29 @@ class GPER(GroupExpectileModel):
         group_weights : sequence or dict, optional
             Replaces the root of a group's size as its weight: a value for each penalized group,
             or values by group name. A weight of 0 leaves a group unpenalized.
+        {concavity}
         {fit_parameters}
         """
-        return self._fit(locals())
+        return self._fit(
+            self._method(self._read_taus(tau, q), penalty, a, method, group_weights),
+            PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
+            SelectionOptions(select, cv, max_size, screen, refit),
+            InferenceOptions(inference, cov_type, cov_kwds, random_state),
+        )
 
     @explain_slips
     @with_shared_parameters
     def fit_path(
         self,
-        tau: Any = None,
+        tau: ArrayLike | None = None,
         *,
-        q: Any = None,
-        penalty: str = "scad",
-        method: str = "direct",
-        lam: Any = None,
+        q: ArrayLike | None = None,
+        penalty: GroupPenalty = "scad",
+        method: Algorithm = "direct",
+        lam: ArrayLike | None = None,
         a: float | None = None,
-        group_weights: Any = None,
-        penalty_factor: Any = None,
+        group_weights: ByColumn | None = None,
+        penalty_factor: ByColumn | None = None,
         standardize: bool = True,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -155,15 +184,19 @@ class GPER(GroupExpectileModel):
         ----------
         tau, penalty, method, group_weights : optional
             As for `fit`.
+        {concavity}
         {path_parameters}
         """
-        return self._fit_path(locals())
+        return self._fit_path(
+            self._method(self._read_taus(tau, q), penalty, a, method, group_weights),
+            PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
+        )
 
 
 @explain_slips
 @with_shared_parameters
 def gper(
-    formula: str, data: Any, *, weights: Any = None, subset: Any = None, missing: str = "drop"
+    formula: str, data: Any, *, weights: Any = None, subset: Any = None, missing: Missing = "drop"
 ) -> GPER:
     """Group penalized expectile regression from a formula, in which each term is a group.
 

@@ -7,20 +7,31 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pqreg.core.design import Design
 from pqreg.core.equations import System, one_per_tau
 from pqreg.core.problem import Problem
 from pqreg.inputs.from_arrays import read_arrays
-from pqreg.models.base import Given, Model
+from pqreg.models.base import Model
 from pqreg.models.docstrings import with_shared_parameters
+from pqreg.models.fit_options import (
+    ByColumn,
+    CovType,
+    Inference,
+    InferenceOptions,
+    Missing,
+    PathOptions,
+    SelectionOptions,
+    refuse_unused,
+)
 from pqreg.models.keywords import explain_slips
 from pqreg.models.options import read_shares
-from pqreg.models.tuning_options import refuse_idle
 from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.method import Method
+from pqreg.selection.outcome import Select
 from pqreg.solvers.path import PathSolver
 from pqreg.solvers.reweighting import ReweightedPath
 from pqreg.solvers.rules import (
@@ -72,34 +83,37 @@ class HetQR(Model):
         *,
         weights: Any = None,
         subset: Any = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
     ) -> None:
         self._accept(read_arrays(endog, exog, weights=weights, subset=subset, missing=missing))
 
-    def _method(self, tau: tuple[float, ...], given: Given) -> Method:
-        refuse_idle(given, ("a",), "on hetqr, whose penalty is a square root")
-        shares = read_shares("tau_weights", given["tau_weights"], tau)
+    def _method(
+        self, tau: tuple[float, ...], tau_weights: ByColumn | None = None, a: float | None = None
+    ) -> Method:
+        # `a` is in the released signatures, where passing None must go on working.
+        refuse_unused("on hetqr, whose penalty is a square root", a=a)
+        shares = read_shares("tau_weights", tau_weights, tau)
         return HetqrMethod(tau, "adaptive square root", None, shares)
 
     @explain_slips
     @with_shared_parameters
     def fit(
         self,
-        tau: Any = None,
+        tau: ArrayLike | None = None,
         *,
-        q: Any = None,
-        tau_weights: Any = None,
-        lam: Any = None,
+        q: ArrayLike | None = None,
+        tau_weights: ByColumn | None = None,
+        lam: ArrayLike | None = None,
         a: float | None = None,
-        penalty_factor: Any = None,
-        select: str | None = None,
-        cv: Any = None,
+        penalty_factor: ByColumn | None = None,
+        select: Select | None = None,
+        cv: object = None,
         max_size: int | None = None,
         screen: int | None = None,
         standardize: bool = True,
         refit: bool = True,
-        inference: str = "naive",
-        cov_type: str | None = None,
+        inference: Inference = "naive",
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -115,19 +129,24 @@ class HetQR(Model):
             The weight ``pi_m`` of each quantile's loss; 1 by default.
         {fit_parameters}
         """
-        return self._fit(locals())
+        return self._fit(
+            self._method(self._read_taus(tau, q), tau_weights, a),
+            PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
+            SelectionOptions(select, cv, max_size, screen, refit),
+            InferenceOptions(inference, cov_type, cov_kwds, random_state),
+        )
 
     @explain_slips
     @with_shared_parameters
     def fit_path(
         self,
-        tau: Any = None,
+        tau: ArrayLike | None = None,
         *,
-        q: Any = None,
-        tau_weights: Any = None,
-        lam: Any = None,
+        q: ArrayLike | None = None,
+        tau_weights: ByColumn | None = None,
+        lam: ArrayLike | None = None,
         a: float | None = None,
-        penalty_factor: Any = None,
+        penalty_factor: ByColumn | None = None,
         standardize: bool = True,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -140,13 +159,16 @@ class HetQR(Model):
             As for `fit`.
         {path_parameters}
         """
-        return self._fit_path(locals())
+        return self._fit_path(
+            self._method(self._read_taus(tau, q), tau_weights, a),
+            PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
+        )
 
 
 @explain_slips
 @with_shared_parameters
 def hetqr(
-    formula: str, data: Any, *, weights: Any = None, subset: Any = None, missing: str = "drop"
+    formula: str, data: Any, *, weights: Any = None, subset: Any = None, missing: Missing = "drop"
 ) -> HetQR:
     """Which predictors matter at which quantiles? The model from a formula.
 

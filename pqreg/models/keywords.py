@@ -12,13 +12,10 @@ from pqreg.errors import UsageError, did_you_mean
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
 
-_OF_THE_MODEL = {"weights", "subset", "missing", "groups", "experiments", "blocks", "data"}
-_OF_FIT = {
-    *("tau", "q", "lam", "penalty", "a", "penalty_factor", "select", "cv", "max_size", "screen"),
-    *("standardize", "refit", "inference", "cov_type", "cov_kwds", "n_jobs", "progress"),
-    *("random_state", "gamma", "c", "refine", "intercept", "tau_weights", "T", "alpha"),
-    *("experiment_weights", "adaptive", "group_weights", "method", "nu", "lam_scale"),
-}
+#: The keywords that describe data, and the models whose `fit` takes each of the other keywords.
+#: `explain_slips` fills both from the signatures.
+_OF_THE_MODEL: set[str] = set()
+_OF_FIT: dict[str, list[str]] = {}
 #: Other packages' names for our options.
 _SYNONYMS = {
     "alpha": "lam",
@@ -39,8 +36,9 @@ def _pointer(keyword: str, function: str, known: list[str]) -> str:
     if function.startswith("fit"):
         if keyword in _OF_THE_MODEL:
             return " It describes the data, so give it when you make the model."
-        if keyword in _OF_FIT and function != "fit":
-            return " It is an option of fit()."
+        if keyword in _OF_FIT:
+            owners = _OF_FIT[keyword] if function == "fit" else ["fit"]
+            return f" It is an option of {', '.join(f'{owner}()' for owner in owners)}."
     elif keyword in _OF_FIT:
         return f" It belongs to fit: write .fit({keyword}=...)."
     return did_you_mean(keyword, known) or f" It takes {', '.join(known)}."
@@ -49,8 +47,13 @@ def _pointer(keyword: str, function: str, known: list[str]) -> str:
 def explain_slips(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
     """Turn Python's errors for a call that does not match the signature into helpful ones."""
     signature = inspect.signature(function)
-    known = [name for name in signature.parameters if name != "self"]
+    known = [name for name in signature.parameters if name not in ("self", "cls")]
     title = function.__qualname__.removesuffix(".__init__")
+    if function.__name__ == "fit":
+        for keyword in known:
+            _OF_FIT.setdefault(keyword, []).append(title)
+    elif not function.__name__.startswith("fit"):
+        _OF_THE_MODEL.update(known)
 
     @wraps(function)
     def checked(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Returned:

@@ -4,17 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
+
+from numpy.typing import ArrayLike
 
 from pqreg.core.design import Design
 from pqreg.core.equations import Equation, System
-from pqreg.core.penalties import make_penalty, resolve_concavity
+from pqreg.core.penalties import ConcavePenalty, make_penalty, resolve_concavity
 from pqreg.core.problem import Problem
 from pqreg.errors import DataError, check_choice
 from pqreg.inputs.dataset import Dataset
 from pqreg.inputs.from_arrays import read_arrays
-from pqreg.models.base import Given, Model
+from pqreg.models.base import Model
 from pqreg.models.docstrings import with_shared_parameters
+from pqreg.models.fit_options import (
+    ByColumn,
+    CovType,
+    Inference,
+    InferenceOptions,
+    Missing,
+    PathOptions,
+    SelectionOptions,
+)
 from pqreg.models.keywords import explain_slips
 from pqreg.models.options import read_number, read_shares
 from pqreg.results.path import Path
@@ -22,6 +33,7 @@ from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Criteria, Dimensions
 from pqreg.selection.method import Method
+from pqreg.selection.outcome import Select
 from pqreg.solvers.path import PathSolver
 from pqreg.solvers.pooled_entry import PooledEntryPath
 from pqreg.solvers.rules import (
@@ -57,6 +69,9 @@ class MqrMethod(Method):
         rule = Shared(make_penalty(self.penalty, self.a), column_factors(problem))
         return PooledEntryPath(problem, rule, workers)
 
+    def unused_options(self, select: Select | None) -> list[str]:
+        return ["T"] if self.T is not None and select != "mqbic" else []
+
     def criteria(self, dimensions: Dimensions) -> Criteria:
         return Criteria(dimensions, self.T)
 
@@ -89,7 +104,7 @@ class MQR(Model):
         experiments: Any = None,
         weights: Any = None,
         subset: Any = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
     ) -> None:
         self._accept(
             read_arrays(
@@ -110,38 +125,45 @@ class MQR(Model):
             )
         super()._accept(dataset)
 
-    def _method(self, tau: tuple[float, ...], given: Given) -> Method:
-        penalty, labels = given["penalty"], _experiments(self._dataset.design)
-        check_choice("penalty", penalty, ("scad", "mcp"))
+    def _method(
+        self,
+        tau: tuple[float, ...],
+        penalty: ConcavePenalty = "scad",
+        a: float | None = None,
+        experiment_weights: ByColumn | None = None,
+        T: float | None = None,
+    ) -> Method:
+        check_choice("penalty", penalty, get_args(ConcavePenalty))
+        labels = _experiments(self._dataset.design)
         return MqrMethod(
             tau,
             penalty,
-            resolve_concavity(penalty, given["a"]),
-            None if given["T"] is None else read_number("T", given["T"], positive=True),
-            read_shares("experiment_weights", given["experiment_weights"], labels),
+            resolve_concavity(penalty, a),
+            None if T is None else read_number("T", T, positive=True),
+            read_shares("experiment_weights", experiment_weights, labels),
         )
 
     @explain_slips
     @with_shared_parameters
     def fit(
         self,
-        tau: Any = None,
+        tau: ArrayLike | None = None,
         *,
-        q: Any = None,
-        penalty: str = "scad",
+        q: ArrayLike | None = None,
+        penalty: ConcavePenalty = "scad",
         T: float | None = None,
-        experiment_weights: Any = None,
-        lam: Any = None,
+        experiment_weights: ByColumn | None = None,
+        lam: ArrayLike | None = None,
         a: float | None = None,
-        penalty_factor: Any = None,
-        select: str | None = None,
-        cv: Any = None,
+        penalty_factor: ByColumn | None = None,
+        select: Select | None = None,
+        cv: object = None,
         max_size: int | None = None,
         screen: int | None = None,
         standardize: bool = True,
         refit: bool = True,
-        inference: str = "naive",
-        cov_type: str | None = None,
+        inference: Inference = "naive",
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -159,22 +181,28 @@ class MQR(Model):
             Multiplies MQBIC's charge per predictor; ``log(p) / 3`` by default.
         experiment_weights : sequence or dict, optional
             The weight of each experiment's loss; 1 by default, whatever its size.
+        {concavity}
         {fit_parameters}
         """
-        return self._fit(locals())
+        return self._fit(
+            self._method(self._read_taus(tau, q), penalty, a, experiment_weights, T),
+            PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
+            SelectionOptions(select, cv, max_size, screen, refit),
+            InferenceOptions(inference, cov_type, cov_kwds, random_state),
+        )
 
     @explain_slips
     @with_shared_parameters
     def fit_path(
         self,
-        tau: Any = None,
+        tau: ArrayLike | None = None,
         *,
-        q: Any = None,
-        penalty: str = "scad",
-        experiment_weights: Any = None,
-        lam: Any = None,
+        q: ArrayLike | None = None,
+        penalty: ConcavePenalty = "scad",
+        experiment_weights: ByColumn | None = None,
+        lam: ArrayLike | None = None,
         a: float | None = None,
-        penalty_factor: Any = None,
+        penalty_factor: ByColumn | None = None,
         standardize: bool = True,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -185,9 +213,13 @@ class MQR(Model):
         ----------
         tau, penalty, experiment_weights : optional
             As for `fit`.
+        {concavity}
         {path_parameters}
         """
-        return self._fit_path(locals())
+        return self._fit_path(
+            self._method(self._read_taus(tau, q), penalty, a, experiment_weights),
+            PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
+        )
 
 
 @explain_slips
@@ -199,7 +231,7 @@ def mqr(
     experiments: Any = None,
     weights: Any = None,
     subset: Any = None,
-    missing: str = "drop",
+    missing: Missing = "drop",
 ) -> MQR:
     """Which predictors matter in any experiment, at any quantile? The model from a formula.
 

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from math import log
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.equations import Equation, System
-from pqreg.core.penalties import Mcp, Scad, resolve_concavity
+from pqreg.core.penalties import ConcavePenalty, Mcp, Scad, resolve_concavity
 from pqreg.core.problem import Problem
 from pqreg.core.structure import Structure
 from pqreg.errors import DataError, OptionError, check_choice, listing
@@ -20,8 +21,17 @@ from pqreg.grouped.search.candidates import candidates_to_score, candidates_to_v
 from pqreg.grouped.strength_grid import search_grid
 from pqreg.inputs.dataset import Dataset
 from pqreg.inputs.from_arrays import read_arrays
-from pqreg.models.base import Given, Model
+from pqreg.models.base import Model
 from pqreg.models.docstrings import with_shared_parameters
+from pqreg.models.fit_options import (
+    ByColumn,
+    CovType,
+    Inference,
+    InferenceOptions,
+    Missing,
+    PathOptions,
+    SelectionOptions,
+)
 from pqreg.models.keywords import explain_slips
 from pqreg.models.options import read_flag, read_number, read_strengths
 from pqreg.results.path import Path
@@ -29,8 +39,11 @@ from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Criteria, Dimensions
 from pqreg.selection.method import Method, Search
+from pqreg.selection.outcome import Select
 from pqreg.solvers.fusion.path import FusionSolver
 from pqreg.solvers.path import Candidate, PathSolver
+
+Intercept = Literal["fused", "separate", "common"]
 
 
 def _bic_price(size: Dimensions) -> float:
@@ -57,7 +70,7 @@ class RiaqMethod(Method):
     c: float
     #: Whether candidates come from the structure search, and not from a grid of strengths.
     refine: bool
-    intercept: str
+    intercept: Intercept
     cross_validates: bool
 
     def system(self, design: Design) -> System:
@@ -86,6 +99,9 @@ class RiaqMethod(Method):
         if self.intercept == "common":
             labels[columns == design.intercept] = 1
         return Structure.from_labels(design.n_columns, columns, labels)
+
+    def unused_options(self, select: Select | None) -> list[str]:
+        return ["c"] if self.c != 1 and select in (None, "aic", "mqbic") else []
 
     def criteria(self, dimensions: Dimensions) -> Criteria:
         return RiaqCriteria(dimensions, c=self.c)
@@ -145,7 +161,7 @@ class RIAQ(Model):
         *,
         weights: Any = None,
         subset: Any = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
     ) -> None:
         self._accept(
             read_arrays(
@@ -172,47 +188,56 @@ class RIAQ(Model):
                 f"{listing(design.experiment_labels)}. Use rq for one data set."
             )
 
-    def _method(self, tau: tuple[float, ...], given: Given) -> Method:
-        penalty, intercept = given["penalty"], given["intercept"]
-        check_choice("penalty", penalty, ("mcp", "scad"))
-        check_choice("intercept", intercept, ("fused", "separate", "common"))
+    def _method(
+        self,
+        tau: tuple[float, ...],
+        penalty: ConcavePenalty = "mcp",
+        a: float | None = None,
+        gamma: ArrayLike | None = None,
+        intercept: Intercept = "fused",
+        c: float = 1,
+        searches: bool = True,
+        cross_validates: bool = False,
+    ) -> Method:
+        check_choice("penalty", penalty, get_args(ConcavePenalty))
+        check_choice("intercept", intercept, get_args(Intercept))
         if intercept != "fused" and self._dataset.design.intercept is None:
             raise OptionError(f"intercept={intercept!r} has no effect: the model has no intercept.")
-        gamma = read_strengths("gamma", given["gamma"])
+        gammas = read_strengths("gamma", gamma)
         return RiaqMethod(
             tau,
             penalty,
-            resolve_concavity(penalty, given["a"]),
-            gamma=None if gamma is None else tuple(np.unique(gamma)[::-1].tolist()),
-            c=read_number("c", given["c"], positive=True),
-            refine=read_flag("refine", given["refine"]) and gamma is None and given["lam"] is None,
+            resolve_concavity(penalty, a),
+            gamma=None if gammas is None else tuple(np.unique(gammas)[::-1].tolist()),
+            c=read_number("c", c, positive=True),
+            refine=searches and gamma is None,
             intercept=intercept,
-            cross_validates=given["cv"] is not None or given["select"] == "cv",
+            cross_validates=cross_validates,
         )
 
     @explain_slips
     @with_shared_parameters
     def fit(
         self,
-        tau: Any = None,
+        tau: ArrayLike | None = None,
         *,
-        q: Any = None,
-        penalty: str = "mcp",
-        lam: Any = None,
-        gamma: Any = None,
+        q: ArrayLike | None = None,
+        penalty: ConcavePenalty = "mcp",
+        lam: ArrayLike | None = None,
+        gamma: ArrayLike | None = None,
         a: float | None = None,
         c: float = 1,
         refine: bool = True,
-        intercept: str = "fused",
-        penalty_factor: Any = None,
-        select: str | None = None,
-        cv: Any = None,
+        intercept: Intercept = "fused",
+        penalty_factor: ByColumn | None = None,
+        select: Select | None = None,
+        cv: object = None,
         max_size: int | None = None,
         screen: int | None = None,
         standardize: bool = True,
         refit: bool = True,
-        inference: str = "naive",
-        cov_type: str | None = None,
+        inference: Inference = "naive",
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -239,23 +264,33 @@ class RIAQ(Model):
             choose among penalized solutions on a grid, as the paper does.
         intercept : {"fused", "separate", "common"}
             Whether groups may share the intercept, never do, or all do. It is never set to zero.
+        {concavity}
         {fit_parameters}
         """
-        return self._fit(locals())
+        searches = read_flag("refine", refine) and lam is None
+        cross_validates = cv is not None or select == "cv"
+        return self._fit(
+            self._method(
+                self._read_taus(tau, q), penalty, a, gamma, intercept, c, searches, cross_validates
+            ),
+            PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
+            SelectionOptions(select, cv, max_size, screen, refit),
+            InferenceOptions(inference, cov_type, cov_kwds, random_state),
+        )
 
     @explain_slips
     @with_shared_parameters
     def fit_path(
         self,
-        tau: Any = None,
+        tau: ArrayLike | None = None,
         *,
-        q: Any = None,
-        penalty: str = "mcp",
-        lam: Any = None,
-        gamma: Any = None,
+        q: ArrayLike | None = None,
+        penalty: ConcavePenalty = "mcp",
+        lam: ArrayLike | None = None,
+        gamma: ArrayLike | None = None,
         a: float | None = None,
-        intercept: str = "fused",
-        penalty_factor: Any = None,
+        intercept: Intercept = "fused",
+        penalty_factor: ByColumn | None = None,
         standardize: bool = True,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -269,9 +304,13 @@ class RIAQ(Model):
         gamma : float or sequence of float, optional
             The strength of the sparsity penalty, which by default equals `lam`. With a sequence,
             the path has each `lam` with each `gamma`, from the largest.
+        {concavity}
         {path_parameters}
         """
-        return self._fit_path(locals())
+        return self._fit_path(
+            self._method(self._read_taus(tau, q), penalty, a, gamma, intercept),
+            PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
+        )
 
 
 @explain_slips
@@ -283,7 +322,7 @@ def riaq(
     *,
     weights: Any = None,
     subset: Any = None,
-    missing: str = "drop",
+    missing: Missing = "drop",
 ) -> RIAQ:
     """Integrative quantile regression from a formula: which effects do the groups share?
 

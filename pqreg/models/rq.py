@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pqreg.core.design import Design
 from pqreg.core.equations import System, one_per_tau
@@ -14,13 +15,23 @@ from pqreg.core.penalties import make_penalty, resolve_concavity
 from pqreg.core.problem import Problem
 from pqreg.errors import check_choice
 from pqreg.inputs.from_arrays import read_arrays
-from pqreg.models.base import Given, Model
+from pqreg.models.base import Model
 from pqreg.models.docstrings import with_shared_parameters
+from pqreg.models.fit_options import (
+    ByColumn,
+    CovType,
+    Inference,
+    InferenceOptions,
+    Missing,
+    PathOptions,
+    SelectionOptions,
+)
 from pqreg.models.keywords import explain_slips
 from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.method import Method
+from pqreg.selection.outcome import Select
 from pqreg.solvers.path import PathSolver
 from pqreg.solvers.reweighting import ReweightedPath, times
 from pqreg.solvers.rules import (
@@ -29,6 +40,8 @@ from pqreg.solvers.rules import (
     lasso_pilot,
     reciprocal_sizes,
 )
+
+RqPenalty = Literal["lasso", "alasso", "scad", "mcp"]
 
 
 @dataclass(frozen=True)
@@ -68,34 +81,35 @@ class QuantReg(Model):
         *,
         weights: Any = None,
         subset: Any = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
     ) -> None:
         self._accept(read_arrays(endog, exog, weights=weights, subset=subset, missing=missing))
 
-    def _method(self, tau: tuple[float, ...], given: Given) -> Method:
-        penalty = given["penalty"]
-        check_choice("penalty", penalty, (None, "lasso", "alasso", "scad", "mcp"))
-        return RqMethod(tau, penalty, resolve_concavity(penalty, given["a"]))
+    def _method(
+        self, tau: tuple[float, ...], penalty: RqPenalty | None = None, a: float | None = None
+    ) -> Method:
+        check_choice("penalty", penalty, (None, *get_args(RqPenalty)))
+        return RqMethod(tau, penalty, resolve_concavity(penalty, a))
 
     @explain_slips
     @with_shared_parameters
     def fit(
         self,
-        tau: Any = None,
+        tau: ArrayLike | None = None,
         *,
-        q: Any = None,
-        penalty: str | None = None,
-        lam: Any = None,
+        q: ArrayLike | None = None,
+        penalty: RqPenalty | None = None,
+        lam: ArrayLike | None = None,
         a: float | None = None,
-        penalty_factor: Any = None,
-        select: str | None = None,
-        cv: Any = None,
+        penalty_factor: ByColumn | None = None,
+        select: Select | None = None,
+        cv: object = None,
         max_size: int | None = None,
         screen: int | None = None,
         standardize: bool = True,
         refit: bool = True,
-        inference: str = "naive",
-        cov_type: str | None = None,
+        inference: Inference = "naive",
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -109,21 +123,27 @@ class QuantReg(Model):
             The quantiles; the median by default. Several share one `lam`.
         penalty : {None, "lasso", "alasso", "scad", "mcp"}
             "alasso" is the adaptive lasso.
+        {concavity}
         {fit_parameters}
         """
-        return self._fit(locals())
+        return self._fit(
+            self._method(self._read_taus(tau, q), penalty, a),
+            PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
+            SelectionOptions(select, cv, max_size, screen, refit),
+            InferenceOptions(inference, cov_type, cov_kwds, random_state),
+        )
 
     @explain_slips
     @with_shared_parameters
     def fit_path(
         self,
-        tau: Any = None,
+        tau: ArrayLike | None = None,
         *,
-        q: Any = None,
-        penalty: str = "lasso",
-        lam: Any = None,
+        q: ArrayLike | None = None,
+        penalty: RqPenalty = "lasso",
+        lam: ArrayLike | None = None,
         a: float | None = None,
-        penalty_factor: Any = None,
+        penalty_factor: ByColumn | None = None,
         standardize: bool = True,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -134,15 +154,19 @@ class QuantReg(Model):
         ----------
         tau, penalty : optional
             As for `fit`.
+        {concavity}
         {path_parameters}
         """
-        return self._fit_path(locals())
+        return self._fit_path(
+            self._method(self._read_taus(tau, q), penalty, a),
+            PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
+        )
 
 
 @explain_slips
 @with_shared_parameters
 def rq(
-    formula: str, data: Any, *, weights: Any = None, subset: Any = None, missing: str = "drop"
+    formula: str, data: Any, *, weights: Any = None, subset: Any = None, missing: Missing = "drop"
 ) -> QuantReg:
     """Quantile regression from a formula.
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,43 +13,52 @@ import pandas as pd
 from pqreg.core.arrays import Ints
 from pqreg.errors import OptionError, UsageError, check_choice
 from pqreg.inputs.dataset import Dataset
-from pqreg.models.options import read_count, read_flag, read_seed, read_strengths
+from pqreg.models.fit_options import PathOptions, SelectionOptions, refuse_unused
+from pqreg.models.options import read_count, read_flag, read_strengths
 from pqreg.selection.folds import folds_from_labels
 from pqreg.selection.method import Method
-from pqreg.selection.outcome import Fold, Tuning
+from pqreg.selection.outcome import Fold, Select, Tuning
 
 
-def refuse_idle(given: Mapping[str, Any], names: Iterable[str], reason: str) -> None:
-    for name in names:
-        if given[name] is not None:
-            raise OptionError(f"{name} has no effect {reason}.")
-
-
-def read_tuning(given: Mapping[str, Any], method: Method, dataset: Dataset) -> Tuning:
-    lam = read_strengths("lam", given["lam"])
-    tuning = Tuning(
+def read_path_tuning(path: PathOptions) -> Tuning:
+    lam = read_strengths("lam", path.lam)
+    return Tuning(
         grid=None if lam is None else np.unique(lam)[::-1],
-        screen=None if given["screen"] is None else read_count("screen", given["screen"], 1),
-        standardize=read_flag("standardize", given["standardize"]),
-        refit=read_flag("refit", given["refit"]),
-        seed=read_seed(given["random_state"]),
+        standardize=read_flag("standardize", path.standardize),
     )
-    choosing = ("select", "cv", "max_size")
+
+
+def read_tuning(
+    path: PathOptions,
+    selection: SelectionOptions,
+    method: Method,
+    dataset: Dataset,
+    clusters: Ints | None,
+    seed: int,
+) -> Tuning:
+    tuning = replace(
+        read_path_tuning(path),
+        screen=None if selection.screen is None else read_count("screen", selection.screen, 1),
+        refit=read_flag("refit", selection.refit),
+        seed=seed,
+        clusters=clusters,
+    )
+    grid, select, cv, max_size = tuning.grid, selection.select, selection.cv, selection.max_size
+    choosing = {"select": select, "cv": cv, "max_size": max_size}
     if method.penalty is None:
         reason = "without a penalty; give penalty='lasso', 'alasso', 'scad' or 'mcp'"
-        asks_for_penalty = ("lam",) if lam is not None and lam.any() else ()
-        refuse_idle(given, (*asks_for_penalty, "penalty_factor", *choosing), reason)
+        lam = grid if grid is not None and grid.any() else None
+        refuse_unused(reason, lam=lam, penalty_factor=path.penalty_factor, **choosing)
         return tuning
-    if tuning.grid is not None and len(tuning.grid) == 1 and not method.tunes_second_strength:
-        refuse_idle(given, choosing, "when lam is one number, which leaves nothing to choose")
+    if grid is not None and len(grid) == 1 and not method.tunes_second_strength:
+        refuse_unused("when lam is one number, which leaves nothing to choose", **choosing)
         return tuning
 
-    select, cv, max_size = (given[name] for name in choosing)
     if select is None:
         select = method.default_select if cv is None else "cv"
-    check_choice("select", select, ("bic", "mqbic", "aic", "cv"))
+    check_choice("select", select, get_args(Select))
     if select != "cv":
-        refuse_idle(given, ("cv",), f"with select={select!r}")
+        refuse_unused(f"with select={select!r}", cv=cv)
     return replace(
         tuning,
         select=select,

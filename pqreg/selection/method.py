@@ -16,6 +16,7 @@ from pqreg.core.problem import Problem
 from pqreg.core.structure import Structure
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Criteria, Dimensions
+from pqreg.selection.outcome import Select
 from pqreg.solvers.path import Candidate, PathSolver
 
 
@@ -43,7 +44,7 @@ class Method(ABC):
     name: ClassVar[str]
     #: Heads the summary.
     title: ClassVar[str]
-    default_select: ClassVar[str] = "bic"
+    default_select: ClassVar[Select] = "bic"
     #: Whether predictors enter by whole groups, so that screening must keep groups whole.
     selects_blocks: ClassVar[bool] = False
     #: Whether `search` gives ever larger models, so that tuning may stop well past the best.
@@ -86,6 +87,10 @@ class Method(ABC):
     def settings(self) -> dict[str, str]:
         """The model's own options that the summary should show beside the penalty."""
         return {}
+
+    def unused_options(self, select: Select | None) -> list[str]:
+        """The model's own options that were given, but do not affect a fit tuned in this way."""
+        return []
 
     def criteria(self, dimensions: Dimensions) -> Criteria:
         return Criteria(dimensions)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pqreg.solvers.path import Candidate
 
 #: Training and held-out rows, as positions in the design.
 Fold = tuple[Ints, Ints]
+Select = Literal["bic", "mqbic", "aic", "cv"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +23,8 @@ class Tuning:
 
     #: Decreasing strengths, or None for the method's own.
     grid: Floats | None = None
-    #: "bic", "mqbic", "aic" or "cv"; None where there is nothing to choose.
-    select: str | None = None
+    #: None where there is nothing to choose.
+    select: Select | None = None
     #: A number of random folds, or the folds themselves.
     cv: int | tuple[Fold, ...] = 5
     max_size: float | None = None
@@ -31,17 +33,20 @@ class Tuning:
     standardize: bool = True
     refit: bool = True
     seed: int = 0
+    #: A code per row of the design, where the user gave clusters.
+    clusters: Ints | None = None
 
     def on_rows(self, rows: Ints, n_rows: int) -> Tuning:
         """The same tuning for ``design.take_rows(rows)`` of a design with `n_rows` rows."""
+        taken = self if self.clusters is None else replace(self, clusters=self.clusters[rows])
         if isinstance(self.cv, int):
-            return self
+            return taken
 
         def positions(part: Ints) -> Ints:
             return np.flatnonzero(np.bincount(part, minlength=n_rows)[rows])
 
         folds = [(positions(train), positions(test)) for train, test in self.cv]
-        return replace(self, cv=tuple(fold for fold in folds if len(fold[0]) and len(fold[1])))
+        return replace(taken, cv=tuple(fold for fold in folds if len(fold[0]) and len(fold[1])))
 
 
 @dataclass(frozen=True, eq=False)

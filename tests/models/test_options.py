@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 import pqreg
-from tests.support.every_model import CLASSES, MODELS, formula_model
+from pqreg.models.base import Model
+from tests.support.every_model import CLASSES, MODELS, formula_model, split_by
 
 DATA = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 3)), columns=["y", "a", "b"])
 DATA["site"] = np.arange(40) % 2
@@ -27,7 +28,49 @@ def test_every_fit_takes_the_common_options_and_documents_them(name):
     assert set(parameters) >= COMMON
     assert all(one.kind != one.VAR_KEYWORD for one in parameters.values())
     headings = re.findall(r"^([\w, ]+) : ", fit.__doc__, flags=re.MULTILINE)
-    assert set(", ".join(headings).split(", ")) == set(parameters) - {"self"}
+    always_refused = {"a"} if name == "hetqr" else set()
+    assert set(", ".join(headings).split(", ")) == set(parameters) - {"self"} - always_refused
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_each_shared_argument_reaches_the_field_of_its_name(name, monkeypatch):
+    model = formula_model(name, "y ~ a + b", DATA)
+    monkeypatch.setattr(Model, "_fit", lambda self, method, *options: options)
+    given = {option: [option] for option in COMMON - {"tau", "q", "a"}}
+    assert {k: v for group in model.fit(**given) for k, v in vars(group).items()} == given
+
+
+@pytest.mark.parametrize(
+    ("name", "option", "used", "unused"),
+    [
+        ("riaq", {"c": 2}, {"select": "bic"}, {"select": "aic"}),
+        ("mqr", {"T": 2}, {"select": "mqbic"}, {"select": "bic"}),
+        ("mqr", {"T": 2}, {}, {"lam": 0.1}),
+        ("gper", {"method": "lla"}, {"lam": 0.1}, {"lam": 0.1, "penalty": "lasso"}),
+    ],
+)
+def test_an_option_that_does_not_affect_the_fit_warns(name, option, used, unused, recwarn):
+    model = formula_model(name, "y ~ a + b", DATA)
+    model.fit(**option, **used)
+    assert not [one for one in recwarn if "does not affect" in str(one.message)]
+    with pytest.warns(pqreg.PqregWarning, match=f"{next(iter(option))} does not affect"):
+        model.fit(**option, **unused)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_statsmodels_spellings(name):
+    shift = 2.0  # noqa: F841  (the formula reads it)
+    cls, formula = getattr(pqreg, CLASSES[name]), "y ~ I(a + shift)"
+    model = cls.from_formula(formula, DATA, DATA.b > -1, **split_by(name, "site"))
+    assert type(model) is cls
+    np.testing.assert_array_equal(model.exog[:, 1], DATA.a[DATA.b > -1] + 2)
+    with pytest.raises(pqreg.PqregError, match="penalty='lasso', lam="):
+        model.fit_regularized(alpha=0.1)
+
+
+def test_an_option_of_another_model_names_that_model():
+    with pytest.raises(TypeError, match=r"option of RIAQ\.fit"):
+        pqreg.rq("y ~ a", DATA).fit(gamma=1)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -1,0 +1,57 @@
+"""The options that every model's `fit` shares, as the user gave them.
+
+A field has no default here, so the type checker finds any signature that fails to pass one on.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+from numpy.typing import ArrayLike
+
+from pqreg.errors import OptionError
+from pqreg.selection.outcome import Select
+
+Inference: TypeAlias = Literal["naive", "split"]
+CovType: TypeAlias = Literal["nid", "kernel", "iid", "robust", "cluster", "boot"]
+Missing: TypeAlias = Literal["drop", "raise"]
+#: A value per design column or predictor group, in order or by name.
+ByColumn: TypeAlias = ArrayLike | Mapping[Any, float]
+
+
+@dataclass(frozen=True, eq=False)
+class PathOptions:
+    """What `fit` and `fit_path` both take."""
+
+    lam: ArrayLike | None
+    penalty_factor: ByColumn | None
+    standardize: bool
+    n_jobs: int | None
+    progress: bool | None
+
+
+@dataclass(frozen=True, eq=False)
+class SelectionOptions:
+    select: Select | None
+    #: A count, a column's name, a label per row, a splitter or a list of splits.
+    cv: object
+    max_size: int | None
+    screen: int | None
+    refit: bool
+
+
+@dataclass(frozen=True, eq=False)
+class InferenceOptions:
+    inference: Inference
+    cov_type: CovType | None
+    cov_kwds: Mapping[str, Any] | None
+    random_state: int
+
+
+def refuse_unused(reason: str, **options: object) -> None:
+    """Refuse any of these options that was given, since it has no effect for this `reason`."""
+    for name, value in options.items():
+        if value is not None:
+            raise OptionError(f"{name} has no effect {reason}.")
