@@ -1,0 +1,172 @@
+"""Double selection: intervals for the kept columns that survive the choice of controls.
+
+A control that moves a kept column much and the response little is dropped by any selection on the
+response, yet its absence biases the kept column's coefficient. So controls are also selected for
+the kept columns, and the refit takes them all. What is still left out is weak in both equations,
+and the bias is a product of two small terms (Belloni, Chernozhukov and Kato 2019).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from math import log
+
+import numpy as np
+
+from pqreg.core.arrays import Floats, Ints, dense_block
+from pqreg.core.design import Design
+from pqreg.core.structure import Estimate, Structure
+from pqreg.errors import DataError, OptionError, listing
+from pqreg.inference.double_search import ControlSearch, terms_of
+from pqreg.runtime.parallel import Workers, one_blas_thread
+from pqreg.selection.method import Method
+from pqreg.selection.outcome import Outcome, Tuning
+from pqreg.selection.tuning import tune
+from pqreg.selection.untuned import refit_elsewhere
+
+_MODELS = ("rq", "hetqr", "asglqr", "gper")
+#: Useless controls that may enter by chance in a search that looks at the response.
+_FALSE_BY_RESPONSE = 0.05
+#: The fitted densities are kept within this factor of their median.
+_DENSITY_RANGE = 5.0
+
+
+def kept_columns(design: Design) -> Ints:
+    """The unpenalized columns other than the intercept."""
+    unpenalized = np.flatnonzero(design.penalty_factor == 0)
+    return unpenalized[unpenalized != design.intercept]
+
+
+def select_twice(
+    design: Design, method: Method, tuning: Tuning, clusters: Ints | None, workers: Workers
+) -> Outcome:
+    """The refit on the kept columns and on every control that predicts them or the response."""
+    _check(design, method)
+    system, weights = method.system(design), design.row_weights(None)
+    most = int(design.n_rows / log(max(design.n_rows, 3)))
+    with one_blas_thread():
+        search = ControlSearch(design, weights, clusters)
+        n_false = _affordable_controls(design, clusters)
+        controls = _controls_for_kept(design, search, np.zeros(0, np.intp), n_false, most)
+        is_crowded = len(controls) >= most
+        _check_identified(design, search, controls)
+
+        factors = design.penalty_factor.copy()
+        factors[controls] = 0.0
+        outcome = tune(replace(design, penalty_factor=factors), method, tuning, workers)
+        controls = np.union1d(controls, outcome.estimate.structure.support)
+        if system.loss == "quantile":
+            density = _relative_density(design, outcome.estimate, search, most)
+            weighted = ControlSearch(design, weights * density, clusters)
+            controls = _controls_for_kept(design, weighted, controls, _FALSE_BY_RESPONSE, most)
+        _check_identified(design, search, controls)
+
+    # A control that one quantile needs enters at all, since leaving it out is the costly error.
+    columns = np.union1d(controls, np.flatnonzero(design.penalty_factor == 0))
+    union = Structure.untied(design.n_columns, columns, np.ones((len(columns), len(system)), bool))
+    notes = outcome.notes
+    if is_crowded:
+        text = (
+            f"The search for the controls of the kept columns stopped at its limit of {most} "
+            "columns. Double selection needs few to matter, so the intervals are unreliable."
+        )
+        notes += ((text, "SelectionWarning"),)
+    outcome = replace(outcome, estimate=Estimate(union, np.zeros(union.n_params)), notes=notes)
+    return refit_elsewhere(outcome, design, system, tuning.standardize, workers)
+
+
+def _check(design: Design, method: Method) -> None:
+    if method.name not in _MODELS:
+        raise OptionError(
+            f"{method.name} has no inference='double'. Use rq, hetqr, asglqr or gper."
+        )
+    if not len(kept_columns(design)):
+        raise OptionError(
+            "inference='double' gives intervals for the kept columns, and there is none. Write "
+            "keep(...) around the terms of interest or, for arrays, give them penalty_factor 0."
+        )
+
+
+def _affordable_controls(design: Design, clusters: Ints | None) -> float:
+    """How many useless controls the kept columns may draw in.
+
+    One costs a little width, whereas a missed confounder costs coverage. Each takes about
+    ``2 log(p) / n`` of a kept column's variance, so one in 80 rows widens intervals by about 6%.
+    """
+    n_independent = design.n_rows if clusters is None else len(np.unique(clusters))
+    return float(np.clip(n_independent / 80, 0.5, 3.0))
+
+
+def _controls_for_kept(
+    design: Design, search: ControlSearch, controls: Ints, n_false: float, most: int
+) -> Ints:
+    """The `controls`, and those that predict a kept term given them and the other kept terms."""
+    unpenalized = np.flatnonzero(design.penalty_factor == 0)
+    terms, found = terms_of(design, kept_columns(design)), controls
+    for term in terms:
+        given = np.setdiff1d(np.union1d(unpenalized, controls), term)
+        own = search.select(search.columns(term), given, n_false / len(terms), most)
+        found = np.union1d(found, own)
+    return found
+
+
+def _check_identified(design: Design, search: ControlSearch, controls: Ints) -> None:
+    """A refit would drop the aliased control, and credit its effect to the kept column."""
+    unpenalized = np.flatnonzero(design.penalty_factor == 0)
+    for term in terms_of(design, kept_columns(design)):
+        targets, others = search.columns(term), np.setdiff1d(unpenalized, term)
+        with_controls = np.setdiff1d(np.union1d(others, controls), term)
+        if search.rank(targets, with_controls) < search.rank(targets, others):
+            names = listing(design.columns[j] for j in np.setdiff1d(controls, unpenalized))
+            raise DataError(
+                f"The kept term {design.block_names[design.blocks[term[0]]]!r} is a combination of "
+                f"controls among {names}, so its effect cannot be told from theirs. Leave out the "
+                "controls that restate it."
+            )
+
+
+def _relative_density(
+    design: Design, estimate: Estimate, search: ControlSearch, most: int
+) -> Floats:
+    """The response's density at each row, up to a factor, from a log-linear model of its spread.
+
+    A quantile fit weights rows by their density, so a control may confound it that is
+    uncorrelated with the kept column under equal weights.
+    """
+    residuals = design.y - estimate.linear_predictor(design.X)
+    sizes = np.abs(residuals).mean(axis=1)
+    if not (typical := np.median(sizes)):
+        return np.ones(design.n_rows)
+    # The shift tames the rows that the fit passes through.
+    log_sizes = np.log(sizes / typical + 0.2)
+    unpenalized = np.flatnonzero(design.penalty_factor == 0)
+    moving = search.select(search.weighted(log_sizes), unpenalized, _FALSE_BY_RESPONSE, most)
+    X = dense_block(design.X, columns=np.union1d(unpenalized, moving))
+    X = (X - X.mean(axis=0)) / np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
+    log_spread = X @ np.linalg.lstsq(X, log_sizes - log_sizes.mean(), rcond=1e-10)[0]
+    limit = log(_DENSITY_RANGE)
+    return np.exp(np.clip(np.median(log_spread) - log_spread, -limit, limit))
+
+
+def validity_note(design: Design) -> str:
+    """What a summary says of a fit by double selection."""
+    names = listing(design.columns[j] for j in kept_columns(design))
+    return (
+        f"Double selection: only the rows of {names} are valid after selection. The other rows "
+        "are controls, chosen because they predict the response or a kept column; do not "
+        "interpret their estimates or errors."
+    )
+
+
+def confounding_note(design: Design, method: Method) -> list[str]:
+    """What a summary says of kept columns beside controls chosen on the response alone."""
+    kept = kept_columns(design)
+    if not len(kept):
+        return []
+    remedy = "inference='double'"
+    if method.name not in _MODELS:
+        remedy += ", which rq, hetqr, asglqr and gper take"
+    return [
+        f"A dropped control that predicts {listing(design.columns[j] for j in kept)} can bias "
+        f"these kept rows, whether or not the rows are split. For valid intervals use {remedy}."
+    ]
