@@ -27,8 +27,7 @@ from pqreg.models.riaq import RIAQ, riaq
 from pqreg.models.rq import QuantReg, rq
 from pqreg.results.compare import compare
 from pqreg.results.path import Path
-from pqreg.results.results import Results
-from pqreg.results.storage import load
+from pqreg.results.results import Results, load
 
 _moved.forward_old_addresses()
 

@@ -1,4 +1,4 @@
-"""The old addresses of classes that released pickles name.
+"""The old addresses of classes and functions that released pickles name.
 
 A pickled model, path or summary records each class's module and name. When one of those moves,
 add it here; `tests/released` fails until you do.
@@ -14,12 +14,13 @@ _MOVED = {
     "pqreg.design.Design": "pqreg.core.design.Design",
     "pqreg.equations.Equation": "pqreg.core.equations.Equation",
     "pqreg.equations.System": "pqreg.core.equations.System",
+    "pqreg.results.storage.from_state": "pqreg.results.results._unpickle",
     "pqreg.structure.Estimate": "pqreg.core.structure.Estimate",
     "pqreg.structure.Structure": "pqreg.core.structure.Structure",
 }
 
 
-def _find(module: str, name: str) -> type:
+def _find(module: str, name: str) -> object:
     if (address := _MOVED.get(f"{module}.{name}")) is None:
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
     home, _, new_name = address.rpartition(".")

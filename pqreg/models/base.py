@@ -50,7 +50,8 @@ from pqreg.models.options import (
 from pqreg.models.tuning_options import read_path_tuning, read_tuning
 from pqreg.results.path import Path
 from pqreg.results.record import Record
-from pqreg.results.results import Results
+from pqreg.results.results import Results, new_results
+from pqreg.results.state import FitState
 from pqreg.runtime.memory import check_memory
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.method import Method
@@ -324,8 +325,4 @@ def _report(
         warn(f"The solver stopped early, at a gap of {outcome.gap:.2g}.", ConvergenceWarning)
     for text, category in outcome.notes:
         warn(text, getattr(errors, category))
-    results = Results(record, dataset.encoder, dataset.source, choice, workers)
-    if not choice.is_default:
-        # An estimator that was asked for by name reports its troubles at once.
-        results.cov_params()
-    return results
+    return new_results(FitState(record, dataset.encoder, dataset.source, choice, workers))

@@ -39,6 +39,7 @@ from pqreg.solvers.path import PathSolver
 class CogperMethod(GperMethod):
     name = "cogper"
     title = "Coupled group penalized expectile regression"
+    other_strengths = ("lam_scale",)
 
     nu: float
     lam_scale: float | None

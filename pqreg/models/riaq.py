@@ -64,6 +64,7 @@ class RiaqMethod(Method):
     name = "riaq"
     title = "Integrative quantile regression"
     searches_one_path = False
+    other_strengths = ("gamma",)
 
     #: Decreasing strengths of the sparsity penalty, or None to tune it.
     gamma: tuple[float, ...] | None

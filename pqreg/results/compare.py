@@ -15,9 +15,9 @@ from pqreg.selection.criteria import Criteria, Dimensions, log_loss
 def compare(*results: Results, names: Sequence[str] | None = None) -> pd.DataFrame:
     """Tabulate fits of the same rows, responses and quantiles under one definition.
 
-    Each model's own `Results.bic` follows its paper, so those of different models cannot be
+    Models count rows and parameters differently in `Results.bic`, so theirs cannot be
     compared. Here the loss is the weighted mean over all rows, summed over quantiles and
-    responses, and every fit pays the same charge per parameter or predictor. Lower is better.
+    responses, and every fit pays the same penalty per parameter or predictor. Lower is better.
 
     Parameters
     ----------
@@ -44,11 +44,11 @@ def compare(*results: Results, names: Sequence[str] | None = None) -> pd.DataFra
         if difference := _difference(results[0], result):
             raise DataError(f"{labels[0]!r} and {label!r} cannot be compared: {difference}.")
     first = results[0]
-    n_losses = len(_levels(first)) * len(first._facts.losses)
+    n_losses = len(_levels(first)) * len(first._state.facts.losses)
     p = max(result._record.outcome.dimensions.p for result in results)
     rows = []
     for result in results:
-        record, losses = result._record, result._facts.losses
+        record, losses = result._record, result._state.facts.losses
         structure = record.outcome.estimate.structure
         criteria = Criteria(
             Dimensions(
@@ -88,7 +88,7 @@ def _levels(result: Results) -> list[float]:
 
 def _difference(first: Results, second: Results) -> str | None:
     """How two fits differ in what they fit, if they do."""
-    a, b = first._facts, second._facts
+    a, b = first._state.facts, second._state.facts
     loss, other_loss = first._record.system.loss, second._record.system.loss
     if a.nobs != b.nobs:
         return f"they use different rows, {a.nobs} against {b.nobs}"

@@ -25,3 +25,5 @@ class Record:
     selection: str
     #: Under "split", the rows that chose the structure.
     n_selection_rows: int = 0
+    #: Passes over a Dask frame; 0 for data in memory.
+    n_passes: int = 0

@@ -1,4 +1,4 @@
-"""The result of a fit."""
+"""The result of a fit: the public face of a `FitState`."""
 
 from __future__ import annotations
 
@@ -6,59 +6,341 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
+import numpy as np
+import pandas as pd
+
+from pqreg.core.structure import Estimate
 from pqreg.errors import DataError, InferenceError, OptionError
-from pqreg.inference.choice import CovarianceChoice, read_covariance, read_reps
-from pqreg.inference.covariance import Covariance
+from pqreg.formula.variables import caller_namespace
+from pqreg.inference.choice import read_covariance, read_reps
 from pqreg.inference.splitting import Units
 from pqreg.inference.stability import Retuner, Stability, assess_stability
-from pqreg.results.facts import RowFacts
+from pqreg.results import hypotheses, storage
+from pqreg.results.archive import FilePath
+from pqreg.results.path import Path
 from pqreg.results.plots.choose import plot_results
-from pqreg.results.record import Record
+from pqreg.results.prediction import Prediction
 from pqreg.results.report import Summary
+from pqreg.results.state import FitState
 from pqreg.results.summary import summarize
-from pqreg.results.table_packages import TableSupport
-from pqreg.runtime.parallel import Workers
+from pqreg.results.table_packages import ModelNames, register_with_stargazer
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 
-class Results(TableSupport):
+class Results:
     """What ``fit`` returns, for every model.
 
     One estimate is reported, and coefficients, standard errors and predictions all describe it.
-    By default it is the oracle fit: the unpenalized refit on the selected structure. With
+    By default it is the unpenalized refit on the selected structure. With
     ``refit=False`` it is the penalized estimate, which has no standard errors.
 
     Standard errors are computed when first needed. They take the structure as given; `stability`
     and ``fit(inference="split")`` do not.
     """
 
-    def __init__(
-        self,
-        record: Record,
-        encoder: Any,
-        source: Any,
-        choice: CovarianceChoice,
-        workers: Workers,
-        facts: RowFacts | None = None,
-        covariance: Covariance | None = None,
-    ) -> None:
-        super().__init__(record, encoder, facts)
-        self._source = source
-        self._choice = choice
-        self._workers = workers
-        if covariance is not None:
-            self._covariance = covariance
+    def __init__(self, state: FitState) -> None:
+        self._state, self._record = state, state.record
 
     def __repr__(self) -> str:
         return (
             f"<pqreg.Results of {self._record.method.name} for {self.model.endog_names}: "
             f"{len(self.selected)} of {self._record.design.n_predictors} predictors, "
-            f"{len(self._names)} parameters>"
+            f"{len(self._state.names)} parameters>"
         )
 
+    @property
+    def params(self) -> pd.Series:
+        """The free parameters, named like ``x1``, ``x1[tau=0.25]`` or ``x1[Mountain, Pacific]``."""
+        return pd.Series(self._state.estimate.params, self._state.names, copy=True)
+
+    @property
+    def coef(self) -> pd.Series | pd.DataFrame:
+        """Every design column's coefficient, zeros included, with a column per equation."""
+        return self._coef_table(self._state.estimate)
+
+    @property
+    def coef_penalized(self) -> pd.Series | pd.DataFrame:
+        """The penalized solution that selected the structure, laid out like `coef`."""
+        return self._coef_table(self._record.outcome.chosen.estimate)
+
+    def _coef_table(self, estimate: Estimate) -> pd.Series | pd.DataFrame:
+        columns, system = list(self._record.design.columns), self._record.system
+        if len(system) == 1 and not system.pooled:
+            return pd.Series(estimate.coef()[:, 0], columns)
+        return pd.DataFrame(estimate.coef(), columns, system.labels)
+
+    @property
+    def structure(self) -> pd.DataFrame:
+        """Design columns x equations: 0 for a zero, else the position in `params`, from 1.
+
+        Equal numbers are tied. ``model.fit_structure`` accepts this table, edited or not.
+        """
+        columns, system = list(self._record.design.columns), self._record.system
+        return pd.DataFrame(self._state.estimate.structure.matrix(), columns, system.labels)
+
+    @property
+    def selected(self) -> list[str]:
+        """The design columns, other than the intercept, that are non-zero in any equation."""
+        return self._state.selected
+
+    @property
+    def tau(self) -> float | tuple[float, ...]:
+        """The quantile or expectile level, or a tuple of several."""
+        taus = self._record.method.tau
+        return taus[0] if len(taus) == 1 else taus
+
+    @property
+    def lam(self) -> float:
+        """The chosen strength of the penalty; 0 without one."""
+        return float(self._record.outcome.chosen.lam)
+
+    @property
+    def gamma(self) -> float:
+        """The chosen strength of `riaq`'s sparsity penalty."""
+        return self._other_strength("gamma", "riaq")
+
+    @property
+    def lam_scale(self) -> float:
+        """The chosen strength of `cogper`'s penalty on scale effects."""
+        return self._other_strength("lam_scale", "cogper")
+
+    def _other_strength(self, name: str, model: str) -> float:
+        if name not in self._record.method.other_strengths:
+            raise AttributeError(f"Only results of {model} have {name}.")
+        return float(self._record.outcome.chosen.other_strengths.get(name, self.lam))
+
+    @property
+    def path(self) -> Path:
+        """The penalized solutions that were searched, each with its criterion."""
+        return Path._of(self._record)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver reached its tolerance."""
+        return bool(self._record.outcome.converged)
+
+    @property
+    def gap(self) -> float:
+        """The relative duality gap, or the KKT residual for a concave penalty."""
+        return float(self._record.outcome.gap)
+
+    @property
+    def aic(self) -> float:
+        """The log of the loss, plus Akaike's penalty per parameter."""
+        return self._state.criterion("aic")
+
+    @property
+    def bic(self) -> float:
+        """The model's own BIC. To set different models side by side, use `pqreg.compare`."""
+        return self._state.criterion("bic")
+
+    @property
+    def mqbic(self) -> float:
+        """The log of the loss, plus a penalty per predictor, however many equations use it."""
+        return self._state.criterion("mqbic")
+
+    @property
+    def prsquared(self) -> float:
+        """Koenker and Machado's pseudo R-squared: the share of a constant's loss that is saved.
+
+        Losses are summed over quantiles, and `mqr` averages the share over its experiments.
+        """
+        return self._state.facts.prsquared
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows behind the estimate."""
+        return self._state.facts.nobs
+
+    @property
+    def df_model(self) -> int:
+        """The number of free parameters other than intercepts."""
+        columns = self._state.estimate.structure.param_columns
+        return int(np.count_nonzero(columns != self._record.design.intercept))
+
+    @property
+    def df_resid(self) -> int:
+        """The rows less the parameters. Of equations on the same rows, the largest counts."""
+        return self._state.facts.df_resid
+
+    @property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """The predictions for the rows behind the estimate."""
+        rows = self._state.own_rows("fitted values")
+        return rows.label(rows.predict(self._state.estimate))
+
+    @property
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """The response less the fit. `cogper`'s second column is taken from mean plus scale."""
+        rows = self._state.own_rows("residuals")
+        return rows.label(self._state.residuals(rows))
+
+    def predict(
+        self,
+        data: object = None,
+        *,
+        groups: object = None,
+        experiments: object = None,
+        rearrange: bool = False,
+    ) -> pd.Series | pd.DataFrame:
+        """Predict the fitted quantiles or expectiles.
+
+        Parameters
+        ----------
+        data : DataFrame, dict or array, optional
+            New rows, in the form that the model was given. By default, the fitted rows.
+        groups, experiments : str or array, optional
+            Each new row's data set, for `riaq` and `mqr`, where `data` has no column that says.
+        rearrange : bool
+            Sort each row's quantiles. Otherwise, quantiles that cross give a `DataWarning`.
+
+        Returns
+        -------
+        Series or DataFrame
+            A column per equation, as in `coef`. A row of `riaq` gets the value of its own group,
+            and a row of `mqr` the quantiles of its own experiment. A row with a missing value
+            gets NaN. The expectile of `cogper` is the sum of its "mean" and "scale" columns.
+        """
+        rows = self._state.rows(data, groups, experiments)
+        values = rows.predict(self._state.estimate)
+        if rearrange:
+            rows.sort_quantiles(values)
+        else:
+            rows.warn_of_crossing(values)
+        return rows.label(values)
+
+    @property
+    def cov_type(self) -> str:
+        """The name of the covariance estimator."""
+        return self._state.choice.cov_type
+
+    def cov_params(self) -> pd.DataFrame:
+        """The joint covariance of `params`, across all equations."""
+        return pd.DataFrame(self._state.covariance.matrix, self._state.names, self._state.names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`, which take the structure as given."""
+        return self._state.statistics()["std_err"].rename(None)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over their standard errors."""
+        return self._state.statistics()["t"].rename(None)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values from Student's t, on `df_resid` or the clusters less one."""
+        return self._state.statistics()["pvalue"].rename(None)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The ``1 - alpha`` intervals of `params`: lower limits in column 0, upper in column 1."""
+        return self._state.statistics(alpha)[["ci_lower", "ci_upper"]].set_axis(range(2), axis=1)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row per parameter: coef, std_err, t, pvalue, ci_lower and ci_upper."""
+        return self._state.statistics(alpha)
+
+    def get_prediction(
+        self, data: object = None, *, groups: object = None, experiments: object = None
+    ) -> Prediction:
+        """Predictions with standard errors and intervals. The arguments are those of `predict`.
+
+        The intervals are for the fitted quantile or expectile, not for a new observation.
+        """
+        rows, covariance = self._state.rows(data, groups, experiments), self._state.covariance
+        values = rows.predict(self._state.estimate)
+        rows.warn_of_crossing(values)
+        errors = rows.standard_errors(self._state.estimate, covariance)
+        return Prediction(rows.label(values), rows.label(errors), covariance.df)
+
+    def t_test(self, r_matrix: object) -> ContrastResults:
+        """Test linear constraints on `params`, each by itself.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, dict, array or tuple
+            Constraints such as ``"x1[tau=0.25] = x1[tau=0.75], 2 * x2 = 1"``; a dict of
+            parameters' values; a matrix ``R`` for ``R params = 0``; or a pair ``(R, q)``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``effect``, ``sd``, ``tvalue``, ``pvalue``, ``conf_int()`` and ``summary()``.
+        """
+        return hypotheses.t_test(self._state, r_matrix)
+
+    def wald_test(
+        self, r_matrix: object, *, use_f: bool = True, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear constraints on `params` jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, dict, array or tuple
+            As for `t_test`. Constraints that follow from the others are not counted.
+        use_f : bool
+            Refer the statistic to the F distribution, or else to the chi-squared.
+        scalar : bool
+            Give the statistic as a number, or else as a 1 x 1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``statistic`` and ``pvalue``, and for F ``df_num`` and ``df_denom``.
+        """
+        return hypotheses.wald_test(self._state, r_matrix, use_f, scalar)
+
+    def wald_test_terms(self) -> WaldTestResults:
+        """An F test for each selected term, that all its parameters are zero in all equations.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its ``table`` has a row per formula term or predictor group.
+        """
+        return hypotheses.term_tests(self._state)
+
+    def test_equal_slopes(
+        self, across: Literal["quantiles", "experiments"] | None = None, *, joint: bool = True
+    ) -> ContrastResults | WaldTestResults:
+        """An F test that the slopes are the same at all quantiles, or in all experiments.
+
+        Across quantiles, this is the test of Koenker and Bassett (1982) and of R's ``anova.rq``.
+
+        Parameters
+        ----------
+        across : {"quantiles", "experiments"}, optional
+            Needed only where the fit has several of both. `riaq`'s groups and `mqr`'s responses
+            are experiments.
+        joint : bool
+            Test all slopes at once, or else give a table with a test per design column.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults or WaldTestResults
+            As from `wald_test` or, with ``joint=False``, from `wald_test_terms`.
+        """
+        return hypotheses.equal_slopes_test(self._state, across, joint)
+
+    @property
+    def model(self) -> ModelNames:
+        """The model's ``endog_names``, ``exog_names`` (those of `params`) and ``formula``."""
+        responses = " + ".join(self._record.design.responses)
+        return ModelNames(responses, list(self._state.names), self._state.encoder.formula)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        register_with_stargazer(Results)
+        return type(self)
+
     def get_robustcov_results(
-        self, cov_type: str, cov_kwds: Mapping[str, Any] | None = None, *, groups: Any = None
+        self, cov_type: str, cov_kwds: Mapping[str, object] | None = None, *, groups: object = None
     ) -> Results:
         """The same fit with another covariance estimator. Nothing is tuned again.
 
@@ -72,25 +354,25 @@ class Results(TableSupport):
         groups : str or array, optional
             The same as ``cov_kwds={"groups": groups}``, as statsmodels spells it.
         """
-        self._require_refit()
-        design, record = self._design_for("a new covariance"), self._record
+        state, record = self._state, self._record
+        state.require_refit()
+        design = state.design_for("a new covariance")
+        assert state.source is not None  # It leaves with the rows.
         if groups is not None:
             if cov_kwds and "groups" in cov_kwds:
                 raise OptionError("groups is given twice: by itself and in cov_kwds.")
             cov_kwds = {**(cov_kwds or {}), "groups": groups}
         choice = read_covariance(
-            cov_type, cov_kwds, record.system.loss, self._source, design, self._choice.seed
+            cov_type, cov_kwds, record.system.loss, state.source, design, state.choice.seed
         )
         if choice.clusters is not None and (choice.clusters < 0).any():
             raise DataError(
                 f"The cluster is missing on {(choice.clusters < 0).sum()} of the fitted rows. To "
                 "drop those rows, give cov_type and cov_kwds to fit()."
             )
-        facts = vars(self).get("_facts")
-        results = Results(record, self._encoder, self._source, choice, self._workers, facts)
-        # As in `fit`, an estimator that was asked for by name reports its troubles at once.
-        results.cov_params()
-        return results
+        return new_results(
+            FitState(record, state.encoder, state.source, choice, state.workers, state.known_facts)
+        )
 
     def stability(
         self,
@@ -132,7 +414,7 @@ class Results(TableSupport):
             raise InferenceError(
                 f"This fit has no selection to repeat: {causes[record.selection]}."
             )
-        design, reps = self._design_for("stability()"), read_reps(reps)
+        design, reps = self._state.design_for("stability()"), read_reps(reps)
         if not isinstance(fraction, Real) or not 0 < fraction < 1:
             raise OptionError(f"fraction must lie between 0 and 1, not {fraction!r}.")
         if not isinstance(random_state, Integral) or random_state < 0:
@@ -140,18 +422,22 @@ class Results(TableSupport):
         if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise OptionError(f"n_jobs must be a non-zero whole number or None, not {n_jobs!r}.")
         given = {"n_jobs": n_jobs, "progress": progress}
-        workers = replace(self._workers, **{k: v for k, v in given.items() if v is not None})
-        units = Units.of(design, self._choice.clusters, random_state)
+        workers = replace(self._state.workers, **{k: v for k, v in given.items() if v is not None})
+        units = Units.of(design, self._state.choice.clusters, random_state)
         retuner = Retuner(design, record.method, record.tuning, units, fraction, random_state)
         return assess_stability(retuner, record.system, reps, workers)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report with ``1 - alpha`` intervals, as text, HTML, LaTeX or CSV."""
-        return summarize(self, alpha)
+        return summarize(self._state, alpha)
 
     def plot(
-        self, kind: str | None = None, ax: Any = None, *, columns: Sequence[str] | None = None
-    ) -> Any:
+        self,
+        kind: str | None = None,
+        ax: Axes | None = None,
+        *,
+        columns: Sequence[str] | None = None,
+    ) -> Axes:
         """Draw on the matplotlib axes `ax`, or on new ones, and return them.
 
         Parameters
@@ -163,7 +449,7 @@ class Results(TableSupport):
         columns : list of str, optional
             The design columns to show; by default, the selected ones.
         """
-        return plot_results(self, kind, ax, columns)
+        return plot_results(self._state, kind, ax, columns)
 
     def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Write the result to a file that `pqreg.load` reads.
@@ -175,20 +461,49 @@ class Results(TableSupport):
         remove_data : bool
             Leave the rows out. The summary, tests and predictions for new data still work.
         """
-        from pqreg.results import storage
-
-        storage.save(self, path, remove_data)
+        storage.save(self._state, path, remove_data)
 
     def __copy__(self) -> Results:
         # Nothing in a result is ever changed, so a copy can share it and need not be stored.
-        twin = object.__new__(Results)
-        vars(twin).update(vars(self))
-        return twin
+        return Results(self._state)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Results:
+    def __deepcopy__(self, memo: dict[int, object]) -> Results:
         return self.__copy__()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        from pqreg.results import storage
+    def __reduce__(self) -> tuple[object, ...]:
+        return _unpickle, (storage.pack(self._state),)
 
-        return storage.from_state, (storage.to_state(self),)
+
+def new_results(state: FitState) -> Results:
+    """A fresh result. An estimator that was asked for by name reports its troubles at once."""
+    if not state.choice.is_default:
+        _ = state.covariance
+    return Results(state)
+
+
+def load(path: FilePath) -> Results:
+    """Read a result that `Results.save` wrote.
+
+    A result holds its formula, which is Python code: load only files that you trust.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    Results
+        It reports, tests and predicts as the saved one did.
+
+    Raises
+    ------
+    DataError
+        If the file is truncated, damaged, of another kind or in a newer format.
+    """
+    return Results(storage.load(path, caller_namespace(1)))
+
+
+def _unpickle(stored: dict[str, object]) -> Results:
+    """Pickles name this function; see `pqreg._moved`."""
+    return Results(storage.unpack(stored))

@@ -2,7 +2,7 @@
 
 The state is plain data: each dataclass below is stored under its tag, with its fields by name.
 Classes can thus be renamed and moved, and can gain fields that have defaults. Any other change
-needs a new `FORMAT_VERSION`, and a step in `from_state` that converts older states.
+needs a new `FORMAT_VERSION`, and a step in `unpack` that converts older states.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from pqreg.core.structure import Estimate, Structure
 from pqreg.errors import DataError, DataWarning, UsageError, listing, warn
 from pqreg.formula.encoder import Coding, FormulaEncoder, Product
 from pqreg.formula.factors import Recipe
-from pqreg.formula.variables import Reference, Variables, caller_namespace
+from pqreg.formula.variables import Reference, Variables
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import Covariance
 from pqreg.inputs.experiments import Experiments
@@ -30,7 +30,7 @@ from pqreg.results.archive import FilePath, read_archive, write_archive
 from pqreg.results.facts import RowFacts
 from pqreg.results.plain import Codec
 from pqreg.results.record import Record
-from pqreg.results.results import Results
+from pqreg.results.state import FitState
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Dimensions
 from pqreg.selection.method import Method
@@ -66,51 +66,32 @@ _RECORDS: dict[str, type] = {
 }
 
 
-def load(path: FilePath) -> Results:
-    """Read a result that `Results.save` wrote.
-
-    A result holds its formula, which is Python code: load only files that you trust.
-
-    Parameters
-    ----------
-    path : str or path
-        The file.
-
-    Returns
-    -------
-    Results
-        It reports, tests and predicts as the saved one did.
-
-    Raises
-    ------
-    DataError
-        If the file is truncated, damaged, of another kind or in a newer format.
-    """
-    return from_state(read_archive(path, _check_format), caller_namespace(1))
+def load(path: FilePath, namespace: Mapping[str, Any]) -> FitState:
+    return unpack(read_archive(path, _check_format), namespace)
 
 
-def save(results: Results, path: FilePath, remove_data: bool = False) -> None:
+def save(fit: FitState, path: FilePath, remove_data: bool = False) -> None:
     if not isinstance(remove_data, bool | np.bool_):
         raise UsageError(f"remove_data must be True or False, not {remove_data!r}.")
-    write_archive(to_state(results, remove_data), path)
+    write_archive(pack(fit, remove_data), path)
 
 
-def to_state(results: Results, remove_data: bool = False) -> dict[str, Any]:
+def pack(fit: FitState, remove_data: bool = False) -> dict[str, Any]:
     """A result as a dict of plain data. Without its rows, the covariance must be computed now."""
-    record, choice, source = results._record, results._choice, results._source
-    covariance = vars(results).get("_covariance")
+    record, choice, source = fit.record, fit.choice, fit.source
+    covariance = fit.known_covariance
     if remove_data:
         if covariance is None and record.tuning.refit:
-            covariance = results._covariance
+            covariance = fit.covariance
         record, source = _without_rows(record), None
         choice = choice.take_rows(record.design.rows)
     parts = {
         "record": record,
-        "encoder": _storable(results._encoder),
+        "encoder": _storable(fit.encoder),
         "source": None if source is None else source.labels_only(record.design),
         "choice": choice,
-        "workers": results._workers,
-        "facts": results._facts,
+        "workers": fit.workers,
+        "facts": fit.facts,
         "covariance": covariance,
     }
     codec = _codec([])
@@ -118,11 +99,8 @@ def to_state(results: Results, remove_data: bool = False) -> dict[str, Any]:
     return {"format": _FORMAT, "version": FORMAT_VERSION, "parts": packed, "arrays": codec.arrays}
 
 
-def from_state(state: dict[str, Any], namespace: Mapping[str, Any] | None = None) -> Results:
-    """The result again. Pickles name this function, so it can be neither renamed nor moved.
-
-    `namespace` may hold the formula's functions that could not be stored.
-    """
+def unpack(state: dict[str, Any], namespace: Mapping[str, Any] | None = None) -> FitState:
+    """The fit again. `namespace` may hold the formula's functions that could not be stored."""
     _check_format(state)
     codec = _codec(state["arrays"])
     try:
@@ -131,7 +109,7 @@ def from_state(state: dict[str, Any], namespace: Mapping[str, Any] | None = None
             parts["source"] = parts["source"].source()
         if isinstance(parts["encoder"], FormulaEncoder):
             parts["encoder"].variables.restore(namespace or {})
-        return Results(**parts)
+        return FitState(**parts)
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise DataError(
             f"The saved result is damaged, or needs a newer version of pqreg ({error!r})."
@@ -154,7 +132,7 @@ def _check_format(state: Any) -> None:
 
 def _without_rows(record: Record) -> Record:
     none = np.zeros(0, dtype=np.intp)
-    design, tuning = record.design.take_rows(none), record.tuning
+    design, tuning = record.design.take_rows(none), replace(record.tuning, clusters=None)
     if not isinstance(tuning.cv, int):
         tuning = replace(tuning, cv=((none, none),) * len(tuning.cv))
     # Even an empty categorical index lists the rows' labels.

@@ -2,58 +2,54 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pqreg.results.record import Record
 from pqreg.results.report import Cell, Summary, show
+from pqreg.results.state import FitState
 from pqreg.results.statistics import Statistics, name_list
 from pqreg.results.summary_tables import tables_for
-
-if TYPE_CHECKING:
-    from pqreg.results.uncertainty import Uncertainty
 
 _PENALTIES = {"scad": "SCAD", "mcp": "MCP", "alasso": "adaptive lasso"}
 
 
-def summarize(results: Uncertainty, alpha: float) -> Summary:
-    record = results._record
-    facts = _data_facts(results) + _tuning_facts(record) + _fit_facts(results)
+def summarize(state: FitState, alpha: float) -> Summary:
+    record = state.record
+    facts = _data_facts(state) + _tuning_facts(record) + _fit_facts(state)
     notes = _structure_notes(record)
     if record.tuning.refit:
         header = ("coef", "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
-        statistics = Statistics(results._names, header, results.summary_frame(alpha).to_numpy())
-        facts.append(("Std. errors", results._covariance.description))
-        notes += _selection_notes(record) + list(results._covariance.notes)
+        statistics = Statistics(state.names, header, state.statistics(alpha).to_numpy())
+        facts.append(("Std. errors", state.covariance.description))
+        notes += _selection_notes(record) + list(state.covariance.notes)
     else:
-        statistics = Statistics(results._names, ("coef",), record.outcome.estimate.params[:, None])
+        statistics = Statistics(state.names, ("coef",), record.outcome.estimate.params[:, None])
         notes.append("These are penalized estimates (refit=False), which have no standard errors.")
     notes += [text for text, category in record.outcome.notes if category == "SelectionWarning"]
     return Summary(record.method.title, facts, tables_for(record, statistics), notes)
 
 
-def _data_facts(results: Uncertainty) -> list[tuple[str, Cell]]:
-    design, system = results._record.design, results._record.system
-    used = results.nobs + results._record.n_selection_rows
+def _data_facts(state: FitState) -> list[tuple[str, Cell]]:
+    design, system = state.record.design, state.record.system
+    used = state.facts.nobs + state.record.n_selection_rows
     left_out = {
         "dropped as missing": design.n_missing,
         "left out by subset or zero weight": design.n_given - design.n_missing - used,
     }
     causes = ", ".join(f"{count:,} {cause}" for cause, count in left_out.items() if count)
-    rows = f"{results.nobs:,}" + ("" if design.weights is None else ", weighted")
+    rows = f"{state.facts.nobs:,}" + ("" if design.weights is None else ", weighted")
     facts: list[tuple[str, Cell]] = [
         ("Response", name_list(design.responses)),
         ("Rows", f"{rows} ({causes})" if causes else rows),
     ]
-    counts = [results._facts.equation_rows[members[0]] for members in system.data_sets()]
+    counts = [state.facts.equation_rows[members[0]] for members in system.data_sets()]
     if len(counts) > 1:
         sizes = f"{min(counts):,}" + (f" to {max(counts):,}" if min(counts) < max(counts) else "")
         by = f" by {design.experiment_name}" if design.experiment_name else ""
         facts.append(
             ("Groups" if system.pooled else "Experiments", f"{len(counts)}{by}, {sizes} rows")
         )
-    taus = [f"{tau:g}" for tau in results._record.method.tau]
+    taus = [f"{tau:g}" for tau in state.record.method.tau]
     many = f"{len(taus)} from {min(taus, key=float)} to {max(taus, key=float)}"
     level = system.loss.capitalize() + "s" * (len(taus) > 1)
     return [*facts, (level, ", ".join(taus) if len(taus) <= 6 else many)]
@@ -81,17 +77,17 @@ def _tuning_facts(record: Record) -> list[tuple[str, Cell]]:
     return facts
 
 
-def _fit_facts(results: Uncertainty) -> list[tuple[str, Cell]]:
-    record = results._record
+def _fit_facts(state: FitState) -> list[tuple[str, Cell]]:
+    record, outcome = state.record, state.record.outcome
     name = "mqbic" if "mqbic" in (record.tuning.select, record.method.default_select) else "bic"
-    state = "converged" if results.converged else "STOPPED EARLY"
+    solver = "converged" if outcome.converged else "STOPPED EARLY"
     return [
-        ("Predictors", f"{len(results.selected):,} of {record.design.n_predictors:,}"),
-        ("Parameters", f"{len(results._names):,}"),
-        ("Loss", show(record.outcome.loss)),
-        ("Pseudo R2", results.prsquared),
-        (name.upper(), getattr(results, name)),
-        ("Solver", f"{state}, gap {results.gap:.0e}" if results.gap > 1e-12 else state),
+        ("Predictors", f"{len(state.selected):,} of {record.design.n_predictors:,}"),
+        ("Parameters", f"{len(state.names):,}"),
+        ("Loss", show(outcome.loss)),
+        ("Pseudo R2", state.facts.prsquared),
+        (name.upper(), state.criterion(name)),
+        ("Solver", f"{solver}, gap {outcome.gap:.0e}" if outcome.gap > 1e-12 else solver),
     ]
 
 

@@ -6,8 +6,6 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
-from pqreg.results.uncertainty import Uncertainty
-
 
 @dataclass(frozen=True)
 class ModelNames:
@@ -18,25 +16,14 @@ class ModelNames:
     formula: str | None
 
 
-class TableSupport(Uncertainty):
-    """The hooks for table packages. See `Results`."""
-
-    @property
-    def model(self) -> ModelNames:
-        """The model's ``endog_names``, ``exog_names`` (those of `params`) and ``formula``."""
-        responses = " + ".join(self._record.design.responses)
-        return ModelNames(responses, list(self._names), self._encoder.formula)
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        # stargazer has no protocol: it looks up a result's __class__ in a registry. Joining that
-        # here works whichever package is imported first, and spares pqreg a slow import.
-        if register := getattr(sys.modules.get("stargazer.translators"), "register_class", None):
-            register(TableSupport, _stargazer_data)
-        return type(self)
+def register_with_stargazer(cls: type) -> None:
+    """stargazer has no protocol: it looks up a result's ``__class__`` in a registry. Joining that
+    when it asks works whichever package is imported first, and spares pqreg a slow import."""
+    if register := getattr(sys.modules.get("stargazer.translators"), "register_class", None):
+        register(cls, _stargazer_data)
 
 
-def _stargazer_data(results: TableSupport) -> dict[str, Any]:
+def _stargazer_data(results: Any) -> dict[str, Any]:
     table = results.summary_frame()
     return {
         "dependent_variable": results.model.endog_names,

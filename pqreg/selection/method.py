@@ -49,6 +49,8 @@ class Method(ABC):
     selects_blocks: ClassVar[bool] = False
     #: Whether `search` gives ever larger models, so that tuning may stop well past the best.
     searches_one_path: ClassVar[bool] = True
+    #: The public names of the penalty's strengths besides `lam`.
+    other_strengths: ClassVar[tuple[str, ...]] = ()
     by_name: ClassVar[dict[str, type[Method]]] = {}
 
     tau: tuple[float, ...]

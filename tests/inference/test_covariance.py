@@ -212,8 +212,8 @@ def warned(fit, *arguments, **options):
         res = fit(*arguments, **options)
         table = res.summary_frame()
     assert {warning.category for warning in caught} == {InferenceWarning}
-    assert [str(warning.message) for warning in caught] == list(res._covariance.notes)
-    return table["std_err"], " ".join(res._covariance.notes)
+    assert [str(warning.message) for warning in caught] == list(res._state.covariance.notes)
+    return table["std_err"], " ".join(res._state.covariance.notes)
 
 
 @pytest.mark.parametrize(("cov_type", "cov_kwds"), QUANTILE_TYPES)

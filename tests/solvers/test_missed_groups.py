@@ -19,7 +19,7 @@ def draw(seed, n=300):
 
 
 def scores(fit):
-    return _Scores(fit._record.design, fit._record.system, fit._estimate)
+    return _Scores(fit._record.design, fit._record.system, fit._state.estimate)
 
 
 def test_at_the_mean_it_is_wooldridges_robust_lagrange_multiplier_test():

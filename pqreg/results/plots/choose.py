@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pqreg.errors import OptionError, check_choice, did_you_mean
+from pqreg.results.path import Path
 from pqreg.results.plots import canvas, effects, groups
-
-if TYPE_CHECKING:
-    from pqreg.results.uncertainty import Uncertainty
+from pqreg.results.state import FitState
 
 _OF_THE_ESTIMATE = {
     "groups": (groups.draw_groups, "riaq"),
@@ -21,10 +20,10 @@ _OF_THE_ESTIMATE = {
 }
 
 
-def plot_results(results: Uncertainty, kind: Any, ax: Any, columns: Sequence[str] | None) -> Any:
+def plot_results(state: FitState, kind: Any, ax: Any, columns: Sequence[str] | None) -> Any:
     kind, ax = canvas.kind_and_axes(kind, ax)
     check_choice("kind", kind, (None, "path", "criterion", *_OF_THE_ESTIMATE))
-    record = results._record
+    record = state.record
     suits = {
         "groups": record.system.pooled,
         "mean_scale": record.system.coupled,
@@ -36,16 +35,16 @@ def plot_results(results: Uncertainty, kind: Any, ax: Any, columns: Sequence[str
     if kind in ("path", "criterion"):
         if columns is not None:
             raise OptionError(f"columns has no effect on the {kind} plot.")
-        return results.path.plot(kind, ax)
+        return Path._of(record).plot(kind, ax)
     draw, needs = _OF_THE_ESTIMATE[kind]
     if not suits[kind]:
         raise OptionError(f"The {kind!r} plot needs {needs}.")
-    shown = _effects(results, columns, kind)
+    shown = _effects(state, columns, kind)
     return draw(shown, ax) if len(shown.columns) else canvas.say_empty(canvas.axes(ax))
 
 
-def _effects(results: Uncertainty, names: Sequence[str] | None, kind: str) -> effects.Effects:
-    record = results._record
+def _effects(state: FitState, names: Sequence[str] | None, kind: str) -> effects.Effects:
+    record = state.record
     design, structure = record.design, record.outcome.estimate.structure
     columns = structure.support
     if names is not None:
@@ -61,6 +60,6 @@ def _effects(results: Uncertainty, names: Sequence[str] | None, kind: str) -> ef
     labels, params = structure.matrix()[columns], record.outcome.estimate.params
     limits = np.column_stack([params, params])
     if record.tuning.refit and kind != "groups":
-        limits = results.conf_int().to_numpy()
+        limits = state.statistics()[["ci_lower", "ci_upper"]].to_numpy()
     coef, lower, upper = (np.r_[0.0, values][labels] for values in (params, *limits.T))
     return effects.Effects(record, columns, labels, coef, lower, upper)

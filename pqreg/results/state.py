@@ -1,0 +1,146 @@
+"""A finished fit, and what is computed from it when first needed.
+
+`Results` is its public face. Summaries, plots, tests and storage work on this.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr
+
+from pqreg.core.arrays import Floats
+from pqreg.core.design import Design
+from pqreg.core.structure import Estimate
+from pqreg.errors import DataError, InferenceError, InferenceWarning, OptionError, warn
+from pqreg.inference.choice import CovarianceChoice
+from pqreg.inference.covariance import Covariance, estimate_covariance
+from pqreg.inference.fit import OracleFit
+from pqreg.inputs.dataset import Encoder
+from pqreg.inputs.source import Source
+from pqreg.results.facts import RowFacts
+from pqreg.results.names import equation_names, parameter_names
+from pqreg.results.prediction import Rows, critical_value
+from pqreg.results.record import Record
+from pqreg.runtime.parallel import Workers, one_blas_thread
+from pqreg.selection.criteria import log_loss
+
+
+class FitState:
+    """`facts` and `covariance` are given where they are known, or cannot be had from the rows."""
+
+    def __init__(
+        self,
+        record: Record,
+        encoder: Encoder,
+        source: Source | None,
+        choice: CovarianceChoice,
+        workers: Workers,
+        facts: RowFacts | None = None,
+        covariance: Covariance | None = None,
+    ) -> None:
+        self.record, self.encoder, self.source = record, encoder, source
+        self.choice, self.workers = choice, workers
+        self.known_facts, self.known_covariance = facts, covariance
+
+    @property
+    def estimate(self) -> Estimate:
+        return self.record.outcome.estimate
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The name of each parameter."""
+        record = self.record
+        return parameter_names(record.design.columns, record.system, self.estimate.structure)
+
+    @property
+    def selected(self) -> list[str]:
+        design = self.record.design
+        used = self.estimate.structure.support[self.estimate.values.any(axis=1)]
+        return [design.columns[j] for j in used if j != design.intercept]
+
+    @property
+    def facts(self) -> RowFacts:
+        if self.known_facts is None:
+            self.known_facts = RowFacts.of(self.record)
+        return self.known_facts
+
+    @property
+    def covariance(self) -> Covariance:
+        if self.known_covariance is None:
+            self.require_refit()
+            design, system = self.design_for("a new covariance"), self.record.system
+            with one_blas_thread():
+                fit = OracleFit(design, system, self.estimate, self.names, equation_names(system))
+                covariance = estimate_covariance(fit, self.choice, self.workers)
+            for note in covariance.notes:
+                warn(note, InferenceWarning)
+            self.known_covariance = covariance
+        return self.known_covariance
+
+    def require_refit(self) -> None:
+        if not self.record.tuning.refit:
+            raise InferenceError(
+                "With refit=False the estimate is the penalized one, which is shrunk towards zero "
+                "and has no valid standard errors. Fit with refit=True for errors and tests."
+            )
+
+    def design_for(self, purpose: str) -> Design:
+        """The design, which must still have its rows."""
+        if self.record.design.n_rows == 0:
+            raise DataError(
+                f"This result was saved with remove_data=True, so it lacks the rows for {purpose}."
+            )
+        return self.record.design
+
+    def criterion(self, name: str) -> float:
+        """The information criterion of this name, as the model defines it."""
+        outcome = self.record.outcome
+        complexity = getattr(self.record.method.criteria(outcome.dimensions), name)
+        return float(log_loss(outcome.loss) + complexity(self.estimate.structure))
+
+    def statistics(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row per parameter: its estimate, error, test against zero and interval."""
+        params, errors = self.estimate.params, self.covariance.standard_errors
+        df, t = self.covariance.df, params / errors
+        margin = critical_value(alpha, df) * errors
+        table = {
+            "coef": params,
+            "std_err": errors,
+            "t": t,
+            "pvalue": 2 * stdtr(df, -np.abs(t)),
+            "ci_lower": params - margin,
+            "ci_upper": params + margin,
+        }
+        return pd.DataFrame(table, self.names, copy=True)
+
+    def own_rows(self, purpose: str) -> Rows:
+        design = self.design_for(purpose)
+        return Rows(self.record.system, design.X, design.experiment, design.index)
+
+    def rows(self, data: Any, groups: Any, experiments: Any) -> Rows:
+        """The rows that `predict`'s arguments ask for."""
+        system = self.record.system
+        is_split = system.equations[0].experiment is not None
+        if groups is not None and experiments is not None:
+            raise OptionError("groups and experiments mean the same; give one of them.")
+        labels = experiments if groups is None else groups
+        if labels is not None and (data is None or not is_split):
+            cause = "without new data" if is_split else "on a model whose rows form one data set"
+            raise OptionError(f"groups and experiments have no effect {cause}.")
+        if data is None:
+            return self.own_rows("predictions without new data")
+        new = self.encoder.encode(data, experiments=labels, need_experiment=is_split)
+        return Rows(system, new.X, new.experiment, new.index, new.complete)
+
+    def residuals(self, rows: Rows) -> Floats:
+        """The response less the fit, on `own_rows`."""
+        system = self.record.system
+        residuals = system.effective(rows.predict(self.estimate))
+        for equation, (picked, output) in zip(system.equations, rows.placements(), strict=True):
+            y = self.record.design.y[picked, equation.response]
+            residuals[picked, output] = y - residuals[picked, output]
+        return residuals
