@@ -12,6 +12,20 @@ from pqreg.core.arrays import Floats, Ints, Matrix
 
 
 @dataclass(frozen=True, eq=False)
+class AbsorbedFactor:
+    """A factor whose levels each have an unpenalized effect, but no column."""
+
+    name: str
+    #: Each row's level, as a position in `labels`. In new rows, -1 is a label that is not there.
+    codes: Ints
+    labels: tuple[Hashable, ...]
+
+    def take_rows(self, rows: Ints) -> AbsorbedFactor:
+        """The labels stay, so some may be left without rows."""
+        return replace(self, codes=self.codes[rows])
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
     """The rows that a model uses, in the user's units. The arrays are never written to."""
 
@@ -40,6 +54,8 @@ class Design:
     #: Rows in the user's data, and those dropped for a missing value.
     n_given: int
     n_missing: int
+    #: At most two factors with fixed effects. They take the place of the intercept's column.
+    absorbed: tuple[AbsorbedFactor, ...] = ()
 
     @property
     def n_rows(self) -> int:
@@ -63,7 +79,7 @@ class Design:
         return self.weights if rows is None else self.weights[rows]
 
     def take_rows(self, rows: Ints) -> Design:
-        """The design on these rows, which may repeat. Experiments keep their codes."""
+        """The design on these rows, which may repeat. Experiments and levels keep their codes."""
         return replace(
             self,
             X=self.X[rows],
@@ -72,6 +88,7 @@ class Design:
             experiment=None if self.experiment is None else self.experiment[rows],
             rows=self.rows[rows],
             index=self.index[rows],
+            absorbed=tuple(factor.take_rows(rows) for factor in self.absorbed),
         )
 
     def take_columns(self, columns: Ints) -> Design:

@@ -63,7 +63,7 @@ class Scorer:
                 fitted = dense_block(X, rows, support) @ values[:, members]
             else:
                 if on_all_rows is None:
-                    on_all_rows = self._system.effective(estimate.linear_predictor(X))
+                    on_all_rows = self._system.effective(estimate.fitted(X, self._design.absorbed))
                 fitted = on_all_rows[:, members]
             sums[members] = weights @ loss(y[:, None] - fitted, taus)
         return sums

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pqreg.core.arrays import Bools, Floats, Ints, Matrix, dense_block
+from pqreg.core.design import AbsorbedFactor
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +89,9 @@ class Estimate:
 
     structure: Structure
     params: Floats
+    #: For each absorbed factor, its levels x equations; NaN for a level without rows. A path's
+    #: candidates go without: see `pqreg.panel.effects.with_effects`.
+    effects: tuple[Floats, ...] = ()
 
     @classmethod
     def from_values(cls, structure: Structure, values: Floats) -> Estimate:
@@ -111,5 +116,15 @@ class Estimate:
             return X @ self.coef()
         return dense_block(X, columns=support) @ self.values
 
+    def fitted(self, X: Matrix, absorbed: Sequence[AbsorbedFactor]) -> Floats:
+        """`linear_predictor` plus each row's effects. A level that has none gets the average."""
+        values = self.linear_predictor(X)
+        for factor, effects in zip(absorbed, self.effects, strict=True):
+            average = np.nanmean(effects, axis=0)
+            values += np.vstack([np.where(np.isnan(effects), average, effects), average])[
+                factor.codes
+            ]
+        return values
+
     def widened(self, columns: Ints, n_columns: int) -> Estimate:
-        return Estimate(self.structure.widened(columns, n_columns), self.params)
+        return replace(self, structure=self.structure.widened(columns, n_columns))

@@ -33,7 +33,7 @@ class RowFacts:
     def of(cls, record: Record) -> RowFacts:
         design, system, estimate = record.design, record.system, record.outcome.estimate
         weights = np.ones(design.n_rows) if design.weights is None else design.weights
-        fitted = system.effective(estimate.linear_predictor(design.X))
+        fitted = system.effective(estimate.fitted(design.X, design.absorbed))
         loss = LOSSES[system.loss]
         losses = np.zeros(design.y.shape[1])
         totals = (weights @ ~np.isnan(design.y)).tolist()

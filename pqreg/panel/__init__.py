@@ -1,0 +1,1 @@
+"""Fixed effects that are absorbed: fitted, but never held as columns."""

@@ -1,0 +1,206 @@
+"""Weighted least squares on the indicators of one or two factors, which are never formed.
+
+The factor with more levels has a diagonal block in the normal equations. Eliminating it leaves the
+Laplacian of a graph on the other factor's levels, which is factorized directly: unlike alternating
+projections, that takes the same time and is as accurate however uneven the weights are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from pqreg.core.arrays import Bools, Floats, Ints, row_chunks
+from pqreg.core.design import AbsorbedFactor
+
+#: A Laplacian of more levels than this is factorized as a sparse matrix.
+_MOST_DENSE_LEVELS = 2000
+#: Added to the Laplacian's diagonal, as a share of it, so that rounding cannot make it singular.
+_RIDGE = 1e-14
+#: A column whose variation within levels is below this share of its size has none but rounding.
+_CONSTANT = 1e-12
+
+
+class Indicators:
+    """The matrix with a column for each level of each factor, the first factor's first."""
+
+    def __init__(self, factors: Sequence[AbsorbedFactor]) -> None:
+        self.sizes = [len(factor.labels) for factor in factors]
+        self.codes = [factor.codes for factor in factors]
+        self.n_rows, self.n_levels = len(self.codes[0]), sum(self.sizes)
+        #: Where each factor's levels lie in a vector of all effects.
+        self.spans = [slice(0, self.sizes[0]), slice(self.sizes[0], None)][: len(factors)]
+
+    def times(self, effects: Floats, rows: slice | Ints = slice(None)) -> Floats:
+        """The sum of each row's effects. `effects` has a row for each level."""
+        total = effects.take(self.codes[0][rows], axis=0)
+        if len(self.codes) == 2:
+            total += effects[self.spans[1]].take(self.codes[1][rows], axis=0)
+        return total
+
+    def sums(self, values: Floats, weights: Floats | None = None) -> Floats:
+        """The weighted sums of a vector, or of a matrix's columns, over each level's rows."""
+        if values.ndim == 1:
+            values = values if weights is None else values * weights
+            pairs = zip(self.codes, self.sizes, strict=True)
+            return np.concatenate([np.bincount(codes, values, size) for codes, size in pairs])
+        if not values.flags.c_contiguous:
+            return np.column_stack([self.sums(column, weights) for column in values.T])
+        weights = np.ones(self.n_rows) if weights is None else weights
+        return np.vstack([self.block(k, weights).T @ values for k in range(len(self.codes))])
+
+    def block(self, factor: int, values: Floats) -> sparse.csr_array:
+        """One factor's indicators, with each row multiplied by its value."""
+        parts = (values, self.codes[factor], self._row_starts)
+        return sparse.csr_array(parts, shape=(self.n_rows, self.sizes[factor]))
+
+    @cached_property
+    def _row_starts(self) -> Ints:
+        return np.arange(self.n_rows + 1)
+
+    @cached_property
+    def counts(self) -> Ints:
+        """The number of rows at each level."""
+        return self.sums(np.ones(self.n_rows)).astype(np.intp)
+
+    def linked(self, rows: Bools | slice = slice(None)) -> Ints:
+        """A label for each level, shared by the levels that a chain of these rows joins."""
+        if len(self.codes) == 1:
+            return np.arange(self.n_levels)
+        first, second = self.codes[0][rows], self.codes[1][rows] + self.sizes[0]
+        edges = (np.ones(len(first), dtype=bool), (first, second))
+        graph = sparse.coo_array(edges, shape=(self.n_levels, self.n_levels))
+        return connected_components(graph, directed=False)[1]
+
+    @cached_property
+    def components(self) -> Ints:
+        """`linked` by all rows. A sum of two effects is estimable only within a component."""
+        return self.linked()
+
+    @cached_property
+    def rank(self) -> int:
+        """The number of free effects: the levels with rows, less one per component of two."""
+        seen = self.counts > 0
+        redundant = len(np.unique(self.components[seen])) if len(self.codes) == 2 else 0
+        return int(seen.sum()) - redundant
+
+    def normalized(self, effects: Floats) -> tuple[Floats, ...]:
+        """Each factor's effects as they are reported: NaN for a level without rows, and zero for
+        the second factor's first level in each component."""
+        effects = effects.copy()
+        if len(self.codes) == 2:
+            first, second = self.spans
+            labels, references = np.unique(self.components[second], return_index=True)
+            shifts = np.zeros((self.n_levels, *effects.shape[1:]))
+            shifts[labels] = effects[second][references]
+            effects[first] += shifts[self.components[first]]
+            effects[second] -= shifts[self.components[second]]
+        effects[self.counts == 0] = np.nan
+        return tuple(effects[span] for span in self.spans)
+
+
+class Within:
+    """The projection on some indicators under row weights, which may be zero."""
+
+    def __init__(self, indicators: Indicators, weights: Floats) -> None:
+        self.indicators, self.weights = indicators, weights
+        large = int(np.argmax(indicators.sizes))
+        self._large = indicators.spans[large]
+        totals = np.bincount(indicators.codes[large], weights, indicators.sizes[large])
+        self._inverse = np.divide(1, totals, out=np.zeros(len(totals)), where=totals > 0)
+        if len(indicators.codes) == 2:
+            self._small = indicators.spans[1 - large]
+            cells = _cell_totals(indicators, large, weights)
+            #: Large levels x small levels: each cell's share of its large level's weight.
+            self._shares = (
+                sparse.diags(self._inverse) @ cells
+                if sparse.issparse(cells)
+                else self._inverse[:, None] * cells
+            )
+            linked = indicators.components if weights.all() else indicators.linked(weights > 0)
+            self._solve_small = _laplacian_solver(cells.T @ self._shares, linked[self._small])
+
+    def solve(self, sums: Floats) -> Floats:
+        """Effects that solve the normal equations whose right-hand side is `sums`."""
+        means = (sums[self._large].T * self._inverse).T
+        if len(self.indicators.codes) == 1:
+            return means
+        effects = np.empty(sums.shape)
+        small = self._solve_small(sums[self._small] - self._shares.T @ sums[self._large])
+        effects[self._small], effects[self._large] = small, means - self._shares @ small
+        return effects
+
+    def effects(self, values: Floats) -> Floats:
+        """The coefficients of the regression of a vector, or of each column, on the indicators."""
+        return self.solve(self.indicators.sums(values, self.weights))
+
+    def demean(self, values: Floats) -> Floats:
+        """The residuals of that regression, as a new array. A column that the effects explain
+        becomes exactly zero."""
+        rest = np.array(values, dtype=float, order="C")
+        if not rest.size:
+            return rest
+        # The second pass removes the rounding that a large mean leaves in the first.
+        for _ in range(2):
+            effects = self.effects(rest)
+            for rows in row_chunks(len(rest), rest[0].size):
+                rest[rows] -= self.indicators.times(effects, rows)
+        left, whole = (np.einsum("i...,i...->...", each, each) for each in (rest, values))
+        rest *= left > _CONSTANT**2 * whole
+        return rest
+
+
+def demean(values: Floats, factors: Sequence[AbsorbedFactor], weights: Floats) -> Floats:
+    """A vector, or each column of a dense matrix, less its weighted fit on the factors."""
+    return Within(Indicators(factors), weights).demean(values)
+
+
+def count_effects(factors: Sequence[AbsorbedFactor]) -> int:
+    """The free parameters that the factors stand for in one equation."""
+    return Indicators(factors).rank if factors else 0
+
+
+def _cell_totals(indicators: Indicators, large: int, weights: Floats) -> Floats | sparse.csr_array:
+    """The weight in each pair of levels: dense if most pairs occur, as in a panel."""
+    shape = indicators.sizes[large], indicators.sizes[1 - large]
+    rows, columns = indicators.codes[large], indicators.codes[1 - large]
+    if shape[0] * shape[1] <= 3 * len(weights):
+        return np.bincount(rows * shape[1] + columns, weights, shape[0] * shape[1]).reshape(shape)
+    return sparse.csr_array((weights, (rows, columns)), shape=shape)
+
+
+def _laplacian_solver(links: Floats | sparse.csr_array, linked: Ints) -> Callable[[Floats], Floats]:
+    """Solves with the Laplacian of a weighted graph, holding a node of each component at zero.
+
+    Its diagonal is summed from the links, since the usual difference would cancel.
+    """
+    if sparse.issparse(links) and len(linked) <= _MOST_DENSE_LEVELS:
+        links = sparse.csr_array(links).toarray()
+    diagonal = sparse.diags if sparse.issparse(links) else np.diag
+    links = links - diagonal(links.diagonal())
+    degrees = np.asarray(links.sum(axis=1)).ravel()
+    heaviest_first = np.argsort(-degrees)
+    is_free = degrees > 0
+    is_free[heaviest_first[np.unique(linked[heaviest_first], return_index=True)[1]]] = False
+    free = np.flatnonzero(is_free)
+    laplacian = (diagonal(degrees * (1 + _RIDGE)) - links)[free][:, free]
+    if sparse.issparse(laplacian):
+        options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+        factor = splu(sparse.csc_matrix(laplacian), "MMD_AT_PLUS_A", **options)
+    elif len(free):
+        factor = linalg.cho_factor(laplacian, check_finite=False)
+
+    def solve(sums: Floats) -> Floats:
+        effects = np.zeros(sums.shape)
+        if sparse.issparse(laplacian):
+            effects[free] = factor.solve(sums[free])
+        elif effects[free].size:
+            effects[free] = linalg.cho_solve(factor, sums[free], check_finite=False)
+        return effects
+
+    return solve
