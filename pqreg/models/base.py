@@ -26,6 +26,7 @@ from pqreg.errors import (
 )
 from pqreg.formula.read import read_formula
 from pqreg.inference.choice import CovarianceChoice, read_covariance
+from pqreg.inference.double import select_twice
 from pqreg.inference.splitting import split_rows
 from pqreg.inputs.dataset import Dataset
 from pqreg.models.fit_options import (
@@ -244,7 +245,12 @@ class Model(ABC):
             cause = (
                 "with refit=False" if selects else "without a penalty, since nothing is selected"
             )
-            raise OptionError(f"inference='split' has no effect {cause}.")
+            raise OptionError(f"inference={options.inference!r} has no effect {cause}.")
+        if options.inference == "double":
+            outcome = select_twice(design, method, tuning, choice.clusters, workers)
+            record = Record(design, method, method.system(design), tuning, outcome, "double")
+            return _report(record, dataset, choice, workers)
+
         selecting, estimating = split_rows(design, choice.clusters, tuning.seed)
         on_half = tuning.on_rows(selecting, design.n_rows)
         outcome = tune(design.take_rows(selecting), method, on_half, workers)

@@ -42,8 +42,10 @@ screen : int, optional
     and use their union. Cross-validation repeats the screen inside each fold.
 refit : bool
     Report the unpenalized refit on the selected structure, or else the penalized estimate.
-inference : {"naive", "split"}
-    "split" selects on one half of the rows and estimates on the other.
+inference : {"naive", "split", "double"}
+    "split" selects on one half of the rows and estimates on the other. "double" also selects the
+    controls that predict the kept columns, whose intervals are then valid; it is for `rq`,
+    `hetqr`, `asglqr` and `gper`.
 cov_type : {"nid", "kernel", "iid", "robust", "cluster", "boot"}, optional
     The covariance estimator: by default "nid" for quantiles and "robust" for expectiles.
 cov_kwds : dict, optional

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from pqreg.errors import OptionError
 from pqreg.selection.outcome import Select
 
-Inference: TypeAlias = Literal["naive", "split"]
+Inference: TypeAlias = Literal["naive", "split", "double"]
 CovType: TypeAlias = Literal["nid", "kernel", "iid", "robust", "cluster", "boot"]
 Missing: TypeAlias = Literal["drop", "raise"]
 #: A value per design column or predictor group, in order or by name.

@@ -21,7 +21,7 @@ class Record:
     tuning: Tuning
     outcome: Outcome
     #: Where the structure came from: "none" (no penalty), "selected" on the same rows, "split"
-    #: (selected on other rows) or "given" by the user.
+    #: (selected on other rows), "double" (for the kept columns too) or "given" by the user.
     selection: str
     #: Under "split", the rows that chose the structure.
     n_selection_rows: int = 0

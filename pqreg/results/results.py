@@ -409,6 +409,7 @@ class Results:
             causes = {
                 "none": "it has no penalty",
                 "given": "its structure was given",
+                "double": "inference='double' adds controls to it; fit without that",
                 "split": "inference='split' selected on other rows; fit without it",
             }
             raise InferenceError(

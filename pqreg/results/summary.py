@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pqreg.inference.double import confounding_note, validity_note
 from pqreg.results.record import Record
 from pqreg.results.report import Cell, Summary, show
 from pqreg.results.state import FitState
@@ -101,10 +102,11 @@ def _structure_notes(record: Record) -> list[str]:
         outcome.estimate.structure.matrix().astype(bool)
         > outcome.chosen.estimate.structure.matrix()
     )
+    added_by = "double selection" if record.selection == "double" else "a score test"
     lists = {
         "Dropped": dropped,
         "Aliased with other columns, so set to zero": outcome.aliased,
-        "Added to the penalized solution by a score test": np.flatnonzero(is_new.any(axis=1)),
+        f"Added to the penalized solution by {added_by}": np.flatnonzero(is_new.any(axis=1)),
     }
     most = 100 if record.system.pooled else 30
     return [
@@ -115,14 +117,19 @@ def _structure_notes(record: Record) -> list[str]:
 
 
 def _selection_notes(record: Record) -> list[str]:
+    if record.selection == "double":
+        return [validity_note(record.design)]
+    confounding = confounding_note(record.design, record.method)
     if record.selection == "split":
         return [
             f"The structure was selected on {record.n_selection_rows:,} other rows, so these "
-            "errors do not suffer from the selection."
+            "errors do not suffer from the selection.",
+            *confounding,
         ]
     if record.selection == "selected":
         return [
             "Estimates are the unpenalized refit. Standard errors take the selected structure as "
-            "given, so they are too small for weak effects: see inference='split' and stability()."
+            "given, so they are too small for weak effects: see inference='split' and stability().",
+            *confounding,
         ]
     return []
