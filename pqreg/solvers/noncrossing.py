@@ -1,0 +1,219 @@
+"""The refit with quantiles that are ordered at every row (Bondell, Reich and Wang 2010).
+
+Minimize the summed check losses subject to ``x_i'b(tau_m) <= x_i'b(tau_m+1)``. To the simplex
+method a constraint is one more row, whose loss is zero on one side and steep on the other.
+
+The whole program has 2 n M rows and is never formed. Only quantiles that cross are solved together,
+on the constraints nearest to binding and the rows nearest the fit. The other rows are summed into
+one above and one below (Portnoy and Koenker 1997). That is a relaxation, so its solution is the
+optimum once no constraint is violated and no summed row has changed sides.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+from pqreg.core.arrays import Bools, Floats, Ints, Matrix
+from pqreg.core.design import Design
+from pqreg.core.equations import System
+from pqreg.core.structure import Estimate
+from pqreg.runtime.memory import check_memory
+from pqreg.solvers.conditioning import gram
+from pqreg.solvers.quantile import QuantileSolver
+
+#: A fitted value is known to this share of the terms that add up to it.
+_ROUNDING = 1e-14
+#: The first working sets, per column: rows for each quantile, and constraints for each pair.
+_ROWS, _CONSTRAINTS = 8, 2
+
+
+@dataclass(frozen=True, eq=False)
+class OrderedFit:
+    estimate: Estimate
+    #: The constraints that hold with equality; none where the start did not cross.
+    n_binding: int
+    n_constraints: int
+    gap: float
+    converged: bool
+
+
+def order_quantiles(
+    design: Design, system: System, start: Estimate, ordered_on: Design
+) -> OrderedFit:
+    """The optimum on the structure of `start`, which is the unconstrained refit on `design`, with
+    each data set's quantiles ordered at its rows of `ordered_on`."""
+    return _Program(design, system, start, ordered_on).solve()
+
+
+def _smallest(values: Floats, count: int) -> Bools:
+    """The `count` smallest and their equals, so that the order of the rows does not matter."""
+    rank = min(count, len(values)) - 1
+    return values <= np.partition(values, rank)[rank]
+
+
+class _Loss:
+    """One equation's loss, as a function of the move of its coefficients from the start."""
+
+    def __init__(
+        self, X: Matrix, residuals: Floats, tau: float, weights: Floats, rounding: float
+    ) -> None:
+        residuals[np.abs(residuals) <= rounding] = 0
+        self.X, self.residuals, self.tau, self.weights = X, residuals, tau, weights
+        self.rounding = rounding
+        self.is_kept = _smallest(np.abs(residuals), _ROWS * X.shape[1] + 30)
+
+    def rows(self) -> tuple[Matrix, Floats, Floats, Floats]:
+        """The design, response, tau and weights of the kept rows and of the two sums."""
+        kept = np.flatnonzero(self.is_kept)
+        sides = np.array([self.residuals > 0, self.residuals < 0]) & ~self.is_kept
+        shares = sides[sides.any(axis=1)] * self.weights
+        totals = shares.sum(axis=1)
+        shares /= totals[:, None]
+        stack = sparse.vstack if sparse.issparse(self.X) else np.vstack
+        X = stack([self.X[kept], shares @ self.X])
+        y = np.concatenate([self.residuals[kept], shares @ self.residuals])
+        return X, y, np.full(len(y), self.tau), np.concatenate([self.weights[kept], totals])
+
+    def admit(self, move: Floats) -> bool:
+        """Keep more rows if the move takes a summed one to the other side, and say if it does."""
+        summed = np.flatnonzero(~self.is_kept)
+        distance = np.abs(self.residuals[summed])
+        approach = (self.X @ move)[summed] * np.sign(self.residuals[summed])
+        n_wrong = np.count_nonzero(approach > distance + self.rounding)
+        if n_wrong:
+            # A loose relaxation overshoots, so the rows come first that the move reaches first.
+            count = min(np.count_nonzero(self.is_kept), 4 * n_wrong + len(move))
+            self.is_kept[summed[_smallest(-approach / distance, count)]] = True
+        return bool(n_wrong)
+
+
+class _Order:
+    """The constraints between the equations of two neighbouring quantiles."""
+
+    def __init__(self, X: Matrix, lower: int, upper: int, start: Floats, rounding: float) -> None:
+        self.X, self.lower, self.upper, self.rounding = X, lower, upper, rounding
+        self._rise = start[upper] - start[lower]
+        self.kept = np.zeros(0, dtype=np.intp)
+
+    def slack(self, moves: Floats) -> Floats:
+        return self.X @ (self._rise + moves[self.upper] - moves[self.lower])
+
+    def rows(self, equations: Ints) -> tuple[Matrix, Floats]:
+        """The kept constraints on these equations' moves, as rows whose residual is the slack."""
+        X, signs = self.X[self.kept], (equations == self.lower) * 1.0 - (equations == self.upper)
+        return sparse.kron(signs[None], sparse.csr_array(X), "csr"), X @ self._rise
+
+    def admit(self, moves: Floats) -> bool:
+        """Keep more constraints if one that is left out is violated, and say if one is."""
+        slack = self.slack(moves)
+        slack[self.kept] = np.inf
+        if slack.min() >= -self.rounding:
+            return False
+        count = max(_CONSTRAINTS * self.X.shape[1], len(self.kept) // 2)
+        # Equal slacks come from repeated rows, of which one is enough.
+        nearest = np.flatnonzero(_smallest(slack, 50 * count))
+        distinct = nearest[np.unique(slack[nearest], return_index=True)[1]]
+        self.kept = np.union1d(self.kept, distinct[:count])
+        return True
+
+
+def _block(design: Design, rows: Ints | None, columns: Ints) -> Matrix:
+    X = design.X if len(columns) == design.n_columns else design.X[:, columns]
+    X = sparse.csr_array(X) if sparse.issparse(X) else X
+    return X if rows is None else X[rows]
+
+
+class _Program:
+    """The losses and constraints, and the parameters' steps from the start so far."""
+
+    def __init__(self, design: Design, system: System, start: Estimate, ordered_on: Design) -> None:
+        self.start, self.labels = start, start.structure.labels.T
+        self.steps = np.zeros(start.structure.n_params)
+        self.losses: dict[int, _Loss] = {}
+        self.grams: dict[int, Floats] = {}
+        self.orders: list[_Order] = []
+        support, coef = start.structure.support, start.values.T
+        for members in system.data_sets():
+            first = system.equations[members[0]]
+            rows = first.rows(design)
+            X, y = _block(design, rows, support), design.response(first.response, rows)
+            weights = design.row_weights(rows) / design.row_weights(rows).sum()
+            products = gram(X, weights)
+            rounding = _ROUNDING * (np.abs(coef[members]) @ np.sqrt(products.diagonal())).max()
+            for e in members:
+                tau, share = system.equations[e].tau, system.equations[e].weight
+                self.losses[e] = _Loss(X, y - X @ coef[e], tau, share * weights, rounding)
+                self.grams[e] = share * products
+            # A row that lacks one of several responses still has fitted quantiles for it.
+            predicted = None if first.experiment is None else first.rows(ordered_on)
+            X = _block(ordered_on, predicted, support)
+            ranked = sorted(members, key=system.taus.__getitem__)
+            self.orders += [_Order(X, *pair, coef, rounding) for pair in pairwise(ranked)]
+
+    @property
+    def moves(self) -> Floats:
+        """Equations x columns."""
+        return np.concatenate(([0.0], self.steps))[self.labels]
+
+    def solve(self) -> OrderedFit:
+        is_joined = ((self.labels[:, None] == self.labels) & (self.labels > 0)).any(axis=2)
+        gap, converged = 0.0, True
+        while crossed := [order for order in self.orders if order.admit(self.moves)]:
+            for order in crossed:
+                is_joined[order.lower, order.upper] = True
+            group = connected_components(is_joined, directed=False)[1]
+            for number in np.unique([group[order.lower] for order in crossed]):
+                own_gap, is_optimal = self._solve_together(np.flatnonzero(group == number))
+                gap, converged = max(gap, own_gap), converged and is_optimal
+        n_binding = 0
+        if self.steps.any():
+            for order in self.orders:
+                n_binding += int(np.count_nonzero(order.slack(self.moves) <= 100 * order.rounding))
+        estimate = Estimate(self.start.structure, self.start.params + self.steps)
+        n_constraints = sum(order.X.shape[0] for order in self.orders)
+        return OrderedFit(estimate, n_binding, n_constraints, gap, converged)
+
+    def _solve_together(self, equations: Ints) -> tuple[float, bool]:
+        """Move these equations to their optimum. Returns its gap, and whether it was reached."""
+        labels = self.labels[equations].ravel()
+        free = np.flatnonzero(labels)
+        params, at = np.unique(labels[free] - 1, return_inverse=True)
+        expand = sparse.csr_array((np.ones(len(free)), (free, at)), (len(labels), len(params)))
+        # The simplex method works where the stacked columns are orthonormal.
+        grams = sparse.block_diag([self.grams[e] for e in equations])
+        products = (expand.T @ grams @ expand).toarray()
+        root = linalg.cholesky(products + np.diag(1e-12 * products.diagonal()))
+        back = linalg.solve_triangular(root, np.eye(len(root)))
+        basis = expand @ sparse.csr_array(back)
+
+        losses = [self.losses[e] for e in equations]
+        orders = [one for one in self.orders if one.lower in equations and one.upper in equations]
+        # With intercepts no constraint's multiplier can exceed the total weight.
+        steepness = sum(loss.weights.sum() for loss in losses)
+        while True:
+            blocks, ys, taus, weights = zip(*(loss.rows() for loss in losses), strict=True)
+            limits, slacks = zip(*(order.rows(equations) for order in orders), strict=True)
+            y, count = np.concatenate(ys + slacks), sum(map(len, slacks))
+            check_memory(8.0 * len(y) * len(params), f"Ordering {len(equations)} quantiles")
+            solver = QuantileSolver(
+                sparse.vstack([sparse.block_diag(blocks), *limits], "csr") @ basis,
+                y,
+                np.concatenate([*taus, np.zeros(count)]),
+                np.concatenate([*weights, np.full(count, steepness)]),
+                np.ones(len(params)),
+            )
+            solution = solver.solve(start=root @ self.steps[params])
+            self.steps[params] = back @ solution.coef
+            moves = self.moves
+            grew = [self.losses[e].admit(moves[e]) for e in equations]
+            grew += [order.admit(moves) for order in orders]
+            if any(grew):
+                continue
+            if not solution.converged or solver.residuals()[-count:].min() >= 0:
+                return solution.gap, solution.converged
+            steepness *= 100
