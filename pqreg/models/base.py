@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pqreg import errors
-from pqreg.core.arrays import Floats, Matrix
+from pqreg.core.arrays import Floats, Ints, Matrix
 from pqreg.core.design import Design
 from pqreg.errors import (
     ConvergenceWarning,
@@ -41,6 +41,7 @@ from pqreg.models.fit_options import (
 )
 from pqreg.models.keywords import explain_slips
 from pqreg.models.named_structure import read_structure
+from pqreg.models.noncrossing import check_noncrossing, without_crossing
 from pqreg.models.options import (
     read_penalty_factor,
     read_seed,
@@ -181,6 +182,7 @@ class Model(ABC):
         tau: ArrayLike | None = None,
         *,
         q: ArrayLike | None = None,
+        noncrossing: bool = False,
         cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
@@ -198,7 +200,7 @@ class Model(ABC):
             columns x equations, such as a result's ``structure``, has 0 for a zero and equal
             numbers along a row for a tie. Columns that are not named are zero, except that the
             intercept and ``keep(...)`` columns are "separate".
-        tau, q, cov_type, cov_kwds, n_jobs, progress, random_state : optional
+        tau, q, noncrossing, cov_type, cov_kwds, n_jobs, progress, random_state : optional
             As for `fit`.
 
         Returns
@@ -209,11 +211,14 @@ class Model(ABC):
         options = InferenceOptions("naive", cov_type, cov_kwds, random_state)
         dataset, choice = self._read_covariance(options, method)
         design = self._design(dataset)
+        check_noncrossing(noncrossing, method, design, refit=True)
         system = method.system(design)
         outcome = fit_given(
             design, system, read_structure(structure, design, system), True, workers
         )
         record = Record(design, method, system, Tuning(), outcome, "given")
+        if noncrossing:
+            record = without_crossing(record, design)
         return _report(record, dataset, choice, workers)
 
     def _fit(
@@ -222,43 +227,32 @@ class Model(ABC):
         path: PathOptions,
         selection: SelectionOptions,
         options: InferenceOptions,
+        noncrossing: bool = False,
     ) -> Results:
         workers = read_workers(path.n_jobs, path.progress)
         dataset, choice = self._read_covariance(options, method)
         design = self._design(dataset, path.penalty_factor)
         tuning = read_tuning(path, selection, method, dataset, choice.clusters, choice.seed)
-        selects = tuning.screen is not None or not method.is_unpenalized(tuning.grid)
-        if not tuning.refit:
-            reason = "with refit=False, which gives no errors"
-            refuse_unused(reason, cov_type=options.cov_type, cov_kwds=options.cov_kwds)
-        check_choice("inference", options.inference, get_args(Inference))
+        _check_inference(options, method, tuning)
+        check_noncrossing(noncrossing, method, design, tuning.refit)
         for name in method.unused_options(tuning.select):
             when = f"select={tuning.select!r}" if tuning.select else "nothing to tune"
             warn(f"{name} does not affect this fit, which has {when}.", PqregWarning)
-        if options.inference == "naive":
-            outcome = tune(design, method, tuning, workers)
-            origin = "selected" if selects else "none"
+        if options.inference == "split":
+            selecting, estimating = split_rows(design, choice.clusters, tuning.seed)
+            record = _fit_on_halves(design, selecting, estimating, method, tuning, workers)
+            choice = choice.take_rows(estimating)
+        else:
+            if options.inference == "double":
+                outcome = select_twice(design, method, tuning, choice.clusters, workers)
+                origin = "double"
+            else:
+                outcome = tune(design, method, tuning, workers)
+                origin = "selected" if _selects(method, tuning) else "none"
             record = Record(design, method, method.system(design), tuning, outcome, origin)
-            return _report(record, dataset, choice, workers)
-
-        if not (selects and tuning.refit):
-            cause = (
-                "with refit=False" if selects else "without a penalty, since nothing is selected"
-            )
-            raise OptionError(f"inference={options.inference!r} has no effect {cause}.")
-        if options.inference == "double":
-            outcome = select_twice(design, method, tuning, choice.clusters, workers)
-            record = Record(design, method, method.system(design), tuning, outcome, "double")
-            return _report(record, dataset, choice, workers)
-
-        selecting, estimating = split_rows(design, choice.clusters, tuning.seed)
-        on_half = tuning.on_rows(selecting, design.n_rows)
-        outcome = tune(design.take_rows(selecting), method, on_half, workers)
-        tuning, design = tuning.on_rows(estimating, design.n_rows), design.take_rows(estimating)
-        system = method.system(design)
-        outcome = refit_elsewhere(outcome, design, system, tuning.standardize, workers)
-        record = Record(design, method, system, tuning, outcome, "split", len(selecting))
-        return _report(record, dataset, choice.take_rows(estimating), workers)
+        if noncrossing:
+            record = without_crossing(record, design)
+        return _report(record, dataset, choice, workers)
 
     def _fit_path(self, method: Method, path: PathOptions) -> Path:
         workers = read_workers(path.n_jobs, path.progress)
@@ -321,6 +315,37 @@ class Model(ABC):
         if penalty_factor is None:
             return design
         return replace(design, penalty_factor=read_penalty_factor(penalty_factor, design))
+
+
+def _selects(method: Method, tuning: Tuning) -> bool:
+    return tuning.screen is not None or not method.is_unpenalized(tuning.grid)
+
+
+def _check_inference(options: InferenceOptions, method: Method, tuning: Tuning) -> None:
+    if not tuning.refit:
+        reason = "with refit=False, which gives no errors"
+        refuse_unused(reason, cov_type=options.cov_type, cov_kwds=options.cov_kwds)
+    check_choice("inference", options.inference, get_args(Inference))
+    selects = _selects(method, tuning)
+    if options.inference != "naive" and not (selects and tuning.refit):
+        cause = "with refit=False" if selects else "without a penalty, since nothing is selected"
+        raise OptionError(f"inference={options.inference!r} has no effect {cause}.")
+
+
+def _fit_on_halves(
+    design: Design,
+    selecting: Ints,
+    estimating: Ints,
+    method: Method,
+    tuning: Tuning,
+    workers: Workers,
+) -> Record:
+    on_half = tuning.on_rows(selecting, design.n_rows)
+    outcome = tune(design.take_rows(selecting), method, on_half, workers)
+    tuning, design = tuning.on_rows(estimating, design.n_rows), design.take_rows(estimating)
+    system = method.system(design)
+    outcome = refit_elsewhere(outcome, design, system, tuning.standardize, workers)
+    return Record(design, method, system, tuning, outcome, "split", len(selecting))
 
 
 def _report(

@@ -57,6 +57,9 @@ _SECTIONS = {
     "{concavity}": """\
 a : float, optional
     The concavity of "scad" or "mcp".""",
+    "{noncrossing}": """\
+noncrossing : bool
+    Constrain the reported fit, so that its quantiles are in order at every row of the data.""",
     "{formula_parameters}": f"""\
 formula : str
     A patsy formula, which may also use ``.``, ``poly``, ``group``, ``keep`` and ``experiment``.

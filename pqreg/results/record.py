@@ -27,3 +27,5 @@ class Record:
     n_selection_rows: int = 0
     #: Passes over a Dask frame; 0 for data in memory.
     n_passes: int = 0
+    #: Under ``noncrossing=True``, how many constraints bind and how many there are.
+    binding: tuple[int, int] | None = None

@@ -242,6 +242,14 @@ class Results:
         """The ``1 - alpha`` intervals of `params`: lower limits in column 0, upper in column 1."""
         return self._state.statistics(alpha)[["ci_lower", "ci_upper"]].set_axis(range(2), axis=1)
 
+    def conf_band(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Like `conf_int`, but simultaneous over each design column's quantiles.
+
+        With probability ``1 - alpha``, all of one column's intervals cover at once. Each
+        experiment or group has its own band.
+        """
+        return pd.DataFrame(self._state.band(alpha), self._state.names)
+
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row per parameter: coef, std_err, t, pvalue, ci_lower and ci_upper."""
         return self._state.statistics(alpha)

@@ -16,6 +16,7 @@ from pqreg.core.arrays import Floats
 from pqreg.core.design import Design
 from pqreg.core.structure import Estimate
 from pqreg.errors import DataError, InferenceError, InferenceWarning, OptionError, warn
+from pqreg.inference.bands import simultaneous_limits
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import Covariance, estimate_covariance
 from pqreg.inference.fit import OracleFit
@@ -116,6 +117,13 @@ class FitState:
             "ci_upper": params + margin,
         }
         return pd.DataFrame(table, self.names, copy=True)
+
+    def band(self, alpha: float = 0.05) -> Floats:
+        """A row per parameter: limits that hold at all of its column's quantiles at once."""
+        if len(self.record.method.tau) == 1:
+            raise InferenceError("A band needs a fit at several quantiles. For one, use conf_int.")
+        critical_value(alpha, self.covariance.df)  # Checks alpha.
+        return simultaneous_limits(self.record.system, self.estimate, self.covariance, alpha)
 
     def own_rows(self, purpose: str) -> Rows:
         design = self.design_for(purpose)

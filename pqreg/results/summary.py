@@ -22,7 +22,8 @@ def summarize(state: FitState, alpha: float) -> Summary:
         header = ("coef", "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
         statistics = Statistics(state.names, header, state.statistics(alpha).to_numpy())
         facts.append(("Std. errors", state.covariance.description))
-        notes += _selection_notes(record) + list(state.covariance.notes)
+        notes += _selection_notes(record) + _constraint_notes(record)
+        notes += list(state.covariance.notes)
     else:
         statistics = Statistics(state.names, ("coef",), record.outcome.estimate.params[:, None])
         notes.append("These are penalized estimates (refit=False), which have no standard errors.")
@@ -82,7 +83,9 @@ def _fit_facts(state: FitState) -> list[tuple[str, Cell]]:
     record, outcome = state.record, state.record.outcome
     name = "mqbic" if "mqbic" in (record.tuning.select, record.method.default_select) else "bic"
     solver = "converged" if outcome.converged else "STOPPED EARLY"
+    ordered = "{:,} of {:,} constraints bind".format(*record.binding) if record.binding else None
     return [
+        *([("Non-crossing", ordered)] if ordered else []),
         ("Predictors", f"{len(state.selected):,} of {record.design.n_predictors:,}"),
         ("Parameters", f"{len(state.names):,}"),
         ("Loss", show(outcome.loss)),
@@ -108,11 +111,26 @@ def _structure_notes(record: Record) -> list[str]:
         "Aliased with other columns, so set to zero": outcome.aliased,
         f"Added to the penalized solution by {added_by}": np.flatnonzero(is_new.any(axis=1)),
     }
+    if "Fusion" in record.method.settings() and not record.system.pooled:
+        structure = outcome.estimate.structure
+        is_slope = design.penalty_factor[structure.support] > 0
+        varies = np.ptp(structure.labels, axis=1) > 0
+        lists["One slope at all quantiles"] = structure.support[is_slope & ~varies]
+        lists["Slope changes with the quantile"] = structure.support[is_slope & varies]
     most = 100 if record.system.pooled else 30
     return [
         f"{what} ({len(columns):,}): {name_list((design.columns[j] for j in columns), most)}."
         for what, columns in lists.items()
         if len(columns)
+    ]
+
+
+def _constraint_notes(record: Record) -> list[str]:
+    if not record.binding or not record.binding[0]:
+        return []
+    return [
+        "Estimates are constrained not to cross. Standard errors leave the constraints out, "
+        "which is right in large samples if the true quantiles are linear and strictly ordered."
     ]
 
 
