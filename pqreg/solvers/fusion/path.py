@@ -12,7 +12,7 @@ from pqreg.core.penalties import Mcp, Scad
 from pqreg.core.problem import Problem
 from pqreg.core.structure import Estimate
 from pqreg.solvers.fusion.admm import Admm
-from pqreg.solvers.fusion.exact import Objective, GroupedSolution, fit_structure, holding_strengths
+from pqreg.solvers.fusion.exact import GroupedSolution, Objective, fit_structure, holding_strengths
 from pqreg.solvers.fusion.grouped import Grouped
 from pqreg.solvers.path import Candidate, PathSolver
 from pqreg.solvers.quantile import QuantileSolver
