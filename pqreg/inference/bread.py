@@ -9,7 +9,7 @@ import numpy as np
 from pqreg.core.arrays import Floats
 from pqreg.core.losses import expectile_weights
 from pqreg.inference import density
-from pqreg.inference.fit import OracleFit
+from pqreg.inference.fit import StackedFit
 from pqreg.inference.stacked import Component, tall_chunks
 
 #: Shares of non-positive densities over which "nid" warns, and is given up as a default.
@@ -26,7 +26,7 @@ class Bread:
     description: str
 
 
-def estimate_bread(fit: OracleFit, estimator: str, may_switch: bool) -> Bread:
+def estimate_bread(fit: StackedFit, estimator: str, may_switch: bool) -> Bread:
     """The bread for "nid", "kernel", "iid" or, for expectiles, "robust".
 
     With `may_switch`, "kernel" stands in for "nid" where that fails on too many rows.
@@ -47,7 +47,7 @@ def estimate_bread(fit: OracleFit, estimator: str, may_switch: bool) -> Bread:
 class _Curvatures:
     """Gives each row's weight in the Hessian, one regression at a time to save memory."""
 
-    def __init__(self, fit: OracleFit, estimator: str, may_switch: bool) -> None:
+    def __init__(self, fit: StackedFit, estimator: str, may_switch: bool) -> None:
         self.fit, self.estimator, self.may_switch = fit, estimator, may_switch
         self.used: set[str] = set()
         self.bandwidths = np.zeros(len(fit.system))
@@ -67,14 +67,14 @@ class _Curvatures:
             failed = np.mean(curvature == 0)
             if self.may_switch and failed > _TOO_MANY_ROWS:
                 estimator = "kernel"
-                fit.doubt(
+                fit.add_note(
                     "Over a third of the 'nid' density estimates are non-positive, so the kernel "
                     "estimate is used instead. Tied responses, too few rows or the lack of an "
                     "intercept can cause this; compare cov_type='boot'.",
                     regression,
                 )
             elif _MANY_ROWS < failed < 1:
-                fit.doubt(
+                fit.add_note(
                     "Over a tenth of the density estimates are non-positive, because nearby "
                     "quantiles cross or coincide, so standard errors are unreliable. Try "
                     "cov_type='kernel' or 'boot'.",
@@ -92,7 +92,7 @@ class _Curvatures:
             else:
                 curvature = weights * expectile_weights(residuals, tau)
         if estimator != "robust" and not curvature.any():
-            fit.doubt(
+            fit.add_note(
                 "Standard errors are NaN: the response has no estimable density at this quantile, "
                 "because there are too few rows near it or their values are tied.",
                 regression,
@@ -132,7 +132,7 @@ class _Hessian:
     typical: float
 
     @classmethod
-    def of(cls, fit: OracleFit, equation: int, curvature: Floats, typical: float) -> _Hessian:
+    def of(cls, fit: StackedFit, equation: int, curvature: Floats, typical: float) -> _Hessian:
         part, share = fit.parts[equation], fit.shares[equation]
         matrix = share * part.link.T @ part.panel.gram(part.basis, curvature) @ part.link
         rows = np.flatnonzero(curvature == 0)
@@ -143,7 +143,7 @@ class _Hessian:
         return cls(matrix, part.link.T @ flat @ part.link, share * typical)
 
 
-def _invert(fit: OracleFit, component: Component, hessians: dict[int, _Hessian]) -> Floats:
+def _invert(fit: StackedFit, component: Component, hessians: dict[int, _Hessian]) -> Floats:
     if not len(component.params) or any(e not in hessians for e in component.equations):
         return np.full(component.back.shape, np.nan)
     terms = [hessians[e] for e in component.equations]
@@ -154,7 +154,7 @@ def _invert(fit: OracleFit, component: Component, hessians: dict[int, _Hessian])
         blind = directions[:, shares > 1 - ALONE]
         if blind.size:
             hessian += np.mean([term.typical for term in terms]) * blind @ blind.T
-            fit.doubt(
+            fit.add_note(
                 f"The rows that determine {fit.names(component.params_along(blind))} are too few "
                 "or too tied to estimate a density. These standard errors borrow the density of "
                 "the other rows and are only a rough guide."

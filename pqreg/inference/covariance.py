@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from pqreg.core.arrays import Floats
+from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.structure import Structure
@@ -15,7 +15,7 @@ from pqreg.inference.bootstrap import bootstrap_root
 from pqreg.inference.bread import estimate_bread
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.doubts import Findings, examine_clusters, examine_rows
-from pqreg.inference.fit import OracleFit
+from pqreg.inference.fit import StackedFit
 from pqreg.inference.meat import cluster_meat, joint_quantile_meat, quantile_meat, row_meat
 from pqreg.runtime.parallel import Workers
 
@@ -49,6 +49,14 @@ class Covariance:
         root[np.count_nonzero(combinations[:, unknown], axis=1) > 0] = np.nan
         return root
 
+    def errors_of(self, combinations: Floats, params: Ints) -> Floats:
+        """The standard errors of combinations (the rows) of some of the parameters."""
+        return np.linalg.norm(combinations @ self.root[params], axis=1)
+
+    def for_storage(self, remove_data: bool) -> Covariance | None:
+        """As plain data; None if it is better computed again from the stored rows."""
+        return self
+
 
 def residual_df(design: Design, system: System, structure: Structure) -> int:
     """The rows less the parameters. Of equations on the same rows, the largest counts."""
@@ -61,7 +69,7 @@ def residual_df(design: Design, system: System, structure: Structure) -> int:
     return design.n_rows - sum(largest.values())
 
 
-def estimate_covariance(fit: OracleFit, choice: CovarianceChoice, workers: Workers) -> Covariance:
+def estimate_covariance(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Covariance:
     """Estimate the covariance. It gives no warnings; its `notes` are their texts."""
     df = residual_df(fit.design, fit.system, fit.estimate.structure)
     if not len(fit.estimate.params):
@@ -79,7 +87,7 @@ def estimate_covariance(fit: OracleFit, choice: CovarianceChoice, workers: Worke
         by = f" by {choice.cluster_name}" if choice.cluster_name else ""
         detail = f"{n_clusters} clusters{by}, {detail}"
     if len(findings.on_one_row):
-        fit.doubt(
+        fit.add_note(
             f"A single row determines {fit.names(findings.on_one_row)}, as with a level seen once. "
             "One row shows no noise, so these standard errors are unreliable."
         )
@@ -89,7 +97,7 @@ def estimate_covariance(fit: OracleFit, choice: CovarianceChoice, workers: Worke
 
 
 def _sandwich_root(
-    fit: OracleFit, choice: CovarianceChoice, findings: Findings
+    fit: StackedFit, choice: CovarianceChoice, findings: Findings
 ) -> tuple[Floats, str]:
     is_quantile, estimator = fit.system.loss == "quantile", choice.cov_type
     if choice.clusters is not None:
@@ -118,7 +126,7 @@ def _semidefinite_root(matrix: Floats) -> Floats:
     return root * scale[:, None]
 
 
-def _blank_zero_errors(fit: OracleFit, root: Floats) -> None:
+def _blank_zero_errors(fit: StackedFit, root: Floats) -> None:
     """Set to NaN the errors that are zero but for rounding, which would look like certainty."""
     floor = np.empty(len(root))
     for component in fit.stacked.components:
@@ -127,7 +135,7 @@ def _blank_zero_errors(fit: OracleFit, root: Floats) -> None:
     zero = np.flatnonzero(np.linalg.norm(root, axis=1) <= floor)
     if len(zero):
         root[zero] = np.nan
-        fit.doubt(
+        fit.add_note(
             f"The standard errors of {fit.names(zero)} are NaN: their estimated variance is zero, "
             "because the responses that determine them are tied or too few."
         )

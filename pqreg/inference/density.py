@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from pqreg.core.arrays import Floats
-from pqreg.inference.fit import OracleFit, params_on
+from pqreg.inference.fit import StackedFit, params_on
 from pqreg.inference.median_line import median_slope
 from pqreg.solvers.refit import refit
 
@@ -35,7 +35,7 @@ def bandwidth(tau: float, n_rows: int) -> float:
     return h
 
 
-def quantile_slopes(fit: OracleFit, bandwidths: Floats) -> Floats:
+def quantile_slopes(fit: StackedFit, bandwidths: Floats) -> Floats:
     """Each parameter at its equation's ``tau + h``, less its value at ``tau - h``."""
     structure = fit.estimate.structure
     ends = []
@@ -44,7 +44,7 @@ def quantile_slopes(fit: OracleFit, bandwidths: Floats) -> Floats:
         equations = tuple(replace(equation, tau=equation.tau + h) for equation, h in pairs)
         end = refit(fit.design, replace(fit.system, equations=equations), structure, fit.estimate)
         if not end.converged:
-            fit.doubt(
+            fit.add_note(
                 f"A fit behind the density estimate stopped at a gap of {end.gap:.1e}, so "
                 "standard errors may be inexact."
             )

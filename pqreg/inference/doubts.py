@@ -8,7 +8,7 @@ import numpy as np
 
 from pqreg.core.arrays import Floats, Ints
 from pqreg.inference.bread import ALONE
-from pqreg.inference.fit import OracleFit
+from pqreg.inference.fit import StackedFit
 from pqreg.inference.meat import row_scores
 from pqreg.inference.stacked import Component, tall_chunks
 
@@ -28,7 +28,7 @@ class Findings:
     borrowed_scores: Floats
 
 
-def examine_rows(fit: OracleFit) -> Findings:
+def examine_rows(fit: StackedFit) -> Findings:
     """Record doubts about each regression's rows."""
     n_params = len(fit.estimate.params)
     components = {e: component for component in fit.stacked.components for e in component.equations}
@@ -54,7 +54,7 @@ def examine_rows(fit: OracleFit) -> Findings:
     return Findings(np.flatnonzero(unknown), np.flatnonzero(on_one_row), np.hstack(borrowed))
 
 
-def _has_variation(fit: OracleFit, regression: list[int], n_exact: int) -> bool:
+def _has_variation(fit: StackedFit, regression: list[int], n_exact: int) -> bool:
     n_rows, n_params = fit.n_rows(regression), fit.n_params(regression)
     tau = fit.system.equations[regression[0]].tau
     if n_rows <= n_params or n_exact == n_rows:
@@ -63,22 +63,22 @@ def _has_variation(fit: OracleFit, regression: list[int], n_exact: int) -> bool:
             if n_rows <= n_params
             else "every residual is zero, as with a constant response"
         )
-        fit.doubt(f"Standard errors are NaN: {cause}.", regression)
+        fit.add_note(f"Standard errors are NaN: {cause}.", regression)
         return False
     if n_rows < max(_FEW_ROWS, 2 * n_params):
-        fit.doubt(
+        fit.add_note(
             f"Standard errors are unreliable with so few rows: under {_FEW_ROWS}, or under two "
             "per parameter.",
             regression,
         )
     elif n_rows * min(tau, 1 - tau) < _FEW_ROWS_IN_TAIL * (1 - 1e-9):
-        fit.doubt(
+        fit.add_note(
             f"Standard errors are unreliable at so extreme a tau: under {_FEW_ROWS_IN_TAIL} rows "
             "are expected beyond it.",
             regression,
         )
     if fit.system.loss == "quantile" and n_exact - n_params > _MANY_TIES * n_rows:
-        fit.doubt(
+        fit.add_note(
             "Over a tenth of the rows are tied at the fitted quantile. Standard errors assume a "
             "continuous response and are unreliable.",
             regression,
@@ -86,7 +86,7 @@ def _has_variation(fit: OracleFit, regression: list[int], n_exact: int) -> bool:
     return True
 
 
-def _lone_rows(fit: OracleFit, equation: int, component: Component, residuals: Floats) -> Floats:
+def _lone_rows(fit: StackedFit, equation: int, component: Component, residuals: Floats) -> Floats:
     """The stacked design's rows of leverage 1 in this equation."""
     part = fit.parts[equation]
     loading = hat = part.basis @ part.link
@@ -101,27 +101,27 @@ def _lone_rows(fit: OracleFit, equation: int, component: Component, residuals: F
     return np.vstack(lone)
 
 
-def examine_clusters(fit: OracleFit, clusters: Ints) -> int:
+def examine_clusters(fit: StackedFit, clusters: Ints) -> int:
     """Record doubts about the clusters, and count them."""
     n_clusters = int(np.count_nonzero(np.bincount(clusters)))
     if n_clusters == 1:
-        fit.doubt("Standard errors are NaN: all rows are in one cluster.")
+        fit.add_note("Standard errors are NaN: all rows are in one cluster.")
         return n_clusters
     if n_clusters < _FEW_CLUSTERS:
-        fit.doubt(
+        fit.add_note(
             f"Standard errors are unreliable with only {n_clusters} clusters, and tend to be too "
             "small."
         )
     confined = _in_one_cluster(fit, clusters)
     if len(confined):
-        fit.doubt(
+        fit.add_note(
             f"The rows that determine {fit.names(confined)} lie in a single cluster, so these "
             "clustered standard errors are too small."
         )
     return n_clusters
 
 
-def _in_one_cluster(fit: OracleFit, clusters: Ints) -> Ints:
+def _in_one_cluster(fit: StackedFit, clusters: Ints) -> Ints:
     """The parameters whose stacked column is zero outside one cluster."""
     n_params, top = len(fit.estimate.params), clusters.max()
     first, last = np.full(n_params, top), np.zeros(n_params, dtype=np.intp)

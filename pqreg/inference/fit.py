@@ -28,7 +28,7 @@ def params_on(structure: Structure, refitted: Estimate) -> Floats:
     return Estimate.from_values(structure, refitted.coef()[structure.support]).params
 
 
-class OracleFit:
+class StackedFit:
     """A fit on a given structure. The names serve only the wording of doubts."""
 
     def __init__(
@@ -106,9 +106,11 @@ class OracleFit:
         fitted = self.parts[equation].panel.times(self.coef(equation))
         return self.snap(equation, np.subtract(self.y(equation), fitted, out=fitted))
 
-    def doubt(self, message: str, equations: Iterable[int] = ()) -> None:
+    def add_note(self, message: str, equations: Iterable[int] = ()) -> None:
         """Record why errors are missing or unreliable, in some equations or in all."""
         self._doubts.setdefault(message, set()).update(equations)
+
+    doubt = add_note
 
     def names(self, params: Ints) -> str:
         return listing((self.param_names[k] for k in params), most=6)
@@ -121,3 +123,6 @@ class OracleFit:
             is_partial = 0 < len(names) < len(self.system)
             notes.append(message + (f" This concerns {listing(names, 6)}." if is_partial else ""))
         return tuple(notes)
+
+
+OracleFit = StackedFit

@@ -6,11 +6,11 @@ import numpy as np
 
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.losses import expectile_weights
-from pqreg.inference.fit import OracleFit
+from pqreg.inference.fit import StackedFit
 from pqreg.inference.stacked import tall_chunks
 
 
-def row_scores(fit: OracleFit, equation: int, residuals: Floats) -> Floats:
+def row_scores(fit: StackedFit, equation: int, residuals: Floats) -> Floats:
     """The slope of an equation's loss at these residuals; zero for a row that is fitted exactly."""
     tau = fit.system.equations[equation].tau
     if fit.system.loss == "expectile":
@@ -18,7 +18,7 @@ def row_scores(fit: OracleFit, equation: int, residuals: Floats) -> Floats:
     return np.where(residuals == 0, 0.0, tau - (residuals < 0))
 
 
-def quantile_meat(fit: OracleFit) -> Floats:
+def quantile_meat(fit: StackedFit) -> Floats:
     """Scores of one row at two quantiles have covariance ``min(tau, tau') - tau tau'``."""
     meat = np.zeros((len(fit.estimate.params),) * 2)
     for members in fit.system.data_sets():
@@ -32,7 +32,7 @@ def quantile_meat(fit: OracleFit) -> Floats:
     return meat
 
 
-def row_meat(fit: OracleFit) -> Floats:
+def row_meat(fit: StackedFit) -> Floats:
     """The outer products of the scores, summed first over each row's equations."""
     rows, meat = np.arange(fit.design.n_rows), np.zeros((len(fit.estimate.params),) * 2)
     for chunk in tall_chunks(len(rows), len(meat)):
@@ -41,7 +41,7 @@ def row_meat(fit: OracleFit) -> Floats:
     return meat
 
 
-def cluster_meat(fit: OracleFit, clusters: Ints) -> Floats:
+def cluster_meat(fit: StackedFit, clusters: Ints) -> Floats:
     """The outer products of the scores, summed first within clusters.
 
     A fit absorbs part of each cluster's score, which a first-order jackknife restores: the score
@@ -63,14 +63,14 @@ def cluster_meat(fit: OracleFit, clusters: Ints) -> Floats:
     return meat * (1 - 1 / n_clusters)
 
 
-def _rough_curvature(fit: OracleFit, equation: int, residuals: Floats) -> Floats | float:
+def _rough_curvature(fit: StackedFit, equation: int, residuals: Floats) -> Floats | float:
     """Exact for an expectile. A quantile's densities are too noisy, and are taken as equal."""
     if fit.system.loss == "quantile":
         return 1.0
     return expectile_weights(residuals, fit.system.equations[equation].tau)
 
 
-def _rough_hessian(fit: OracleFit) -> Floats:
+def _rough_hessian(fit: StackedFit) -> Floats:
     hessian = np.zeros((len(fit.estimate.params),) * 2)
     for e, part in enumerate(fit.parts):
         weights = fit.shares[e] * fit.weights(e) * _rough_curvature(fit, e, fit.residuals(e))
@@ -79,7 +79,7 @@ def _rough_hessian(fit: OracleFit) -> Floats:
     return hessian
 
 
-def _cluster_sums(fit: OracleFit, rows: Ints, members: Ints, along: Floats | None = None) -> Floats:
+def _cluster_sums(fit: StackedFit, rows: Ints, members: Ints, along: Floats | None = None) -> Floats:
     """Add up `_row_sums` by cluster; `members` numbers the rows' clusters in increasing order."""
     sums = np.zeros((members[-1] + 1, len(fit.estimate.params)))
     for chunk in tall_chunks(len(rows), sums.shape[1]):
@@ -90,7 +90,7 @@ def _cluster_sums(fit: OracleFit, rows: Ints, members: Ints, along: Floats | Non
     return sums
 
 
-def _row_sums(fit: OracleFit, rows: Ints, along: Floats | None = None) -> Floats:
+def _row_sums(fit: StackedFit, rows: Ints, along: Floats | None = None) -> Floats:
     """For some of the design's rows, the sum over equations of the score, or else of the row's
     part of the rough Hessian times its vector in `along`."""
     design = fit.design
@@ -114,7 +114,7 @@ def _row_sums(fit: OracleFit, rows: Ints, along: Floats | None = None) -> Floats
     return sums
 
 
-def joint_quantile_meat(fit: OracleFit) -> Floats:
+def joint_quantile_meat(fit: StackedFit) -> Floats:
     """The meat for several responses on the same rows.
 
     The scores summed within rows give the correlation between responses. Each response keeps the
