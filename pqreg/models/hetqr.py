@@ -112,6 +112,7 @@ class HetQR(Model):
         screen: int | None = None,
         standardize: bool = True,
         refit: bool = True,
+        noncrossing: bool = False,
         inference: Inference = "naive",
         cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
@@ -127,6 +128,7 @@ class HetQR(Model):
             The quantiles; 0.25, 0.5 and 0.75 by default.
         tau_weights : sequence or dict, optional
             The weight ``pi_m`` of each quantile's loss; 1 by default.
+        {noncrossing}
         {fit_parameters}
         """
         return self._fit(
@@ -134,6 +136,7 @@ class HetQR(Model):
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
             SelectionOptions(select, cv, max_size, screen, refit),
             InferenceOptions(inference, cov_type, cov_kwds, random_state),
+            noncrossing,
         )
 
     @explain_slips

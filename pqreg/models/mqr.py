@@ -162,6 +162,7 @@ class MQR(Model):
         screen: int | None = None,
         standardize: bool = True,
         refit: bool = True,
+        noncrossing: bool = False,
         inference: Inference = "naive",
         cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
@@ -182,6 +183,7 @@ class MQR(Model):
         experiment_weights : sequence or dict, optional
             The weight of each experiment's loss; 1 by default, whatever its size.
         {concavity}
+        {noncrossing}
         {fit_parameters}
         """
         return self._fit(
@@ -189,6 +191,7 @@ class MQR(Model):
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
             SelectionOptions(select, cv, max_size, screen, refit),
             InferenceOptions(inference, cov_type, cov_kwds, random_state),
+            noncrossing,
         )
 
     @explain_slips

@@ -13,7 +13,7 @@ from pqreg.core.design import Design
 from pqreg.core.equations import System, one_per_tau
 from pqreg.core.penalties import make_penalty, resolve_concavity
 from pqreg.core.problem import Problem
-from pqreg.errors import check_choice
+from pqreg.errors import OptionError, check_choice
 from pqreg.inputs.from_arrays import read_arrays
 from pqreg.models.base import Model
 from pqreg.models.docstrings import with_shared_parameters
@@ -27,11 +27,13 @@ from pqreg.models.fit_options import (
     SelectionOptions,
 )
 from pqreg.models.keywords import explain_slips
+from pqreg.models.options import read_flag
 from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Select
+from pqreg.solvers.fused_quantiles import FusedPath, with_steps
 from pqreg.solvers.path import PathSolver
 from pqreg.solvers.reweighting import ReweightedPath, times
 from pqreg.solvers.rules import (
@@ -49,16 +51,24 @@ class RqMethod(Method):
     name = "rq"
     title = "Quantile regression"
 
+    fuse: bool = False
+
     def system(self, design: Design) -> System:
         return one_per_tau(self.tau)
 
     def solver(self, problem: Problem, workers: Workers) -> PathSolver:
         factors = column_factors(problem)
+        if self.fuse:
+            factors = np.vstack([factors, factors[1:]])
         if self.penalty == "alasso":
-            adaptive = reciprocal_sizes(lasso_pilot(problem, workers))
+            pilot = lasso_pilot(problem, workers)
+            adaptive = reciprocal_sizes(with_steps(pilot, self.tau) if self.fuse else pilot)
             factors = np.where(factors > 0, times(factors, adaptive), 0.0)
         rule = Separate(make_penalty(self.penalty, self.a), factors)
-        return ReweightedPath(problem, rule, workers)
+        return (FusedPath if self.fuse else ReweightedPath)(problem, rule, workers)
+
+    def settings(self) -> dict[str, str]:
+        return {"Fusion": "neighbouring quantiles"} if self.fuse else {}
 
 
 @with_shared_parameters
@@ -86,10 +96,23 @@ class QuantReg(Model):
         self._accept(read_arrays(endog, exog, weights=weights, subset=subset, missing=missing))
 
     def _method(
-        self, tau: tuple[float, ...], penalty: RqPenalty | None = None, a: float | None = None
+        self,
+        tau: tuple[float, ...],
+        penalty: RqPenalty | None = None,
+        a: float | None = None,
+        fuse: bool = False,
     ) -> Method:
         check_choice("penalty", penalty, (None, *get_args(RqPenalty)))
-        return RqMethod(tau, penalty, resolve_concavity(penalty, a))
+        if read_flag("fuse", fuse):
+            if len(tau) == 1:
+                raise OptionError("fuse has no effect on a single quantile. Give several as tau.")
+            if penalty is None:
+                raise OptionError("fuse has no effect without a penalty. Try penalty='alasso'.")
+            if self._dataset.design.absorbed:
+                raise OptionError(
+                    "fuse=True cannot be combined with absorb. Enter the factor as keep(C(...))."
+                )
+        return RqMethod(tau, penalty, resolve_concavity(penalty, a), bool(fuse))
 
     @explain_slips
     @with_shared_parameters
@@ -101,6 +124,7 @@ class QuantReg(Model):
         penalty: RqPenalty | None = None,
         lam: ArrayLike | None = None,
         a: float | None = None,
+        fuse: bool = False,
         penalty_factor: ByColumn | None = None,
         select: Select | None = None,
         cv: object = None,
@@ -108,6 +132,7 @@ class QuantReg(Model):
         screen: int | None = None,
         standardize: bool = True,
         refit: bool = True,
+        noncrossing: bool = False,
         inference: Inference = "naive",
         cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
@@ -124,13 +149,18 @@ class QuantReg(Model):
         penalty : {None, "lasso", "alasso", "scad", "mcp"}
             "alasso" is the adaptive lasso.
         {concavity}
+        fuse : bool
+            Also penalize the change in each slope from one quantile to the next, so that
+            neighbouring quantiles may share it exactly.
+        {noncrossing}
         {fit_parameters}
         """
         return self._fit(
-            self._method(self._read_taus(tau, q), penalty, a),
+            self._method(self._read_taus(tau, q), penalty, a, fuse),
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
             SelectionOptions(select, cv, max_size, screen, refit),
             InferenceOptions(inference, cov_type, cov_kwds, random_state),
+            noncrossing,
         )
 
     @explain_slips
@@ -143,6 +173,7 @@ class QuantReg(Model):
         penalty: RqPenalty = "lasso",
         lam: ArrayLike | None = None,
         a: float | None = None,
+        fuse: bool = False,
         penalty_factor: ByColumn | None = None,
         standardize: bool = True,
         n_jobs: int | None = None,
@@ -152,13 +183,13 @@ class QuantReg(Model):
 
         Parameters
         ----------
-        tau, penalty : optional
+        tau, penalty, fuse : optional
             As for `fit`.
         {concavity}
         {path_parameters}
         """
         return self._fit_path(
-            self._method(self._read_taus(tau, q), penalty, a),
+            self._method(self._read_taus(tau, q), penalty, a, fuse),
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
         )
 

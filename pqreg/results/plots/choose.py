@@ -62,4 +62,7 @@ def _effects(state: FitState, names: Sequence[str] | None, kind: str) -> effects
     if record.tuning.refit and kind != "groups":
         limits = state.statistics()[["ci_lower", "ci_upper"]].to_numpy()
     coef, lower, upper = (np.r_[0.0, values][labels] for values in (params, *limits.T))
-    return effects.Effects(record, columns, labels, coef, lower, upper)
+    band = None
+    if record.tuning.refit and kind == "quantiles":
+        band = np.pad(state.band().T, ((0, 0), (1, 0)))[:, labels]
+    return effects.Effects(record, columns, labels, coef, lower, upper, band)

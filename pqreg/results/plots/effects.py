@@ -12,7 +12,7 @@ from pqreg.results.names import equation_names
 from pqreg.results.plots import canvas
 from pqreg.results.record import Record
 
-_MOST_PANELS = 12
+_MOST_PANELS, _MOST_MARKERS = 12, 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,8 @@ class Effects:
     coef: Floats
     lower: Floats
     upper: Floats
+    #: Lower and upper limits that hold at all the quantiles at once, where they are drawn.
+    band: Floats | None = None
 
     @property
     def names(self) -> list[str]:
@@ -56,9 +58,12 @@ def draw_intervals(effects: Effects, ax: Any) -> Any:
 def _draw_band(effects: Effects, k: int, members: list[int], ax: Any, **style: Any) -> None:
     taus = effects.record.system.taus
     members = sorted(members, key=taus.__getitem__)
-    ax.plot(taus[members], effects.coef[k, members], marker="o", ms=3, **style)
-    limits = effects.lower[k, members], effects.upper[k, members]
-    ax.fill_between(taus[members], *limits, color=style["color"], alpha=0.18, lw=0)
+    marker = "o" if len(members) <= _MOST_MARKERS else None
+    ax.plot(taus[members], effects.coef[k, members], marker=marker, ms=3, **style)
+    if effects.band is not None:
+        pointwise = effects.lower[k, members], effects.upper[k, members]
+        for limits, alpha in ((pointwise, 0.2), (effects.band[:, k, members], 0.12)):
+            ax.fill_between(taus[members], *limits, color=style["color"], alpha=alpha, lw=0)
 
 
 def draw_quantiles(effects: Effects, ax: Any) -> Any:
@@ -67,6 +72,9 @@ def draw_quantiles(effects: Effects, ax: Any) -> Any:
     data_sets = system.data_sets()
     labels = [system.equations[members[0]].label for members in data_sets]
     sets = [canvas.plain(label[0]) if isinstance(label, tuple) else "" for label in labels]
+    ylabel = "coefficient"
+    if effects.band is not None:
+        ylabel += ", with 95% bands:\npointwise (dark), simultaneous (light)"
     if ax is not None:
         for k, name in enumerate(names):
             for s, members in enumerate(data_sets):
@@ -74,7 +82,7 @@ def draw_quantiles(effects: Effects, ax: Any) -> Any:
                 dashes = ("-", "--", ":", "-.")[s % 4]
                 _draw_band(effects, k, members, ax, color=f"C{k}", ls=dashes, label=label)
         ax.axhline(0, color="0.5", lw=0.8)
-        ax.set(xlabel="tau", ylabel="coefficient, with 95% band")
+        ax.set(xlabel="tau", ylabel=ylabel)
         canvas.legend_beside(ax)
         return canvas.axes(ax)
 
@@ -90,7 +98,7 @@ def draw_quantiles(effects: Effects, ax: Any) -> Any:
         panel.axhline(0, color="0.5", lw=0.8)
         panel.set_title(names[k], fontsize="medium")
         panel.set_xlabel("tau" if k >= count - across else "")
-    figure.supylabel("coefficient, with 95% band", fontsize="medium")
+    figure.supylabel(ylabel, fontsize="medium", multialignment="center")
     if count < len(names):
         figure.suptitle(f"The first {count} of {len(names)} columns; choose others with columns=")
     if len(sets) > 1:

@@ -1,0 +1,116 @@
+"""The path on which neighbouring quantiles may share a slope (Jiang, Bondell and Wang 2014).
+
+Minimize ``sum_m mean rho_m(y - X b_m) + sum_mj w_mj P(|b_mj|) + sum_mj v_mj P(|b_m+1,j - b_mj|)``.
+
+Each step ``d = b_m+1,j - b_mj`` is a coefficient of its own, held to that value by a row too heavy
+to leave the fit. The program is then one weighted lasso in the M levels and M - 1 steps of every
+column, so the simplex method keeps its basis along the path and gives exact zeros and ties.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from pqreg.core.arrays import Floats
+from pqreg.core.problem import Problem
+from pqreg.core.structure import Estimate, Structure
+from pqreg.runtime.memory import check_memory
+from pqreg.solvers.path import Candidate, geometric_grid
+from pqreg.solvers.quantile import QuantileSolver
+from pqreg.solvers.reweighting import LassoFit, Lassos, ReweightedPath, noise_scores
+
+
+def with_steps(coef: Floats, taus: Floats | tuple[float, ...]) -> Floats:
+    """Coefficients (equations x columns), followed by their steps from each tau to the next."""
+    return np.vstack([coef, np.diff(coef[np.argsort(taus)], axis=0)])
+
+
+class FusedLasso:
+    """The weighted lasso in levels and steps, which are laid out as by `with_steps`."""
+
+    def __init__(self, problem: Problem) -> None:
+        sample, taus = problem.samples[0], problem.system.taus
+        (n, p), count = sample.X.shape, len(taus)
+        entries = sample.X.nnz if sparse.issparse(sample.X) else n * p
+        check_memory(40.0 * count * entries, f"Fusing {count} quantiles of {n:,} rows")
+        # Scaled by its norm, a column moves the summed losses by less than `count` per unit.
+        fused = np.flatnonzero(problem.design.penalty_factor > 0)
+        norms = sparse.csr_array(sparse.diags(sample.columns.norm))[fused]
+        steps = with_steps(np.eye(count), taus)[count:]
+        links = sparse.kron(np.hstack([steps, -np.eye(count - 1)]), norms, "csr")
+        rows = sparse.kron(sparse.eye(count, 2 * count - 1), sparse.csr_array(sample.X), "csr")
+        n_links = links.shape[0]
+        self._solver = QuantileSolver(
+            sparse.vstack([rows, links], "csr"),
+            np.concatenate([np.tile(sample.y, count), np.zeros(n_links)]),
+            np.concatenate([np.repeat(taus, n), np.full(n_links, 0.5)]),
+            np.concatenate([np.tile(sample.weights, count), np.full(n_links, 2.0 * count)]),
+        )
+        self._start = np.zeros((2 * count - 1) * p)
+
+    def solve(self, weights: Floats) -> LassoFit:
+        solution = self._solver.solve(weights.ravel(), self._start)
+        self._start = None
+        coef = solution.coef.reshape(weights.shape)
+        return LassoFit(coef, solution.loss, solution.gap, solution.converged)
+
+
+class FusedPath(ReweightedPath):
+    """Its rule is a penalty on levels and steps."""
+
+    def __init__(self, problem, rule, workers):
+        self._problem, self._rule, self._workers = problem, rule, workers
+        self._first = FusedLasso(problem)
+        self._later = FusedLasso(problem)
+
+    def path(self, grid):
+        for lam in map(float, grid):
+            fit = self.solve(lam)
+            yield Candidate(
+                lam,
+                self._estimate(fit.coef),
+                fit.loss + self._rule.value(fit.coef, lam),
+                fit.gap,
+                fit.converged,
+            )
+
+    def default_grid(self) -> Floats:
+        """From the empty model to a strength at which chance alone would bring columns in."""
+        problem, count = self._problem, len(self._problem.system)
+        levels, steps = np.split(self._rule.unit_weights, [count])
+        separate = Lassos(problem, self._workers)
+        separate.solve(np.where(levels > 0, np.inf, 0.0))
+        free = np.flatnonzero(problem.design.penalty_factor == 0)
+        order = np.argsort(problem.system.taus)
+        scores = np.array([separate.solvers[e].even_scores(free) for e in order])
+        noise = noise_scores(problem)
+        usable = (levels > 0) & np.isfinite(levels) & (noise > 0)
+        top = _entry_strength(scores, levels[order], steps)
+        if top <= 0 or not usable.any():
+            return geometric_grid(1.0, 0.01)
+        share = min(0.1, np.quantile(noise[usable] / levels[usable], 0.25) / top)
+        return geometric_grid(top, share, int(np.clip(-np.log(share) / 0.12, 40, 200)))
+
+    def _estimate(self, coef: Floats) -> Estimate:
+        problem, count = self._problem, len(self._problem.system)
+        levels, steps = np.split(coef, [count])
+        is_fused = problem.design.penalty_factor > 0
+        starts_run = np.vstack([np.ones(len(is_fused)), (steps != 0) | ~is_fused])
+        runs = starts_run.cumsum(axis=0).astype(np.intp)[
+            np.argsort(np.argsort(problem.system.taus))
+        ]
+        labels = np.where((levels != 0) | ~is_fused, runs, 0).T
+        structure = Structure.from_labels(len(labels), np.arange(len(labels)), labels)
+        return Estimate.from_values(structure, problem.estimate(levels.T).coef()[structure.support])
+
+
+def _entry_strength(scores: Floats, levels: Floats, steps: Floats) -> float:
+    """The strength below which some run of quantiles leaves zero: its summed score then outweighs
+    the weights of its levels and of the steps at its two ends."""
+    ends, top = np.pad(steps, ((1, 1), (0, 0))), 0.0
+    for first in range(len(scores)):
+        pull = np.abs(scores[first:].cumsum(axis=0))
+        hold = levels[first:].cumsum(axis=0) + ends[first] + ends[first + 1 :]
+        top = max(top, float((pull[hold > 0] / hold[hold > 0]).max(initial=0)))
+    return top
