@@ -10,6 +10,7 @@ import pandas as pd
 
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
+from pqreg.core.labels import with_tau_keys
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,9 @@ class System:
     def labels(self) -> pd.Index:
         labels = [equation.label for equation in self.equations]
         if len(self.label_names) > 1:
-            return pd.MultiIndex.from_tuples(labels, names=self.label_names)
-        return pd.Index(labels, name=self.label_names[0], tupleize_cols=False)
+            return with_tau_keys(pd.MultiIndex.from_tuples(labels, names=self.label_names))
+        index = pd.Index(labels, name=self.label_names[0], tupleize_cols=False)
+        return index if self.pooled or self.coupled else with_tau_keys(index)
 
     def effective(self, coef: Floats) -> Floats:
         """Turn reported coefficients (anything x equations) into those each loss is taken at."""

@@ -25,8 +25,9 @@ from pqreg.errors import (
     warn,
 )
 from pqreg.formula.read import read_formula
-from pqreg.inference.choice import CovarianceChoice, read_covariance
+from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.double import select_twice
+from pqreg.inference.estimators import read_covariance
 from pqreg.inference.splitting import split_rows
 from pqreg.inputs.dataset import Dataset
 from pqreg.models.fit_options import (

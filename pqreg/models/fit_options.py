@@ -12,10 +12,10 @@ from typing import Any, Literal, TypeAlias
 from numpy.typing import ArrayLike
 
 from pqreg.errors import OptionError
+from pqreg.inference.estimators import CovType as CovType
 from pqreg.selection.outcome import Select
 
 Inference: TypeAlias = Literal["naive", "split", "double"]
-CovType: TypeAlias = Literal["nid", "kernel", "iid", "robust", "cluster", "boot"]
 Missing: TypeAlias = Literal["drop", "raise"]
 #: A value per design column or predictor group, in order or by name.
 ByColumn: TypeAlias = ArrayLike | Mapping[Any, float]

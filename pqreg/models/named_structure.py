@@ -82,9 +82,13 @@ def _pattern(pattern: Any, system: System) -> Ints:
 
 def _equation(label: Hashable, system: System) -> int:
     known = [equation.label for equation in system.equations]
-    if label not in known:
+    if label in known:
+        return known.index(label)
+    # A tau may be named by its rounded value.
+    found = system.labels.get_loc(label) if label in system.labels else None
+    if not isinstance(found, int | np.integer):
         raise OptionError(
             f"The structure names the equation {label!r}, but the model's are {listing(known)}."
             + did_you_mean(label, known)
         )
-    return known.index(label)
+    return int(found)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
+from pqreg.core.labels import rounded
 from pqreg.errors import OptionError, UsageError, did_you_mean, listing
 from pqreg.runtime.parallel import Workers
 
@@ -79,12 +80,14 @@ def read_shares(name: str, value: Any, labels: Sequence[Hashable]) -> tuple[floa
     """A positive weight for each label, from a sequence in their order or a mapping."""
     if value is None:
         return None
-    if isinstance(value, pd.Series) and set(value.index) == set(labels):
+    keys = [rounded(label) for label in labels]
+    if isinstance(value, pd.Series) and set(map(rounded, value.index)) == set(keys):
         value = value.to_dict()
     if isinstance(value, Mapping):
-        if set(value) != set(labels):
-            raise OptionError(f"{name} must name {listing(labels)}, not {listing(value)}.")
-        value = [value[label] for label in labels]
+        by_key = {rounded(label): share for label, share in value.items()}
+        if set(by_key) != set(keys):
+            raise OptionError(f"{name} must name {listing(keys)}, not {listing(value)}.")
+        value = [by_key[key] for key in keys]
     shares = read_numbers(name, value)
     if len(shares) != len(labels):
         raise OptionError(

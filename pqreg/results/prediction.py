@@ -12,6 +12,7 @@ from scipy.special import stdtrit
 
 from pqreg.core.arrays import Bools, Floats, Ints, Matrix, dense_block, row_chunks
 from pqreg.core.equations import System
+from pqreg.core.labels import tau_index
 from pqreg.core.structure import Estimate
 from pqreg.errors import DataWarning, OptionError, warn
 from pqreg.inference.covariance import Covariance
@@ -46,7 +47,7 @@ class Rows:
     @property
     def outputs(self) -> pd.Index:
         if self._are_split:
-            return pd.Index(dict.fromkeys(self.system.taus.tolist()), name="tau")
+            return tau_index(list(dict.fromkeys(self.system.taus.tolist())))
         return self.system.labels
 
     def placements(self) -> list[tuple[Ints | slice, int]]:
