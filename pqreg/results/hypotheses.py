@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
-from pqreg.core.arrays import Floats
+from pqreg.core.arrays import Bools, Floats
 from pqreg.errors import InferenceError, InferenceWarning, check_choice, warn
 from pqreg.inference.constraints import read_constraints
 from pqreg.inference.wald import comparable_equations, equal_slopes, wald_statistic
 from pqreg.results.names import vocabulary
 from pqreg.results.state import FitState
+from pqreg.runtime.memory import check_memory
 
 # statsmodels is slow to import, so each function does that when it is called.
 if TYPE_CHECKING:
@@ -48,9 +49,8 @@ def wald_test(state: FitState, r_matrix: object, use_f: bool, scalar: bool) -> C
 def term_tests(state: FitState) -> WaldTestResults:
     design = state.record.design
     blocks = design.blocks[state.estimate.structure.param_columns]
-    identity = np.eye(len(blocks))
     terms = dict.fromkeys(blocks.tolist())
-    return _table_of_tests(state, [(design.block_names[b], identity[blocks == b]) for b in terms])
+    return _table_of_tests(state, ((design.block_names[b], _picking(blocks == b)) for b in terms))
 
 
 def equal_slopes_test(
@@ -71,6 +71,13 @@ def equal_slopes_test(
         return _table_of_tests(state, tests, across == "quantiles")
     F, _, count, df = _f_test(state, R, across == "quantiles")
     return ContrastResults(F=F, df_num=count, df_denom=df)
+
+
+def _picking(is_picked: Bools) -> Floats:
+    """The rows of the identity matrix that pick these parameters."""
+    picked = np.flatnonzero(is_picked)
+    check_memory(32.0 * len(picked) * len(is_picked), f"A test of {len(picked):,} parameters")
+    return (picked[:, None] == np.arange(len(is_picked))).astype(float)
 
 
 def _direction(state: FitState, across: str | None) -> str:

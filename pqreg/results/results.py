@@ -14,7 +14,8 @@ import pandas as pd
 from pqreg.core.structure import Estimate
 from pqreg.errors import DataError, InferenceError, OptionError
 from pqreg.formula.variables import caller_namespace
-from pqreg.inference.choice import read_covariance, read_reps
+from pqreg.inference.choice import read_reps
+from pqreg.inference.estimators import CovType, read_covariance
 from pqreg.inference.splitting import Units
 from pqreg.inference.stability import Retuner, Stability, assess_stability
 from pqreg.results import hypotheses, storage
@@ -348,7 +349,11 @@ class Results:
         return type(self)
 
     def get_robustcov_results(
-        self, cov_type: str, cov_kwds: Mapping[str, object] | None = None, *, groups: object = None
+        self,
+        cov_type: CovType,
+        cov_kwds: Mapping[str, object] | None = None,
+        *,
+        groups: object = None,
     ) -> Results:
         """The same fit with another covariance estimator. Nothing is tuned again.
 

@@ -18,8 +18,9 @@ from pqreg.core.structure import Estimate
 from pqreg.errors import DataError, InferenceError, InferenceWarning, OptionError, warn
 from pqreg.inference.bands import simultaneous_limits
 from pqreg.inference.choice import CovarianceChoice
-from pqreg.inference.covariance import Covariance, estimate_covariance
-from pqreg.inference.fit import OracleFit
+from pqreg.inference.covariance import Covariance
+from pqreg.inference.estimators import estimate_covariance
+from pqreg.inference.fit import StackedFit
 from pqreg.inputs.dataset import Encoder
 from pqreg.inputs.source import Source
 from pqreg.results.facts import RowFacts
@@ -75,7 +76,7 @@ class FitState:
             self.require_refit()
             design, system = self.design_for("a new covariance"), self.record.system
             with one_blas_thread():
-                fit = OracleFit(design, system, self.estimate, self.names, equation_names(system))
+                fit = StackedFit(design, system, self.estimate, self.names, equation_names(system))
                 covariance = estimate_covariance(fit, self.choice, self.workers)
             for note in covariance.notes:
                 warn(note, InferenceWarning)

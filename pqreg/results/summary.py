@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pqreg.inference.double import confounding_note, validity_note
+from pqreg.results.hierarchy import orphaned_interactions, term_name
 from pqreg.results.record import Record
 from pqreg.results.report import Cell, Summary, show
 from pqreg.results.state import FitState
@@ -17,7 +18,7 @@ _PENALTIES = {"scad": "SCAD", "mcp": "MCP", "alasso": "adaptive lasso"}
 def summarize(state: FitState, alpha: float) -> Summary:
     record = state.record
     facts = _data_facts(state) + _tuning_facts(record) + _fit_facts(state)
-    notes = _structure_notes(record)
+    notes = _structure_notes(record) + _hierarchy_notes(record)
     if record.tuning.refit:
         header = ("coef", "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
         statistics = Statistics(state.names, header, state.statistics(alpha).to_numpy())
@@ -123,6 +124,21 @@ def _structure_notes(record: Record) -> list[str]:
         for what, columns in lists.items()
         if len(columns)
     ]
+
+
+def _hierarchy_notes(record: Record) -> list[str]:
+    design, structure = record.design, record.outcome.estimate.structure
+    pairs = dict.fromkeys(
+        "{} beside {}".format(*(term_name(design.columns[j]) for j in pair))
+        for pair in orphaned_interactions(design.columns, structure)
+    )
+    where = " in some equation" * (len(record.system) > 1)
+    note = (
+        f"A main effect is absent{where} beside its interaction: {name_list(pairs, 10)}. That "
+        "variable still matters, and the fit depends on origins and baselines. Write keep(...) "
+        "around the main effect to hold it in."
+    )
+    return [note] if pairs else []
 
 
 def _constraint_notes(record: Record) -> list[str]:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pqreg.results.group_tables import effects_by_group
+from pqreg.results.hierarchy import orphaned_interactions, term_name
 from pqreg.results.names import equation_names
 from pqreg.results.record import Record
 from pqreg.results.report import WIDTH, Table
@@ -84,6 +85,9 @@ def _mean_or_scale(record: Record) -> Table:
     moves = np.zeros((len(design.block_names), 2), dtype=bool)
     np.logical_or.at(moves, design.blocks[structure.support], structure.labels > 0)
     words = np.array(["neither", "mean", "scale", "both"])[moves @ [1, 2]].tolist()
+    for absent, interaction in orphaned_interactions(design.columns, structure):
+        if words[block := design.blocks[absent]] == "neither":
+            words[block] = f"only through {term_name(design.columns[interaction])}"
     own_block = None if design.intercept is None else design.blocks[design.intercept]
     pairs = [
         pair for k, pair in enumerate(zip(design.block_names, words, strict=True)) if k != own_block
@@ -91,6 +95,8 @@ def _mean_or_scale(record: Record) -> Table:
     table = Table("What each group of predictors moves", ("group", "moves"), list(pairs), 2)
     if len(pairs) <= _FEW_GROUPS:
         return table
-    idle = name_list(name for name, word in pairs if word == "neither")
-    rows = [pair for pair in pairs if pair[1] != "neither"] + [(idle, "neither")] * bool(idle)
+    unmoving = name_list(name for name, word in pairs if word == "neither")
+    rows = [pair for pair in pairs if pair[1] != "neither"] + [(unmoving, "neither")] * bool(
+        unmoving
+    )
     return replace(table, compact=(replace(table, rows=list(rows)),))

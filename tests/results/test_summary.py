@@ -103,3 +103,25 @@ def test_cogper_says_what_each_group_moves():
     rows = [line.split() for line in str(fit.summary()).splitlines()]
     for row in (["a", "mean"], ["b", "scale"], ["c", "both"], ["d", "neither"]):
         assert row in rows
+
+
+def test_a_main_effect_that_is_absent_beside_its_interaction_is_named():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(300, 3)), columns=["a", "b", "e"])
+    data = data.assign(
+        g=rng.choice(["u:1", "v", "w"], 300), y=data.a + 3 * data.a * data.b + data.e
+    )
+
+    def said(result):
+        return " ".join(result.summary().as_text().split())
+
+    assert "absent beside its interaction: b beside a:b." in said(
+        pqreg.gper("y ~ a * b", data).fit(lam=0.2)
+    )
+    text = said(pqreg.cogper("y ~ a * b", data).fit(lam=0.2))
+    assert "b only through a:b" in text
+    assert "neither" not in text
+    model = pqreg.rq("y ~ a * C(g)", data)
+    assert "C(g) beside a:C(g)." in said(model.fit_structure(["a", "a:C(g)[T.v]"]))
+    assert "absent" not in said(model.fit_structure(["a", "C(g)[T.w]", "a:C(g)[T.v]"]))
+    assert "absent" not in said(pqreg.rq("y ~ a + a:b", data).fit())
