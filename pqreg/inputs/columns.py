@@ -13,7 +13,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from pqreg.core.arrays import Bools, Floats, Ints
-from pqreg.errors import DataError, listing
+from pqreg.errors import DataError, UsageError, listing
 
 Labels = tuple[Hashable, ...]
 
@@ -27,12 +27,27 @@ def is_polars(value: object) -> bool:
     return type(value).__module__.startswith("polars.")
 
 
+def is_dask(value: object) -> bool:
+    return type(value).__module__.startswith(("dask.", "dask_expr"))
+
+
+def refuse_dask(value: object) -> None:
+    """Reading a Dask collection as an array would silently bring all of it into memory."""
+    if is_dask(value):
+        raise UsageError(
+            "Dask data can be used only as the frame of pqreg.rq(formula, data) and of predict. "
+            "For anything else bring rows into memory: data.compute(), or "
+            "data.sample(frac=0.01).compute()."
+        )
+
+
 def has_number_dtype(dtype: Any) -> bool:
     return dtype.kind in "iuf"
 
 
 def unmasked(values: Any) -> Any:
     """A masked array with NaN or None in its masked places; anything else as it is."""
+    refuse_dask(values)
     if not isinstance(values, np.ma.MaskedArray):
         return values
     filled = np.array(values.data, dtype=float if has_number_dtype(values.dtype) else object)

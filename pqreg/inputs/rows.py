@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pqreg.core.arrays import Bools, Floats, Ints, Matrix, row_chunks
 from pqreg.errors import DataError, DataWarning, check_choice, listing, warn
-from pqreg.inputs.columns import by_row, is_boolean, plain_dtype, to_numbers, to_series
+from pqreg.inputs.columns import by_row, is_boolean, plain_dtype, refuse_dask, to_numbers, to_series
 from pqreg.inputs.table import Table
 
 _WORTH_A_WARNING = 0.1
@@ -145,6 +145,7 @@ def _not_finite(X: Matrix) -> tuple[Ints, Ints, Floats]:
 
 def _subset(table: Table, subset: Any) -> Bools:
     """Read a true or false per row, or labels of the index as ``data.loc`` takes them."""
+    refuse_dask(subset)
     mask = np.zeros(len(table), dtype=bool)
     if isinstance(subset, slice):
         by_label = table.index.slice_indexer(subset.start, subset.stop, subset.step)

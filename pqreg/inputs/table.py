@@ -14,7 +14,15 @@ from scipy import sparse
 
 from pqreg.core.arrays import Bools, Floats
 from pqreg.errors import DataError, UsageError, did_you_mean, listing
-from pqreg.inputs.columns import has_number_dtype, is_polars, plain_dtype, to_series, unmasked
+from pqreg.inputs.columns import (
+    has_number_dtype,
+    is_dask,
+    is_polars,
+    plain_dtype,
+    refuse_dask,
+    to_series,
+    unmasked,
+)
 
 
 def is_frame(data: object) -> bool:
@@ -23,6 +31,10 @@ def is_frame(data: object) -> bool:
         return data.dtype.names is not None
     is_foreign = hasattr(data, "collect_schema") or hasattr(data, "column_names")
     return is_foreign or isinstance(data, pd.DataFrame | Mapping)
+
+
+def is_dask_frame(data: object) -> bool:
+    return is_dask(data) and hasattr(data, "npartitions") and hasattr(data, "columns")
 
 
 class Table:
@@ -45,6 +57,7 @@ class Table:
     @classmethod
     def of(cls, data: Any) -> Table:
         """Read a pandas, polars or Arrow frame, a dict, a list of dicts or one row as a Series."""
+        refuse_dask(data)
         if isinstance(data, pd.DataFrame):
             return cls(data.copy(deep=False), has_labels=True)
         if isinstance(data, pd.Series):
@@ -125,6 +138,7 @@ class Table:
 
     def vector(self, value: Any, what: str) -> pd.Series:
         """Option `what`, a column's name or a value per row, as a Series on this index."""
+        refuse_dask(value)
         if not is_list_like(value):
             if str(value) not in self and not (isinstance(value, str) and self.names):
                 named = "a column's name or " if self.names else ""

@@ -1,8 +1,8 @@
 """Saving and loading results, as files and as pickles.
 
-The state is plain data: each dataclass below is stored under its tag, with its fields by name.
-Classes can thus be renamed and moved, and can gain fields that have defaults. Any other change
-needs a new `FORMAT_VERSION`, and a step in `unpack` that converts older states.
+The state is plain data: each dataclass below, or marked by `stored_as`, is stored under its tag,
+with its fields by name. Classes can thus be renamed and moved, and can gain fields that have
+defaults. Any other change needs a new `FORMAT_VERSION`, and a step that converts older states.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ import pandas as pd
 
 from pqreg.core.design import Design
 from pqreg.core.equations import Equation, System
+from pqreg.core.stored import STORED
 from pqreg.core.structure import Estimate, Structure
 from pqreg.errors import DataError, DataWarning, UsageError, listing, warn
 from pqreg.formula.encoder import Coding, FormulaEncoder, Product
@@ -117,7 +118,7 @@ def unpack(state: dict[str, Any], namespace: Mapping[str, Any] | None = None) ->
 
 
 def _codec(arrays: list[np.ndarray]) -> Codec:
-    return Codec({**_RECORDS, **Method.by_name}, arrays)
+    return Codec({**_RECORDS, **STORED, **Method.by_name}, arrays)
 
 
 def _check_format(state: Any) -> None:
