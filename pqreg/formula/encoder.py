@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from pqreg.core.arrays import Floats, Ints, row_chunks
-from pqreg.errors import DataError
+from pqreg.errors import DataError, OptionError
 from pqreg.formula.expressions import NoCompleteRows
 from pqreg.formula.factors import Recipe, Scope, Value
 from pqreg.formula.variables import Variables
-from pqreg.inputs.columns import Labels, is_missing, recode, to_numbers
+from pqreg.inputs.absorbed import crossed, encode_absorbed
+from pqreg.inputs.columns import Labels, is_missing, match_labels, refuse_unseen, to_numbers
 from pqreg.inputs.dataset import NewRows
 from pqreg.inputs.experiments import Experiments
 from pqreg.inputs.matrices import frame_matrix
@@ -36,7 +37,9 @@ class Coding:
         name = self.recipe.name
         if isinstance(value, pd.Series):
             if self.levels is not None:
-                return recode(value, self.levels, name, positions)
+                codes, unseen = match_labels(value, self.levels, positions)
+                refuse_unseen(unseen, self.levels, name)
+                return codes
             value = to_numbers(value, repr(name))[:, None]
         if self.levels is not None or value.shape[1] != self.width:
             raise DataError(f"{name!r} has {value.shape[1]} columns, but had {self.width}.")
@@ -74,6 +77,11 @@ class FormulaEncoder:
     experiments: Experiments
     #: For an ``experiment(...)`` that is code and not a column.
     experiment_recipe: Recipe | None
+    #: The levels of each absorbed factor, and the labels that are crossed to give it.
+    absorbed: tuple[Experiments, ...] = ()
+    absorbed_recipes: tuple[tuple[Recipe, ...], ...] = ()
+    #: Levels of the index whose names the formula took for variables of the user's.
+    hidden_levels: tuple[str, ...] = ()
 
     def matrix(self, plain: Floats, values: Sequence[Value], positions: Ints) -> Floats:
         """The design matrix on some rows, from the plain columns and each coding's value."""
@@ -93,9 +101,18 @@ class FormulaEncoder:
                 raise DataError(f"{self.columns[product.start]!r} overflows to infinity (inf).")
         return X
 
-    def encode(self, data: Any, experiments: Any = None, need_experiment: bool = False) -> NewRows:
+    def encode(
+        self,
+        data: Any,
+        experiments: Any = None,
+        need_experiment: bool = False,
+        allow_unseen: bool = False,
+        absorb: Any = None,
+    ) -> NewRows:
+        if absorb is not None:
+            raise OptionError("absorb has no effect: a formula finds its factors in the new data.")
         table = Table.of(data)
-        scope, rows = Scope(table, self.variables), Rows(table)
+        scope, rows = Scope(table.without_levels(self.hidden_levels), self.variables), Rows(table)
         plain = frame_matrix(table, self.plain)
         rows.drop_incomplete(plain, self.plain)
         recipe = self.experiment_recipe
@@ -103,13 +120,18 @@ class FormulaEncoder:
             is_there = all(name in table for name in recipe.needs)
             if is_there or need_experiment:
                 experiments = self._value(scope, recipe, rows)
-        codes = self.experiments.codes(rows, experiments, need_experiment)
+        codes, new_groups = self.experiments.codes(rows, experiments, need_experiment, allow_unseen)
+        labels = [
+            crossed([table.vector(self._value(scope, one, rows), one.name) for one in recipes])
+            for recipes in self.absorbed_recipes
+        ]
+        absorbed, new_levels = encode_absorbed(self.absorbed, rows, labels)
         values = [self._value(scope, coding.recipe, rows) for coding in self.codings]
         X = self.matrix(plain, values, np.flatnonzero(rows.kept))
         if not rows.kept.all():
             X, complete = np.zeros((len(table), X.shape[1])), X
             X[rows.kept] = complete
-        return NewRows(X, codes, table.index, rows.kept)
+        return NewRows(X, codes, table.index, rows.kept, absorbed, new_groups | new_levels)
 
     @staticmethod
     def _value(scope: Scope, recipe: Recipe, rows: Rows) -> Value:

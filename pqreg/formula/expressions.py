@@ -102,7 +102,7 @@ class _Rewriter(ast.NodeTransformer):
         if (name := quoted_name(node)) is not None:
             return self._outside(name)
         function = node.func.id if isinstance(node.func, ast.Name) else None
-        if function in ("Q", "C", "keep", "group", "experiment"):
+        if function in ("Q", "C", "keep", "group", "experiment", "absorb"):
             place = "takes one name in quotes" if function == "Q" else "cannot be inside other code"
             raise DataError(f"In {ast.unparse(node)}, {function}() {place}.")
         if function is None or function in self._local:

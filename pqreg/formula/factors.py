@@ -15,7 +15,7 @@ from pqreg.errors import DataError
 from pqreg.formula.expressions import States, compile_expression, evaluate, quote_summaries
 from pqreg.formula.suspects import check_numeric_text
 from pqreg.formula.terms import Factor
-from pqreg.formula.variables import Variables, unknown_name
+from pqreg.formula.variables import Variables, has_row_values, unknown_name, warn_of_hidden_level
 from pqreg.inputs.columns import by_row, factorize, has_number_dtype, is_missing, plain_dtype
 from pqreg.inputs.matrices import array_matrix
 from pqreg.inputs.rows import Rows
@@ -59,7 +59,7 @@ class Scope:
         def fix(summary: str) -> bool:
             everywhere = np.ones(len(self.table), dtype=bool)
             value = self.run(self._bind(name, summary, namespace), everywhere)
-            if not self._has_row_values(value):
+            if not has_row_values(value, self.table):
                 self.variables.values[summary] = value
             return summary in self.variables.values
 
@@ -73,16 +73,18 @@ class Scope:
                 continue
             if key not in self.table and key not in self.per_row:
                 value = namespace.get(key)
-                if not self._has_row_values(value):
+                if not has_row_values(value, self.table):
                     self.variables.capture(key, namespace, self.table)
                     continue
                 self.per_row[key] = self.table.aligned(value, repr(key)).copy()
             inputs.append(key)
+        for key in [key for key in inputs if key in self.table.levels]:
+            # In I(x - year), a number named year means what it would without the level.
+            if len(inputs) > 1 and np.isscalar(namespace.get(key)):
+                warn_of_hidden_level(key)
+                self.variables.capture(key, namespace, self.table)
+                inputs.remove(key)
         return Recipe(name, None, code, tuple(inputs))
-
-    def _has_row_values(self, value: Any) -> bool:
-        shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
-        return isinstance(shape, tuple) and shape[:1] == (len(self.table),)
 
     def _input(self, name: str) -> Any:
         if name not in self._inputs:

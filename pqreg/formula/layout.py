@@ -37,6 +37,7 @@ def lay_out(
     codings: Mapping[Hashable, Coding],
     contrasts: Mapping[Hashable, Any],
     n_rows: int,
+    intercept_column: bool = True,
 ) -> Layout:
     """Place the terms in order. A term that is one of the `plain` columns needs no coding."""
     _check_size(terms, codings, n_rows)
@@ -48,7 +49,7 @@ def lay_out(
         if len(term.factors) == 1 and term.factors[0].key in plain:
             layout.plain_places.append(start)
             layout.names.append(term.factors[0].name)
-        else:
+        elif term.factors or intercept_column:
             for subterm in subterms.get(position, [[(f.key, None) for f in term.factors]]):
                 factors = tuple(number[key] for key, _ in subterm)
                 matrices = tuple(None if c is None else c.matrix.astype(float) for _, c in subterm)

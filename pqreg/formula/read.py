@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import itertools
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -18,8 +19,9 @@ from pqreg.formula.expressions import quoted_name, syntax_tree
 from pqreg.formula.factors import Recipe, Scope, Value
 from pqreg.formula.layout import lay_out
 from pqreg.formula.suspects import check_levels, check_row_number
-from pqreg.formula.terms import Factor, Formula, parse
-from pqreg.formula.variables import Variables, caller_namespace
+from pqreg.formula.terms import Factor, Formula, Term, factors_of, parse
+from pqreg.formula.variables import Variables, caller_namespace, levels_named_like_variables
+from pqreg.inputs.absorbed import crossed, learn_absorbed
 from pqreg.inputs.columns import (
     factorize,
     holds_numbers,
@@ -30,6 +32,7 @@ from pqreg.inputs.columns import (
 )
 from pqreg.inputs.dataset import Dataset, find_constant, make_design
 from pqreg.inputs.experiments import ExperimentLabels
+from pqreg.inputs.lookalikes import check_labels, refuse_mixed_types
 from pqreg.inputs.rows import Rows
 from pqreg.inputs.table import Table
 
@@ -47,11 +50,13 @@ def read_formula(
 ) -> Dataset:
     """Read a formula whose variables are those of the frame `depth` levels above the caller."""
     namespace = caller_namespace(depth + 1)
-    table = Table.of(data) if isinstance(formula, str) else Table.without_columns(0)
+    table = Table.of(data).detached() if isinstance(formula, str) else Table.without_columns(0)
     labels = ExperimentLabels.read(table, experiments, experiments_name)
     rows = Rows(table, weights, subset, missing)
     subset_column = subset if isinstance(subset, str) else None
-    parsed = parse(formula, table, (labels.column, table.column_behind(weights), subset_column))
+    reserved = (labels.column, table.column_behind(weights), subset_column)
+    table = table.without_levels(levels_named_like_variables(str(formula), table, namespace))
+    parsed = parse(formula, table, reserved)
     named = parsed.experiment
     if named is not None and experiments is not None and (named.column or "") != labels.column:
         raise OptionError(
@@ -84,6 +89,7 @@ class FormulaReader:
         #: The contrast and levels given to each ``C(...)``.
         self.declared: dict[Hashable, dict[str, Recipe]] = {}
         others = [*formula.responses, *filter(None, [formula.experiment])]
+        others += factors_of(formula.absorbed)
         self.recipes = {
             factor.key: self._recipe(factor, namespace)
             for factor in [*others, *self.factors.values()]
@@ -128,8 +134,15 @@ class FormulaReader:
             for key, factor in self.factors.items()
         }
         contrasts = {key: self._option(key, "contrast", rows) for key in self.declared}
-        layout = lay_out(formula.terms, set(plain_columns), codings, contrasts, len(positions))
-        if not layout.names:
+        layout = lay_out(
+            formula.terms,
+            set(plain_columns),
+            codings,
+            contrasts,
+            len(positions),
+            intercept_column=not formula.absorbed,
+        )
+        if not layout.names and not formula.absorbed:
             raise DataError(f"The formula {formula.text!r} has no predictors and no intercept.")
 
         labels, experiment_recipe = self.labels, None
@@ -142,7 +155,15 @@ class FormulaReader:
             )
         experiment, experiments = labels.learn(positions)
 
+        absorbed, absorbed_levels = learn_absorbed(
+            [self._absorbed_labels(term, values) for term in formula.absorbed], positions
+        )
+        absorbed_recipes = tuple(
+            tuple(recipes[factor.key] for factor in term.factors) for term in formula.absorbed
+        )
+
         used = [coding.recipe for coding in codings.values()] + [experiment_recipe]
+        used += itertools.chain(*absorbed_recipes)
         encoder = FormulaEncoder(
             formula=formula.text,
             columns=tuple(layout.names),
@@ -153,21 +174,36 @@ class FormulaReader:
             variables=self.scope.variables.used_in(r.code for r in used if r and r.code),
             experiments=experiments,
             experiment_recipe=experiment_recipe,
+            absorbed=absorbed_levels,
+            absorbed_recipes=absorbed_recipes,
+            hidden_levels=tuple(name for name in rows.table.levels if name not in table),
         )
         X = encoder.matrix(plain, [values[key] for key in codings], positions)
+        intercept = find_constant(X, layout.names) if formula.terms[0].factors else 0
         design = make_design(
             rows,
             X,
             y[positions],
             columns=layout.names,
             responses=responses,
-            intercept=find_constant(X, layout.names) if formula.terms[0].factors else 0,
+            intercept=None if absorbed else intercept,
             blocks=layout.blocks,
             kept=layout.kept,
             experiment=experiment,
             experiments=experiments,
+            absorbed=absorbed,
         )
         return Dataset(design, encoder, rows, self)
+
+    def _absorbed_labels(self, term: Term, values: Mapping[Hashable, Value]) -> ExperimentLabels:
+        names = [self.recipes[factor.key].column or factor.name for factor in term.factors]
+        columns = [
+            self.scope.table.vector(values[f.key], f"absorb({f.name})") for f in term.factors
+        ]
+        if len(columns) > 1:
+            for name, column in zip(names, columns, strict=True):
+                check_labels(factorize(column)[1], name)
+        return ExperimentLabels("absorb", crossed(columns), ":".join(names))
 
     def _settle(
         self, rows: Rows
@@ -240,11 +276,14 @@ class FormulaReader:
         if (levels := self._option(factor.key, "levels", rows)) is not None:
             if not is_list_like(levels):
                 raise DataError(f"In {factor.name}, levels must be a list.")
-            return Coding(recipe, tuple(dict.fromkeys(map(plain_label, levels))))
+            levels = tuple(dict.fromkeys(map(plain_label, levels)))
+            refuse_mixed_types(levels, factor.name)
+            return Coding(recipe, levels)
         if is_boolean(value):
             return Coding(recipe, (False, True))
         positions = rows.positions()
         levels = factorize(value, positions)[1]
         if not is_declared:
             check_levels(factor, value.dtype, levels, len(positions))
+        check_labels(levels, factor.name)
         return Coding(recipe, levels)

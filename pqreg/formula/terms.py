@@ -19,10 +19,11 @@ from patsy.parse_formula import parse_formula
 
 from pqreg.errors import DataError, UsageError, did_you_mean
 from pqreg.formula.expressions import compile_expression, in_code, quoted_name, syntax_tree
+from pqreg.inputs.absorbed import check_absorbed
 from pqreg.inputs.table import Table
 from pqreg.runtime.memory import check_memory
 
-_MARKER = re.compile(r"(keep|group|experiment)\((.*)\)", re.DOTALL)
+_MARKER = re.compile(r"(keep|group|experiment|absorb)\((.*)\)", re.DOTALL)
 _COMMA = Operator(",", 2, 50)
 #: Functions whose columns, with the intercept, span their argument.
 _RECODINGS = ("C", "poly", "bs", "cr", "center", "standardize", "scale")
@@ -66,6 +67,8 @@ class Formula:
     #: In the order written, after the intercept.
     terms: list[Term]
     experiment: Factor | None
+    #: Each is one factor of fixed effects, with a level for each combination of its labels.
+    absorbed: tuple[Term, ...] = ()
 
 
 @dataclass
@@ -88,7 +91,7 @@ def parse(text: str, table: Table, reserved: Iterable[str | None]) -> Formula:
     algebra = _Algebra(table, None)
     left = algebra.evaluate(sides[0])
     has_products = any(len(term.factors) > 1 for term in left.terms)
-    if left.intercept is not None or has_products or algebra.idle_removals or not left.terms:
+    if left.intercept is not None or has_products or algebra.absent_removals or not left.terms:
         raise DataError("Left of '~' come the responses, joined by '+'. Put arithmetic in I(...).")
     responses = [term.factors[0] for term in _merged(left.terms)]
 
@@ -98,9 +101,11 @@ def parse(text: str, table: Table, reserved: Iterable[str | None]) -> Formula:
     if len(algebra.experiments) > 1:
         raise DataError("A formula takes one experiment(...), of one column.")
     experiment = next(iter(algebra.experiments.values()), None)
+    absorbed = tuple(algebra.absorbed)
+    check_absorbed([":".join(sorted(f.column or f.name for f in t.factors)) for t in absorbed])
     if algebra.has_dot:
         taken = set(reserved) | {_recoded_column(term) for term in right.terms}
-        for factor in [*responses, *algebra.experiments.values()]:
+        for factor in [*responses, *algebra.experiments.values(), *factors_of(absorbed)]:
             taken |= _columns_in(factor, table)
         swept = [Term((Factor(name, name, True),)) for name in table.names if name not in taken]
         swept += [Term((Factor(in_code(name)),)) for name in table.matrices if name not in taken]
@@ -113,7 +118,13 @@ def parse(text: str, table: Table, reserved: Iterable[str | None]) -> Formula:
     for response in responses:
         if frozenset([response.key]) in keys:
             raise DataError(f"{response.name!r} is both a response and a predictor.")
-    return Formula(text, responses, [Term(())] * (right.intercept is not False) + terms, experiment)
+    # Fixed effects span the constant, so other factors are coded as beside an intercept.
+    has_intercept = bool(absorbed) or right.intercept is not False
+    return Formula(text, responses, [Term(())] * has_intercept + terms, experiment, absorbed)
+
+
+def factors_of(terms: Iterable[Term]) -> list[Factor]:
+    return [factor for term in terms for factor in term.factors]
 
 
 def _parse_tree(text: str) -> Any:
@@ -136,8 +147,9 @@ class _Algebra:
         self.swept = swept
         self.has_dot = False
         self.experiments: dict[Hashable, Factor] = {}
+        self.absorbed: list[Term] = []
         #: Terms that were subtracted without being there.
-        self.idle_removals: list[Term] = []
+        self.absent_removals: list[Term] = []
 
     def evaluate(self, node: Any) -> _Sum:
         if node.type in ("+", "-"):
@@ -167,7 +179,10 @@ class _Algebra:
             node = node.args[0] if len(node.args) == 2 else None
         total = _Sum() if node is None else self.evaluate(node)
         for sign, operand in reversed(steps):
+            n_absorbed = len(self.absorbed)
             part = self.evaluate(operand)
+            if sign == "-" and len(self.absorbed) > n_absorbed:
+                raise DataError("absorb(...) cannot be removed with '-'. Leave it out.")
             if part.intercept is not None:
                 total.intercept = part.intercept == (sign == "+")
             if sign == "+":
@@ -181,12 +196,12 @@ class _Algebra:
         unwanted = {(term.key, *term[1:]) for term in removed}
         rest = [term for term in terms if (term.key, *term[1:]) not in unwanted]
         if len(rest) == len(terms):
-            self.idle_removals += removed
+            self.absent_removals += removed
         return rest
 
     def check_removals(self) -> None:
         """Refuse to remove what is neither in the model nor a column, as it may be misspelt."""
-        for term in self.idle_removals:
+        for term in self.absent_removals:
             if any(factor.column is None for factor in term.factors):
                 raise DataError(
                     f"The formula removes {term.name!r}, which is not among the terms before it."
@@ -194,12 +209,12 @@ class _Algebra:
                 )
 
     def _operand(self, node: Any) -> list[Term]:
-        before = len(self.experiments)
+        before = len(self.experiments) + len(self.absorbed)
         part = self.evaluate(node)
         if part.intercept is not None:
             raise DataError("'0' and '1' can only be added to a formula or removed from it.")
-        if len(self.experiments) > before:
-            raise DataError("experiment(...) must be a term by itself.")
+        if len(self.experiments) + len(self.absorbed) > before:
+            raise DataError("experiment(...) or absorb(...) must be a term by itself.")
         return part.terms
 
     def _power(self, base: Any, exponent: Any) -> list[Term]:
@@ -227,7 +242,7 @@ class _Algebra:
             return list(self.swept or [])
         if marker is None and "|" in code and _is_bitwise_or(syntax_tree(code)):
             raise DataError(
-                f"In {code!r}, '|' is not an operator of formulas. Write + C(...) for fixed "
+                f"In {code!r}, '|' is not an operator of formulas. Write + absorb(...) for fixed "
                 "effects, experiment(...) for data sets, or I(a | b) for Python's 'or'."
             )
         if marker is None:
@@ -244,6 +259,11 @@ class _Algebra:
             return [term._replace(is_kept=True) for term in terms]
         if kind == "group":
             return [term._replace(group=code) for term in terms]
+        if kind == "absorb":
+            if not terms:
+                raise DataError(f"{code} must name its columns.")
+            self.absorbed += terms
+            return []
         if len(terms) != 1 or len(terms[0].factors) != 1:
             raise DataError(f"{code} must name one column.")
         self.experiments[terms[0].key] = terms[0].factors[0]

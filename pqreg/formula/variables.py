@@ -5,6 +5,7 @@ from __future__ import annotations
 import builtins
 import copy
 import importlib
+import re
 import sys
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -18,9 +19,10 @@ from unicodedata import normalize
 import numpy as np
 import patsy.builtins
 
-from pqreg.errors import DataError, did_you_mean
+from pqreg.errors import DataError, DataWarning, did_you_mean, warn
 from pqreg.formula.expressions import compile_expression
 from pqreg.formula.transforms import TRANSFORMS
+from pqreg.inputs.columns import factorize, to_series
 from pqreg.inputs.table import Table
 
 #: What every formula can use without an import.
@@ -93,7 +95,7 @@ class Variables:
             return
         if is_called:
             hint = f" Did you mean 'np.{name}'?" if hasattr(np, name) else ""
-            functions = [*TRANSFORMS, "C", "keep", "group", "experiment"]
+            functions = [*TRANSFORMS, "C", "keep", "group", "experiment", "absorb"]
             functions += [other for other, value in namespace.items() if callable(value)]
             raise DataError(
                 f"The formula calls {name!r}, which is not a known function."
@@ -118,8 +120,35 @@ class Variables:
         return value.resolve() if isinstance(value, Reference) else value
 
 
+def has_row_values(value: Any, table: Table) -> bool:
+    shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
+    return isinstance(shape, tuple) and shape[:1] == (len(table),)
+
+
+def levels_named_like_variables(text: str, table: Table, namespace: Mapping[str, Any]) -> list[str]:
+    """The levels of the index that give way to a variable with other values on each row."""
+    hidden = []
+    for name in table.levels:
+        value = namespace.get(name)
+        if has_row_values(value, table) and re.search(rf"\b{re.escape(name)}\b", text):
+            own = factorize(table.column(name))[1]
+            if np.ndim(value) > 1 or factorize(to_series(value))[1] != own:
+                warn_of_hidden_level(name)
+                hidden.append(name)
+    return hidden
+
+
+def warn_of_hidden_level(name: str) -> None:
+    warn(
+        f"{name!r} is both a level of the index and a variable, and the formula uses the variable. "
+        f"To use the level, make it a column: data.reset_index({name!r}).",
+        DataWarning,
+    )
+
+
 def unknown_name(name: str, table: Table) -> DataError:
     # Python reads a.b as an attribute of a, and a micro sign as the letter mu.
     misread = [c for c in table.names if normalize("NFKC", c).split(".")[0] == name]
-    hint = f" Did you mean Q({misread[0]!r})?" if misread else did_you_mean(name, table.names)
+    hint = f" Did you mean Q({misread[0]!r})?" if misread else ""
+    hint = hint or did_you_mean(name, [*table.names, *table.levels])
     return DataError(f"The formula names {name!r}, which is not a column of the data.{hint}")

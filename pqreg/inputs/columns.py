@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
+from pandas.io.stata import StataMissingValue
 
 from pqreg.core.arrays import Bools, Floats, Ints
 from pqreg.errors import DataError, UsageError, listing
+from pqreg.inputs.lookalikes import near_miss
 
 Labels = tuple[Hashable, ...]
 
@@ -65,7 +67,8 @@ def to_series(values: Any) -> pd.Series:
     if kind in ("Enum", "Categorical"):
         order = values.dtype.categories.to_list() if kind == "Enum" else None
         return pd.Series(pd.Categorical(values.to_list(), order), name=values.name or None)
-    is_exact = values.dtype.is_float() or (values.dtype.is_integer() and not values.null_count())
+    is_whole = values.dtype.is_integer() and not kind.endswith("128")
+    is_exact = values.dtype.is_float() or (is_whole and not values.null_count())
     return pd.Series(values.to_numpy() if is_exact else values.to_list(), name=values.name or None)
 
 
@@ -91,6 +94,8 @@ def plain_dtype(series: pd.Series) -> pd.Series:
         return pd.Series(values, index=series.index, name=series.name, copy=False)
     values = series.to_numpy(dtype=object, copy=True)
     absent = pd.isna(values)
+    if infer_dtype(values).startswith("mixed"):
+        absent |= [isinstance(value, StataMissingValue) for value in values]
     values[absent] = np.nan
     return pd.Series(
         _narrowed(values, values[~absent]), index=series.index, name=series.name, copy=False
@@ -189,16 +194,19 @@ def factorize(series: pd.Series, rows: Ints | slice = slice(None)) -> tuple[Ints
     return renumbered[codes], tuple(position)
 
 
-def recode(
-    series: pd.Series, known: Sequence[Hashable], what: str, rows: Ints | slice = slice(None)
-) -> Ints:
-    """Each value's position among the `known` labels, -1 where missing."""
+def match_labels(
+    series: pd.Series, known: Sequence[Hashable], rows: Ints | slice = slice(None)
+) -> tuple[Ints, Labels]:
+    """Each value's position among the `known` labels, or -1; and the labels that are not there."""
     codes, labels = factorize(series, rows)
     position = {label: k for k, label in enumerate(known)}
-    unseen = [label for label in labels if label not in position]
+    positions = np.array([position.get(label, -1) for label in labels] + [-1], dtype=np.intp)
+    return positions[codes], tuple(label for label in labels if label not in position)
+
+
+def refuse_unseen(unseen: Labels, known: Sequence[Hashable], what: str) -> None:
     if unseen:
         raise DataError(
             f"{what} has {listing(unseen)}, which the model does not know. "
-            f"The known values are {listing(known, 50)}."
+            f"The known values are {listing(known, 50)}.{near_miss(unseen, known)}"
         )
-    return np.array([position[label] for label in labels] + [-1], dtype=np.intp)[codes]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,7 +12,9 @@ import pandas as pd
 from scipy import sparse
 
 from pqreg.core.arrays import Bools, Floats, Ints, Matrix, dense_block, row_chunks
-from pqreg.core.design import Design
+from pqreg.core.design import AbsorbedFactor, Design
+from pqreg.errors import DataError
+from pqreg.inputs.columns import Labels
 from pqreg.inputs.experiments import Experiments
 from pqreg.inputs.rows import Rows
 from pqreg.inputs.source import Source
@@ -26,14 +29,27 @@ class NewRows(NamedTuple):
     experiment: Ints | None
     index: pd.Index
     complete: Bools
+    absorbed: tuple[AbsorbedFactor, ...] = ()
+    #: Labels that the model does not know, by factor. Their rows are complete, with code -1.
+    unseen: Mapping[str, Labels] = MappingProxyType({})
 
 
 class Encoder(Protocol):
     @property
     def formula(self) -> str | None: ...
 
-    def encode(self, data: Any, experiments: Any = None, need_experiment: bool = False) -> NewRows:
-        """Build the model's columns from new data, with all that was learned from the old."""
+    def encode(
+        self,
+        data: Any,
+        experiments: Any = None,
+        need_experiment: bool = False,
+        allow_unseen: bool = False,
+        absorb: Any = None,
+    ) -> NewRows:
+        """Build the model's columns from new data, with all that was learned from the old.
+
+        An unseen data set is an error unless `allow_unseen`; an unseen absorbed level never is.
+        """
 
 
 class Reader(Protocol):
@@ -91,11 +107,14 @@ def make_design(
     kept: Sequence[bool],
     experiment: Ints | None,
     experiments: Experiments,
+    absorbed: tuple[AbsorbedFactor, ...] = (),
 ) -> Design:
     """Put together a design whose `X` and `y` are on the kept rows, and warn of lost rows.
 
     A column whose label in `blocks` is None is a predictor group by itself.
     """
+    if absorbed and experiment is not None:
+        raise DataError("Absorbed factors cannot be combined with groups or experiments.")
     positions = rows.positions()
     rows.check_responses(y, responses)
     rows.warn_if_many_lost()
@@ -121,6 +140,7 @@ def make_design(
         index=index if len(positions) == len(index) else index[positions],
         n_given=len(index),
         n_missing=rows.n_missing,
+        absorbed=absorbed,
     )
 
 

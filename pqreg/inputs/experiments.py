@@ -10,45 +10,71 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from pqreg.core.arrays import Ints
-from pqreg.errors import DataError, OptionError
-from pqreg.inputs.columns import Labels, factorize, has_number_dtype, recode
+from pqreg.errors import DataError, DataWarning, OptionError, warn
+from pqreg.inputs.columns import (
+    Labels,
+    factorize,
+    has_number_dtype,
+    is_missing,
+    match_labels,
+    refuse_unseen,
+)
+from pqreg.inputs.lookalikes import check_labels, near_miss
 from pqreg.inputs.rows import Rows
 from pqreg.inputs.table import Table
 
 
 @dataclass(frozen=True)
 class Experiments:
-    """What a model knows of its data sets. Without any, there are no labels."""
+    """What a model knows of its data sets, or of an absorbed factor's levels."""
 
-    #: The model's keyword for them: "experiments" or "groups".
+    #: The model's keyword for them: "experiments", "groups" or "absorb".
     option: str
+    #: Empty if the rows are one data set.
     labels: Labels = ()
     name: str | None = None
     #: The column in which new data is expected to hold them.
     column: str | None = None
 
-    def codes(self, rows: Rows, given: Any, needed: bool) -> Ints | None:
-        """The data set of each new row, dropping those without one; None if nothing says."""
+    def codes(
+        self, rows: Rows, given: Any, needed: bool, allow_unseen: bool = False
+    ) -> tuple[Ints | None, dict[str, Labels]]:
+        """The data set of each new row, or None if nothing says; and unseen labels, by name."""
         table = rows.table
         if not self.labels:
             if given is not None:
                 raise OptionError(f"{self.option} has no effect: the rows are one data set.")
-            return None
+            return None, {}
         if given is None and self.column not in table:
             if not needed:
-                return None
+                return None, {}
             column = "" if self.column is None else f"add the column {self.column!r}, or "
             raise DataError(
                 f"The new data does not say which data set each row is in: {column}pass "
                 f"{self.option}= with a label per row."
             )
+        codes, unseen = self.match(rows, given, allow_unseen)
+        return codes, {self.name or self.option: unseen} if unseen else {}
+
+    def match(self, rows: Rows, given: Any, allow_unseen: bool) -> tuple[Ints, Labels]:
+        """The codes of new rows, and the unseen labels, whose code is -1.
+
+        Rows without a label are dropped.
+        """
+        table, name = rows.table, self.name or self.option
         if given is None:
             given = self.column
-        elif not is_list_like(given) and (given in self.labels or str(given) not in table):
-            given = [given] * len(table)
-        codes = recode(table.vector(given, self.option), self.labels, self.name or self.option)
-        rows.drop(self.option, codes < 0)
-        return codes
+        elif not is_list_like(given):
+            is_label = given in self.labels or str(given) not in table
+            given = [given] * len(table) if is_label else given
+        values = table.vector(given, self.option)
+        codes, unseen = match_labels(values, self.labels)
+        if not allow_unseen:
+            refuse_unseen(unseen, self.labels, name)
+        elif unseen and (hint := near_miss(unseen, self.labels)):
+            warn(f"{name} has a label that is taken to be new.{hint}", DataWarning)
+        rows.drop(self.option, is_missing(values))
+        return codes, unseen
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,4 +108,5 @@ class ExperimentLabels:
         if self.values is None:
             return None, Experiments(self.option)
         codes, labels = factorize(self.values, positions)
+        check_labels(labels, self.name or self.option)
         return codes, Experiments(self.option, labels, self.name, self.column)

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from pqreg.core.arrays import Floats, Matrix
 from pqreg.errors import DataError, OptionError, listing
+from pqreg.inputs.absorbed import encode_absorbed, learn_absorbed, read_absorbed
 from pqreg.inputs.columns import is_polars, plain_label, to_series
 from pqreg.inputs.dataset import Dataset, NewRows, find_constant, make_design
 from pqreg.inputs.experiments import ExperimentLabels, Experiments
@@ -34,23 +35,25 @@ def read_arrays(
     subset: Any = None,
     missing: str = "drop",
     experiments_name: str = "experiments",
+    absorb: Any = None,
 ) -> Dataset:
     """Read a response and a matrix of predictors that includes the constant.
 
-    A column of `exog` that `experiments`, `weights` or `subset` names is not a predictor.
+    A column of `exog` that `experiments`, `absorb`, `weights` or `subset` names is not a predictor.
     """
     y, responses, y_index = _read_endog(endog)
     table = _named_columns(exog, "x1")
     if table is None:
         X, names = array_matrix(exog, "exog", _ADVICE), None
     else:
-        options = [value for value in (experiments, weights, subset) if not is_list_like(value)]
-        taken = {table.column_behind(value) for value in options}
+        table = table.detached()
+        options = (experiments, weights, subset, *table.several(absorb))
+        taken = {table.column_behind(value) for value in options if not is_list_like(value)}
         names = [name for name in table.names if name not in taken]
         X = frame_matrix(table, names, _ADVICE)
     if X.shape[0] != len(y):
         raise DataError(f"endog has {len(y)} rows, but exog has {X.shape[0]}.")
-    if not X.shape[1]:
+    if not X.shape[1] and absorb is None:
         raise DataError("exog has no columns.")
 
     if table is None:
@@ -69,6 +72,7 @@ def read_arrays(
         responses,
         _read_blocks(blocks, names, table, X.shape[1]),
         ExperimentLabels.read(table, experiments, experiments_name),
+        read_absorbed(table, absorb),
     )
     return reader.read(Rows(table, weights, subset, missing))
 
@@ -150,10 +154,12 @@ class ArrayReader:
     responses: list[str]
     blocks: list[Hashable | None]
     labels: ExperimentLabels
+    absorbed: tuple[ExperimentLabels, ...] = ()
 
     def read(self, rows: Rows) -> Dataset:
         rows.drop_unanswered(self.y, self.responses)
-        self.labels.drop_missing(rows)
+        for labels in (self.labels, *self.absorbed):
+            labels.drop_missing(rows)
         rows.drop_incomplete(self.X, self.names or self._names_for_messages())
         positions = rows.positions()
         X, y = self.X, self.y
@@ -163,19 +169,21 @@ class ArrayReader:
         intercept = find_constant(X, self.names or [""] * n_columns)
         columns = self.names or _default_names(n_columns, intercept)
         experiment, experiments = self.labels.learn(positions)
+        absorbed, levels = learn_absorbed(self.absorbed, positions)
         design = make_design(
             rows,
             X,
             y,
             columns=columns,
             responses=self.responses,
-            intercept=intercept,
+            intercept=None if absorbed else intercept,
             blocks=self.blocks,
             kept=[False] * n_columns,
             experiment=experiment,
             experiments=experiments,
+            absorbed=absorbed,
         )
-        encoder = ArrayEncoder(design.columns, self.names is not None, experiments)
+        encoder = ArrayEncoder(design.columns, self.names is not None, experiments, levels)
         return Dataset(design, encoder, rows, self)
 
     def _names_for_messages(self) -> tuple[str, ...]:
@@ -193,12 +201,20 @@ class ArrayEncoder:
     #: Whether `exog` named its columns, so that those of a new frame are found by name.
     is_named: bool
     experiments: Experiments
+    absorbed: tuple[Experiments, ...] = ()
 
     @property
     def formula(self) -> None:
         return None
 
-    def encode(self, data: Any, experiments: Any = None, need_experiment: bool = False) -> NewRows:
+    def encode(
+        self,
+        data: Any,
+        experiments: Any = None,
+        need_experiment: bool = False,
+        allow_unseen: bool = False,
+        absorb: Any = None,
+    ) -> NewRows:
         X, table = self._matrix(data, experiments)
         if X.shape[1] != len(self.columns):
             raise DataError(
@@ -207,13 +223,15 @@ class ArrayEncoder:
             )
         rows = Rows(table)
         rows.drop_incomplete(X, self.columns)
-        codes = self.experiments.codes(rows, experiments, need_experiment)
+        codes, new_groups = self.experiments.codes(rows, experiments, need_experiment, allow_unseen)
+        given = None if absorb is None else table.several(absorb)
+        absorbed, new_levels = encode_absorbed(self.absorbed, rows, given)
         if sparse.issparse(X) and not rows.kept.all():
             X = X.copy()
             X.data[~rows.kept[X.indices]] = 0.0
         elif not rows.kept.all():
             X = np.where(rows.kept[:, None], X, 0.0)
-        return NewRows(X, codes, table.index, rows.kept)
+        return NewRows(X, codes, table.index, rows.kept, absorbed, new_groups | new_levels)
 
     def _matrix(self, data: Any, experiments: Any) -> tuple[Matrix, Table]:
         n_columns = len(self.columns)
@@ -227,5 +245,6 @@ class ArrayEncoder:
         is_numbered = table.frame.columns.equals(pd.RangeIndex(len(table.names)))
         if all(name in table for name in self.columns) or (self.is_named and not is_numbered):
             return frame_matrix(table, self.columns), table
-        taken = (self.experiments.column, experiments if isinstance(experiments, str) else None)
+        taken = [labels.column for labels in (self.experiments, *self.absorbed)]
+        taken.append(experiments if isinstance(experiments, str) else None)
         return frame_matrix(table, [name for name in table.names if name not in taken]), table

@@ -12,11 +12,8 @@ from scipy import sparse
 from pqreg.core.arrays import Floats, Matrix
 from pqreg.errors import DataError, UsageError
 from pqreg.inputs.columns import to_numbers, unmasked
-from pqreg.inputs.table import Table
+from pqreg.inputs.table import LARGE, Table
 from pqreg.runtime.memory import check_memory
-
-#: A matrix of more bytes is shared with the user rather than copied.
-_LARGE = 2**25
 
 
 def frame_matrix(table: Table, names: Sequence[str], advice: str = "") -> Floats:
@@ -74,5 +71,5 @@ def _sparse_matrix(values: Any, what: str) -> Matrix:
 def detached(X: Matrix) -> Matrix:
     """A copy that the user's later edits cannot reach, unless `X` is too large to copy."""
     if sparse.issparse(X):
-        return X if X.data.nbytes > _LARGE else X.copy()
-    return X if X.nbytes > _LARGE and X.flags.forc and X.flags.aligned else np.array(X, order="C")
+        return X if X.data.nbytes > LARGE else X.copy()
+    return X if X.nbytes > LARGE and X.flags.forc and X.flags.aligned else np.array(X, order="C")

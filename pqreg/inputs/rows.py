@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,11 @@ class Rows:
     @property
     def n_missing(self) -> int:
         return int(np.count_nonzero(self.wanted) - np.count_nonzero(self.kept))
+
+    @property
+    def blame(self) -> Mapping[str, int]:
+        """How many of the wanted rows each name is missing on."""
+        return self._blame
 
     def drop(self, name: str, is_missing: Bools) -> None:
         """Drop the rows on which `name` is missing."""

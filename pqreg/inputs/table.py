@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,12 @@ from pqreg.inputs.columns import (
     unmasked,
 )
 
+#: A matrix of more bytes is shared with the user rather than copied.
+LARGE = 2**25
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+#: A longer list holds a label per row, not the names of columns.
+_FEW = 5
+
 
 def is_frame(data: object) -> bool:
     """Whether `data` has named columns."""
@@ -38,7 +46,7 @@ def is_dask_frame(data: object) -> bool:
 
 
 class Table:
-    """Columns by their names as text. The user's frame is shared, and never written to."""
+    """Columns, and named levels of the index, by their names as text. It is never written to."""
 
     def __init__(
         self, frame: pd.DataFrame, has_labels: bool, matrices: dict[str, Any] | None = None
@@ -109,23 +117,51 @@ class Table:
         return len(self.index)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._position
+        return name in self._position or name in self.levels
+
+    @cached_property
+    def levels(self) -> dict[str, int]:
+        """The named levels of the index, except where a column has the name."""
+        names = [None if name is None else str(name) for name in self.index.names]
+        return {
+            name: level
+            for level, name in enumerate(names)
+            if name is not None and names.count(name) == 1 and name not in self._position
+        }
+
+    def without_levels(self, names: Collection[str]) -> Table:
+        other = copy.copy(self)
+        other.levels = {name: k for name, k in self.levels.items() if name not in names}
+        return other
+
+    def detached(self) -> Table:
+        """A table that the user's later edits cannot reach, unless it is one large matrix.
+
+        From pandas 3 on, a shallow copy is safe already.
+        """
+        is_matrix = all(dtype == np.dtype(float) for dtype in self._dtypes)
+        if _COPIES_ON_WRITE or (is_matrix and 8 * self.frame.size > LARGE):
+            return self
+        return Table(self.frame.copy(), self.has_labels, self.matrices)
 
     def position(self, name: str) -> int:
         if name in self._repeated:
             raise DataError(f"The data has several columns named {name!r}. Rename all but one.")
         if name not in self._position:
-            hint = did_you_mean(name, self.names)
+            hint = did_you_mean(name, [*self.names, *self.levels])
             known = f" Its columns are {listing(self.names)}." if self.names else ""
             raise DataError(f"The data has no column {name!r}.{hint or known}")
         return self._position[name]
 
     def column(self, name: str) -> pd.Series:
+        if name in self.levels:
+            values = self.index.get_level_values(self.levels[name])
+            return plain_dtype(values.to_series(self.index, name))
         return plain_dtype(self.frame.iloc[:, self.position(name)])
 
     def is_numeric(self, name: str) -> bool:
-        """Whether the column's dtype alone shows that it holds numbers."""
-        return has_number_dtype(self._dtypes[self.position(name)])
+        """Whether it is a column whose dtype alone shows that it holds numbers."""
+        return name not in self.levels and has_number_dtype(self._dtypes[self.position(name)])
 
     def numbers(self, names: Sequence[str]) -> Floats:
         """Columns that are `is_numeric`, all at once. The result may be a view."""
@@ -140,8 +176,9 @@ class Table:
         """Option `what`, a column's name or a value per row, as a Series on this index."""
         refuse_dask(value)
         if not is_list_like(value):
-            if str(value) not in self and not (isinstance(value, str) and self.names):
-                named = "a column's name or " if self.names else ""
+            has_names = bool(self.names or self.levels)
+            if str(value) not in self and not (isinstance(value, str) and has_names):
+                named = "a column's name or " if has_names else ""
                 raise UsageError(f"{what} must be {named}a value per row, not {value!r}.")
             return self.column(str(value))
         if isinstance(value, Mapping | set | frozenset):
@@ -152,6 +189,30 @@ class Table:
                 raise DataError(f"{what} must be one column, but has shape {values.shape}.")
             values = pd.DataFrame(values, index=self.index).iloc[:, 0]
         return plain_dtype(values)
+
+    def several(self, value: Any) -> list[Any]:
+        """An option that holds one vector or a few, as a list of what `vector` takes."""
+        refuse_dask(value)
+        if isinstance(value, Mapping):
+            return [
+                self.vector(one, str(name)).rename(name) if is_list_like(one) else one
+                for name, one in value.items()
+            ]
+        if isinstance(value, pd.DataFrame):
+            return [column for _, column in value.items()]
+        if isinstance(value, pd.MultiIndex):
+            return [value.get_level_values(level) for level in range(value.nlevels)]
+        if is_frame(value):
+            return [column.array for _, column in Table.of(value).frame.items()]
+        if isinstance(value, np.ndarray) and value.ndim == 2:
+            return list(value.T)
+        if isinstance(value, list | tuple) and 0 < len(value) <= _FEW and len(value) != len(self):
+            is_listed = (
+                isinstance(one, str) or is_list_like(one) or str(one) in self for one in value
+            )
+            if all(is_listed):
+                return list(value)
+        return [value]
 
     def aligned(self, value: Any, what: str) -> Any:
         """`value` with a row for each of ours: a Series or DataFrame on this index, or a matrix.

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pqreg.core.design import Design
+from pqreg.core.design import AbsorbedFactor, Design
 from pqreg.core.equations import Equation, System
 from pqreg.core.stored import STORED
 from pqreg.core.structure import Estimate, Structure
@@ -43,6 +43,7 @@ _FORMAT = "pqreg result"
 _RECORDS: dict[str, type] = {
     "fit": Record,
     "design": Design,
+    "absorbed_factor": AbsorbedFactor,
     "system": System,
     "equation": Equation,
     "tuning": Tuning,
@@ -93,7 +94,7 @@ def pack(fit: FitState, remove_data: bool = False) -> dict[str, Any]:
         "choice": choice,
         "workers": fit.workers,
         "facts": fit.facts,
-        "covariance": covariance,
+        "covariance": None if covariance is None else covariance.for_storage(remove_data),
     }
     codec = _codec([])
     packed = {name: codec.pack(part) for name, part in parts.items()}

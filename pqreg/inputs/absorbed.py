@@ -1,0 +1,89 @@
+"""The labels of factors with fixed effects, in the model's data and in new data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pqreg.core.arrays import Ints
+from pqreg.core.design import AbsorbedFactor
+from pqreg.errors import DataError, OptionError
+from pqreg.inputs.columns import Labels, factorize
+from pqreg.inputs.experiments import ExperimentLabels, Experiments
+from pqreg.inputs.rows import Rows
+from pqreg.inputs.table import Table
+
+MOST_ABSORBED = 2
+
+
+def check_absorbed(names: Sequence[str]) -> None:
+    if len(names) > MOST_ABSORBED:
+        raise DataError(
+            f"At most {MOST_ABSORBED} factors can be absorbed, not {len(names)}. Absorb those with "
+            "the most levels, and give the others as indicators: keep(C(...))."
+        )
+    if len(set(names)) < len(names):
+        raise DataError(f"{names[0]!r} is absorbed twice.")
+
+
+def read_absorbed(table: Table, absorb: Any) -> tuple[ExperimentLabels, ...]:
+    """The factors in the ``absorb`` option of an array class."""
+    if absorb is None:
+        return ()
+    factors = [ExperimentLabels.read(table, one, "absorb") for one in table.several(absorb)]
+    numbers = range(1, len(factors) + 1) if len(factors) > 1 else [""]
+    named = [replace(f, name=f.name or f"absorb{k}") for f, k in zip(factors, numbers, strict=True)]
+    check_absorbed([str(factor.name) for factor in named])
+    return tuple(named)
+
+
+def learn_absorbed(
+    factors: Sequence[ExperimentLabels], positions: Ints
+) -> tuple[tuple[AbsorbedFactor, ...], tuple[Experiments, ...]]:
+    """The factors on the kept rows, and what it takes to find their levels in new data."""
+    learned = [factor.learn(positions) for factor in factors]
+    return (
+        tuple(AbsorbedFactor(str(k.name), np.asarray(codes), k.labels) for codes, k in learned),
+        tuple(known for _, known in learned),
+    )
+
+
+def encode_absorbed(
+    known: Sequence[Experiments], rows: Rows, given: Sequence[Any] | None
+) -> tuple[tuple[AbsorbedFactor, ...], dict[str, Labels]]:
+    """The factors of new rows, with code -1 for an unseen label; and those labels by factor."""
+    if given is not None and len(given) != len(known):
+        raise OptionError(f"absorb has {len(given)} factors, but the model absorbs {len(known)}.")
+    factors, unseen = [], {}
+    for levels, value in zip(known, given or [None] * len(known), strict=True):
+        name = str(levels.name)
+        if value is None and levels.column not in rows.table:
+            column = "" if levels.column is None else f"add the column {levels.column!r}, or "
+            raise DataError(
+                f"The new data lacks the absorbed factor {name!r}: {column}pass absorb= with a "
+                "label per row."
+            )
+        codes, new_labels = levels.match(rows, value, allow_unseen=True)
+        factors.append(AbsorbedFactor(name, codes, levels.labels))
+        if new_labels:
+            unseen[name] = new_labels
+    return tuple(factors), unseen
+
+
+def crossed(columns: Sequence[pd.Series]) -> pd.Series:
+    """A label for each combination of the columns' labels, missing where any of them is."""
+    if len(columns) == 1:
+        return columns[0]
+    codes, labels = zip(*map(factorize, columns), strict=True)
+    stacked = np.column_stack(codes)
+    is_complete = (stacked >= 0).all(axis=1)
+    combinations, inverse = np.unique(stacked[is_complete], axis=0, return_inverse=True)
+    names = [tuple(own[k] for own, k in zip(labels, row, strict=True)) for row in combinations]
+    numbers = np.full(len(stacked), -1)
+    numbers[is_complete] = inverse.ravel()
+    values = pd.Categorical.from_codes(numbers, pd.Index(names, tupleize_cols=False))
+    return pd.Series(values, index=columns[0].index)
