@@ -1,0 +1,103 @@
+"""Each row's weight times the response's density at its fitted quantile, a block at a time.
+
+What a density estimate needs beforehand, its bandwidth, is taken from the sample. The sums that
+make the Hessian are over all rows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from pqreg.core.arrays import Floats
+from pqreg.inference import density
+from pqreg.partitioned.blocks import Block
+from pqreg.partitioned.survey import Sample
+
+#: The most sampled rows from which a bandwidth is taken.
+_MOST_DRAWS = 200_000
+#: In the fit of the spread, each column's effect is shrunk as if by this many rows without one.
+_PRIOR_ROWS = 3.0
+
+
+class Curvature(Protocol):
+    def of(self, block: Block, residuals: Floats, rarity: Floats) -> Floats:
+        """`rarity` is each row's leverage over the average."""
+
+
+def _drawn(sample: Sample) -> np.ndarray:
+    """Positions in the sample, each as often as the rows that it stands for deserve."""
+    size = min(len(sample.y), _MOST_DRAWS)
+    ends = np.cumsum(sample.counts)
+    return np.searchsorted(ends, (np.arange(size) + 0.5) * ends[-1] / size)
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """Powell's (1991) estimate: the share of residuals within a window about zero, over its width.
+
+    The window follows each row's fitted spread. It is wider on rows of high leverage, such as a
+    rare level's, by the cube root that the Hall-Sheather bandwidth of fewer rows would have.
+    """
+
+    #: The log of a row's spread is ``X @ slopes``, kept within these limits.
+    slopes: Floats
+    limits: tuple[float, float]
+    edges: tuple[float, float]
+
+    @classmethod
+    def of_sample(cls, sample: Sample, residuals: Floats, tau: float, n_rows: int) -> Window:
+        rows = _drawn(sample)
+        X, residuals = sample.X[rows], residuals[rows]
+        slopes = _log_spread(X[residuals != 0], np.abs(residuals[residuals != 0]))
+        log_spread = X @ slopes
+        scaled = residuals / np.exp(log_spread - log_spread.max())
+        limits = float(log_spread.min()), float(log_spread.max())
+        return cls(slopes, limits, window_edges(scaled, tau, n_rows))
+
+    def of(self, block: Block, residuals: Floats, rarity: Floats) -> Floats:
+        (low, high), curvature = self.edges, np.zeros(len(residuals))
+        widest = np.cbrt(max(1, rarity.max()))
+        near = np.flatnonzero((low * widest <= residuals) & (residuals <= high * widest))
+        log_spread = np.clip(block.X[near] @ self.slopes, *self.limits) - self.limits[1]
+        stretch = np.exp(log_spread) * np.cbrt(np.maximum(1, rarity[near]))
+        own = residuals[near]
+        # The rows that the fit passes through are no sign of density.
+        inside = (low * stretch <= own) & (own <= high * stretch) & (own != 0)
+        if high > low:
+            curvature[near] = inside * block.weights[near] / (stretch * (high - low))
+        return curvature
+
+
+def window_edges(residuals: Floats, tau: float, n_rows: int) -> tuple[float, float]:
+    ranks = max(10, int(density.bandwidth(tau, n_rows) * len(residuals)))
+    below, above = np.sort(residuals[residuals < 0]), np.sort(residuals[residuals > 0])
+    low = below[max(0, len(below) - ranks)] if len(below) else 0.0
+    high = above[min(len(above), ranks) - 1] if len(above) else 0.0
+    return float(low), float(high)
+
+
+def _log_spread(X: Floats, sizes: Floats) -> Floats:
+    """The slopes of the log residual size, by ridge regression on columns of unit range."""
+    if not len(X):
+        return np.zeros(X.shape[1])
+    ranges = np.ptp(X, axis=0)
+    unit = np.divide(1, ranges, out=np.zeros(len(ranges)), where=ranges > 0)
+    Z = (X - X.mean(axis=0)) * unit
+    ridge = Z.T @ Z + _PRIOR_ROWS * np.eye(len(unit))
+    return unit * np.linalg.solve(ridge, (np.log(sizes) - np.log(sizes).mean()) @ Z)
+
+
+@dataclass(frozen=True, eq=False)
+class DifferenceQuotient:
+    """The "nid" estimate, from the exact fits at ``tau + h`` and ``tau - h``."""
+
+    difference: Floats
+    h: float
+    rounding: float
+
+    def of(self, block: Block, residuals: Floats, rarity: Floats) -> Floats:
+        rise = block.X @ self.difference
+        return density.difference_quotient(rise * (rise > self.rounding), block.weights, self.h)

@@ -1,0 +1,252 @@
+"""The exact fit from a few passes, by the preprocessing of Portnoy and Koenker (1997).
+
+Away from its kink a row's loss is linear, so the slope of the whole loss at a trial fit, with the
+kinks of the rows near it, gives the loss exactly in a neighbourhood. Each round minimizes that
+small problem with the simplex. A minimum inside the neighbourhood is the minimum of the whole,
+since the loss is convex. One outside is the next trial, and far nearer the answer.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import linalg, optimize
+
+from pqreg.core.arrays import Floats, Ints
+from pqreg.core.losses import check_loss
+from pqreg.core.scaling import response_scaling
+from pqreg.partitioned.blocks import BlockPasses
+from pqreg.partitioned.gather import (
+    Cells,
+    Gathered,
+    Trial,
+    fitted_errors,
+    gather,
+    merge_rounds,
+    row_keys,
+)
+from pqreg.partitioned.survey import Sample, rows_to_hold
+from pqreg.solvers.conditioning import chunked_triangle, find_basis, gram, qr_triangle
+from pqreg.solvers.quantile import QuantileSolver
+
+MOST_ROUNDS = 20
+#: Numbers gathered in one pass for all quantiles together, unless rounds fail to settle.
+_MOST_ENTRIES = 2**24
+#: The sample spans no direction whose singular value is below this share of the largest.
+_UNSEEN = 1e-9
+#: A residual is known to this share of the terms that add up to it, and of the response's spread.
+_CANCELLATION, _RESOLUTION = 4e-15, 1e-12
+
+
+@dataclass(eq=False)
+class Equation:
+    """The search at one quantile."""
+
+    tau: float
+    #: The design columns in use, less any that prove aliased.
+    columns: Ints
+    #: Over all design columns.
+    coef: Floats
+    #: Where the rows behind `coef` were gathered.
+    trial: Trial | None = None
+    #: Whether `coef` lies where those rows give the loss exactly.
+    is_settled: bool = False
+    #: Of the last small problem.
+    gap: float = 0.0
+
+
+class Search:
+    """Starts each equation at the sample's fit, and improves those that are not settled."""
+
+    def __init__(
+        self, data: BlockPasses, sample: Sample, taus: Floats, columns: list[Ints]
+    ) -> None:
+        self._data, self._sample = data, sample
+        self.n_rounds = 0
+        X, shares = sample.X, sample.weights / sample.weights.sum()
+        #: Rows that span what the sample and the rows gathered so far do.
+        self.anchor = chunked_triangle(X, shares, np.ones(X.shape[1]))
+        self._sizes = np.linalg.norm(self.anchor, axis=0)
+        self._spread = response_scaling(sample.y, shares)[1]
+        self.equations = [
+            Equation(tau, own, self._fit_sample(tau, own, shares))
+            for tau, own in zip(taus.tolist(), columns, strict=True)
+        ]
+        residuals = [self.sample_residuals(equation.coef) for equation in self.equations]
+        self.metric = _metric(sample, self.anchor, residuals)
+        self._errors = fitted_errors(X, self.metric)
+
+    def rounding(self, coef: Floats) -> float:
+        return float(_CANCELLATION * self._sizes @ np.abs(coef) + _RESOLUTION * self._spread)
+
+    def sample_residuals(self, coef: Floats) -> Floats:
+        residuals = self._sample.y - self._sample.X @ coef
+        return np.where(np.abs(residuals) <= self.rounding(coef), 0.0, residuals)
+
+    def _first(self, columns: Ints) -> Ints:
+        """The intercept's position, which is never the one dropped among aliased columns."""
+        return np.flatnonzero(columns == self._sample.intercept)
+
+    def _fit_sample(self, tau: float, columns: Ints, shares: Floats) -> Floats:
+        sample, coef = self._sample, np.zeros(self._sample.X.shape[1])
+        basis = find_basis(sample.X[:, columns], shares, self._first(columns))
+        if len(basis.kept):
+            solution = QuantileSolver(basis.Z, sample.y, tau, shares, basis.norm).solve()
+            coef[columns[basis.kept]] = basis.to_original(solution.coef)
+        return coef
+
+    def settle(self) -> None:
+        while self.n_rounds < MOST_ROUNDS:
+            unsettled = [equation for equation in self.equations if not equation.is_settled]
+            if not unsettled:
+                return
+            n_rows, width = self._data.n_rows, self._sample.X.shape[1]
+            budget = min(1.5 * rows_to_hold(n_rows, width), _MOST_ENTRIES / width / len(unsettled))
+            budget *= 1.5 ** min(max(0, self.n_rounds - 2), 4)
+            trials = [self._trial(equation, budget) for equation in unsettled]
+            found = self._data.run(
+                partial(gather, trials, self.metric, self.n_rounds), merge_rounds
+            )
+            if not self.n_rounds:
+                self._products = found.products / found.weight
+            self.n_rounds += 1
+            for equation, trial in zip(unsettled, trials, strict=True):
+                self._advance(equation, trial, found.by_trial.pop(0))
+
+    def _trial(self, equation: Equation, budget: float) -> Trial:
+        """The trial at which, by the sample, about `budget` rows will be gathered."""
+        sample, residuals = self._sample, self.sample_residuals(equation.coef)
+        tied, cells = residuals == 0, None
+        if sample.counts[tied].sum() > budget:
+            keys = row_keys(sample.X[tied], self.metric)
+            _, first, repeats = np.unique(keys, return_index=True, return_counts=True)
+            # A row seen once in the sample stands for others that differ from it.
+            if sample.counts[tied][first[repeats == 1]].sum() > budget:
+                cells = self._cells(equation, residuals)
+        movable = ~tied & (self._errors > 0)
+        distances = np.abs(residuals[movable]) / self._errors[movable]
+        radius = _radius(distances, sample.counts[movable], budget)
+        return Trial(equation.tau, equation.coef, radius, self.rounding(equation.coef), cells)
+
+    def _cells(self, equation: Equation, residuals: Floats) -> Cells:
+        """The tied rows' duals must cancel the others' slope. Cells are cut finely along the
+        direction in which the shortest such duals vary, and coarsely along random ones."""
+        sample, tied = self._sample, residuals == 0
+        whitened, weights = sample.X @ self.metric, sample.weights
+        slope = (weights * np.where(tied, equation.tau - 0.5, equation.tau - (residuals < 0))) @ (
+            whitened
+        )
+        main = np.linalg.lstsq(gram(whitened[tied], weights[tied]), slope, rcond=1e-10)[0]
+        n_cuts = min(8 + self.n_rounds, 14)
+        cuts = np.random.default_rng(self.n_rounds).normal(size=(len(main), n_cuts))
+        directions = self.metric @ np.column_stack([main, cuts])
+        along = sample.X[tied] @ directions
+        steps = np.quantile(along[:, 0], np.linspace(0, 1, 33)[1:-1])
+        return Cells(directions, np.median(along[:, 1:], axis=0), steps)
+
+    def _advance(self, equation: Equation, trial: Trial, gathered: Gathered) -> None:
+        rows, tied, tau = gathered.rows, gathered.tied.sums, trial.tau
+        X = np.vstack([rows[:, 2:], tied[:, 1:] / tied[:, :1]])
+        weights, residuals = np.r_[rows[:, 0], tied[:, 0]], np.r_[rows[:, 1], np.zeros(len(tied))]
+        slope = gathered.slope - (rows[:, 0] * (tau - (rows[:, 1] < 0))) @ rows[:, 2:]
+        if len(X):
+            seen = chunked_triangle(X, np.full(len(X), 1 / len(X)), np.ones(X.shape[1]))
+            self.anchor = qr_triangle(np.vstack([self.anchor, seen]))
+        equation.columns, back = self.basis(equation.columns)
+        step = np.zeros(len(slope))
+        if len(equation.columns):
+            Z, along = X[:, equation.columns] @ back, slope[equation.columns] @ back
+            coef, equation.gap = _minimize(Z, residuals, weights, tau, along, self._spread)
+            step[equation.columns] = back @ coef
+
+        moves = X @ step
+        stays_near = (np.abs(moves) <= trial.radius * fitted_errors(X, self.metric)).all()
+        splits_cells = trial.cells is not None and np.abs(moves[len(rows) :]).max() > trial.rounding
+        equation.trial, equation.is_settled = trial, bool(stays_near and not splits_cells)
+        losses = check_loss(residuals, tau) - check_loss(residuals - moves, tau)
+        if not equation.is_settled and weights @ losses + slope @ step <= 1e-13 * (
+            weights @ np.abs(moves)
+        ):
+            equation.is_settled = True  # The trial is itself one of several minima.
+        else:
+            equation.coef = trial.coef + step
+
+    def orthonormal(self) -> tuple[Floats, Floats]:
+        """Matrices A and B such that ``U = X A`` is orthonormal over all rows, and ``X = U B``."""
+        columns, back = self.basis(np.arange(len(self.metric)))
+        rough = np.zeros((len(self.metric), len(columns)))
+        rough[columns] = back
+        whitened = np.linalg.solve(self.metric, rough)
+        values, vectors = np.linalg.eigh(whitened.T @ self._products @ whitened)
+        forth = rough @ vectors / np.sqrt(np.maximum(values, 1e-12 * values.max(initial=0)))
+        return forth, np.linalg.lstsq(self.anchor @ forth, self.anchor, rcond=None)[0]
+
+    def basis(self, columns: Ints) -> tuple[Ints, Floats]:
+        """The columns that are not aliased, and the matrix that makes them orthonormal."""
+        if len(columns):
+            shares = np.full(len(self.anchor), 1 / len(self.anchor))
+            columns = columns[
+                find_basis(self.anchor[:, columns], shares, self._first(columns)).kept
+            ]
+        if not len(columns):
+            return columns, np.zeros((0, 0))
+        return columns, linalg.solve_triangular(
+            qr_triangle(self.anchor[:, columns]), np.eye(len(columns))
+        )
+
+
+def _minimize(
+    Z: Floats, residuals: Floats, weights: Floats, tau: float, slope: Floats, spread: float
+) -> tuple[Floats, float]:
+    """Minimize ``sum weights rho(residuals - Z b) - slope'b``, and give the gap.
+
+    The linear term is one more row, which lies far above any fit that is near the others.
+    """
+    total = weights.sum() or 1.0
+    height = 10 * max(np.abs(residuals).max(initial=0), spread) / tau
+    solver = QuantileSolver(
+        np.vstack([Z, slope / (tau * total)]), np.r_[residuals, height], tau, np.r_[weights, total]
+    )
+    solution = solver.solve(start=np.zeros(len(slope)))
+    return solution.coef, solution.gap
+
+
+def _radius(distances: Floats, counts: Floats, budget: float) -> float:
+    """The radius at which `budget` rows are gathered; each distance stands for `counts` rows."""
+    if not len(distances):
+        return 1e100
+    if counts.sum() <= budget:
+        return 1e6 * float(distances.max())
+
+    def excess(log_radius: float) -> float:
+        return float(counts @ np.minimum(1, np.exp(log_radius) / distances) ** 2 - budget)
+
+    ends = np.log(distances.min()) - 20, np.log(distances.max()) + 1
+    return float(np.exp(optimize.brentq(excess, *ends, xtol=0.01)))
+
+
+def _metric(sample: Sample, triangle: Floats, residuals: list[Floats]) -> Floats:
+    """A root of the rough covariance of the sample's fit, for all quantiles alike.
+
+    Rows with a wide spread or a rare value then get a wide band. In a direction that the sample
+    lacks, the fit is unknown, and every row is gathered.
+    """
+    sizes = np.linalg.norm(triangle, axis=0)
+    unit = 1 / np.where(sizes > 0, sizes, 1.0)
+    _, lengths, directions = np.linalg.svd(triangle * unit)
+    rank = np.count_nonzero(lengths > _UNSEEN * lengths[0])
+    seen = unit[:, None] * directions[:rank].T / lengths[:rank]
+    U, shares = sample.X @ seen, sample.weights / sample.weights.sum()
+    values, vectors = np.linalg.eigh(gram(U, shares**2))
+    root = scores_root = vectors * np.sqrt(np.maximum(values, 0))
+    for _ in range(3 if rank else 0):
+        errors = fitted_errors(U, root)
+        errors = np.where(errors > 0, errors, np.inf)
+        distances = [np.abs(own) / errors for own in residuals]
+        is_near = np.mean([own <= np.quantile(own, 0.1) for own in distances], axis=0)
+        density = np.maximum(is_near, 0.005) / errors
+        root = np.linalg.solve(gram(U, shares * density), scores_root)
+        root /= fitted_errors(U, root).mean()
+    return np.hstack([seen @ root, 1e6 * unit[:, None] * directions[rank:].T])
