@@ -5,8 +5,8 @@ first call raises the peak resident size. `gap` is the largest relative excess, 
 solver's objective above the lowest that any solver reached; one function computes it for all.
 
 The Python peers are scikit-learn, statsmodels, asgl and quantes. The R peers are quantreg,
-conquer, hqreg, hdqr, hrqglas, GPER and RIAQ. PQREG_MQR_LIBRARY may name a shared library compiled
-from the mqr authors' Fortran.
+conquer, FastSQR, hqreg, hdqr, hrqglas, GPER and RIAQ. PQREG_MQR_LIBRARY may name a shared library
+compiled from the mqr authors' Fortran.
 """
 
 import argparse

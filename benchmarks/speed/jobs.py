@@ -38,6 +38,7 @@ def _lasso(n: int, p: int, target: float, sklearn_target: float | None = None) -
         problems.lasso_objective,
         "pqreg_lasso",
         [
+            Solver("FastSQR", "R", "fastsqr_lasso", 3),
             Solver("hqreg", "R", "hqreg_lasso", target),
             Solver("hdqr", "R", "hdqr_lasso", target),
             Solver("conquer", "R", "conquer_lasso", target),
@@ -48,11 +49,41 @@ def _lasso(n: int, p: int, target: float, sklearn_target: float | None = None) -
     )
 
 
+def _dense(n: int, p: int, conquer_target: float) -> Job:
+    return Job(
+        f"unpenalized, {n:,} x {p:,}",
+        partial(problems.linear, n, p),
+        problems.lasso_objective,
+        "pqreg_plain",
+        [
+            Solver("conquer", "R", "conquer_plain", conquer_target),
+            Solver("quantreg fn", "R", "quantreg_interior"),
+        ],
+    )
+
+
 JOBS = {
     "lasso-200x1000": _lasso(200, 1000, target=10),
     "lasso-500x600": _lasso(500, 600, target=5, sklearn_target=1),
     "lasso-2000x100": _lasso(2000, 100, target=3),
     "lasso-5000x500": _lasso(5000, 500, target=3),
+    "lasso-1000x10000": Job(
+        "lasso path, 50 values, 1000 x 10000",
+        partial(problems.lasso, 1000, 10_000),
+        problems.lasso_objective,
+        "pqreg_lasso",
+        [Solver("FastSQR", "R", "fastsqr_lasso", 3)],
+    ),
+    "dense-20000x200": _dense(20_000, 200, conquer_target=1.5),
+    "dense-5000x1000": _dense(5000, 1000, conquer_target=0.5),
+    "process": Job(
+        "unpenalized, 99 quantiles, 50,000 x 20",
+        partial(problems.process, 50_000, 20),
+        problems.process_objective,
+        "pqreg_process",
+        [Solver("quantreg pfnb", "R", "quantreg_process", 10)],
+        equations=99,
+    ),
     "tall": Job(
         "unpenalized, 1,000,000 x 20",
         partial(problems.linear, 1_000_000, 20),

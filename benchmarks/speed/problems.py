@@ -52,6 +52,10 @@ def linear(n: int, p: int, tau: float = 0.5) -> Problem:
     return Problem(X, y, np.array([tau]), groups=np.arange(p) // GROUP_SIZE + 1)
 
 
+def process(n: int, p: int) -> Problem:
+    return replace(linear(n, p), tau=np.arange(1, 100) / 100)
+
+
 def lasso(n: int, p: int) -> Problem:
     problem = linear(n, p)
     return _with_grid(problem, np.abs(_quantile_scores(problem)).max(), 50)
@@ -90,6 +94,11 @@ def mqr_example() -> Problem:
 def lasso_objective(problem: Problem, lam: float, coef: Floats) -> float:
     loss = _check(_residuals(problem, coef[0]), problem.tau[0]).mean()
     return loss + lam * np.abs(coef[0, 1:]).sum()
+
+
+def process_objective(problem: Problem, lam: float, coef: Floats) -> float:
+    pairs = zip(coef, problem.tau, strict=True)
+    return sum(_check(_residuals(problem, equation), tau).mean() for equation, tau in pairs)
 
 
 def group_quantile_objective(problem: Problem, lam: float, coef: Floats) -> float:

@@ -33,6 +33,14 @@ need <- function(package) {
 }
 with_intercept <- function(intercept, slopes) rbind(as.vector(intercept), as.matrix(slopes))
 
+fastsqr_lasso <- function() {
+  need("myglmnet") # the name under which FastSQR installs
+  list(
+    function() myglmnet(X, y, family = "quantile", tau = tau, lambda = lam),
+    function(fit) with_intercept(fit$a0, fit$beta)
+  )
+}
+
 hqreg_lasso <- function() {
   need("hqreg")
   list(function() hqreg_raw(X, y, method = "quantile", tau = tau, lambda = lam), function(fit) fit$beta)
@@ -63,6 +71,18 @@ quantreg_plain <- function() {
   need("quantreg")
   design <- cbind(1, X)
   list(function() rq.fit.pfn(design, y, tau), function(fit) fit$coefficients)
+}
+
+quantreg_interior <- function() {
+  need("quantreg")
+  design <- cbind(1, X)
+  list(function() rq.fit.fnb(design, y, tau), function(fit) fit$coefficients)
+}
+
+quantreg_process <- function() {
+  need("quantreg")
+  design <- cbind(1, X)
+  list(function() rq.fit.pfnb(design, y, tau), function(fit) fit$coefficients)
 }
 
 conquer_plain <- function() {

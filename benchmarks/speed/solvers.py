@@ -57,6 +57,11 @@ def pqreg_plain(problem: Problem) -> Prepared:
     return lambda: pqreg.QuantReg(problem.y, exog).fit(problem.tau[0]), lambda fit: fit.coef
 
 
+def pqreg_process(problem: Problem) -> Prepared:
+    exog = _with_constant(problem)
+    return lambda: pqreg.QuantReg(problem.y, exog).fit(problem.tau), lambda fit: fit.coef.T
+
+
 def pqreg_riaq(problem: Problem) -> Prepared:
     exog = _with_constant(problem)
     return (
