@@ -1,4 +1,4 @@
-"""The pairs bootstrap of the oracle fit.
+"""The pairs bootstrap of the refit.
 
 A resample is a set of row weights, solved from the estimate. What does not depend on the weights
 is prepared once, so that threads spend their time in the solver, outside the interpreter's lock.
@@ -7,22 +7,26 @@ is prepared once, so that threads spend their time in the solver, outside the in
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import linalg
 
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.equations import System
+from pqreg.core.stacking import Stack, components, equation_rows
 from pqreg.core.structure import Estimate
 from pqreg.inference.choice import CovarianceChoice
-from pqreg.inference.fit import OracleFit, params_on
+from pqreg.inference.fit import params_on
 from pqreg.inference.splitting import Units
-from pqreg.inference.stacked import Component, triangle
 from pqreg.runtime.parallel import Workers
+from pqreg.solvers.conditioning import find_basis, qr_triangle
 from pqreg.solvers.least_squares import solve_asymmetric_least_squares
 from pqreg.solvers.quantile import QuantileSolver
 from pqreg.solvers.refit import refit
+
+if TYPE_CHECKING:
+    from pqreg.inference.fit import StackedFit
 
 #: The weight of a row that was not drawn. It matters only to a parameter that the resample leaves
 #: undetermined, and dropping that one would change the meaning of the others.
@@ -36,35 +40,18 @@ _PREPARED_ENTRIES, _DRAWN_ENTRIES = 2**23, 2**18
 Draws = tuple[Floats, int]
 
 
-@dataclass(frozen=True, eq=False)
 class _Regression:
-    """A component's equations as one regression on orthonormal columns."""
+    """A component's equations as one regression on well-conditioned columns."""
 
-    component: Component
-    Z: Floats
-    y: Floats
-    tau: Floats
-    weights: Floats
-    #: The design's row behind each row.
-    rows: Ints
-    start: Floats
-
-    @classmethod
-    def of(cls, fit: OracleFit, component: Component) -> _Regression:
-        pieces = []
-        for e in component.equations:
-            part = fit.parts[e]
-            Z = part.panel.block(slice(None)) @ (part.basis @ part.link)
-            tau, rows = np.full(len(Z), fit.system.taus[e]), np.arange(fit.design.n_rows)
-            pieces.append((Z, fit.y(e), tau, fit.shares[e] * fit.weights(e), part.panel.pick(rows)))
-        Z, y, tau, weights, rows = map(np.concatenate, zip(*pieces, strict=True))
-        start = linalg.solve_triangular(component.back, fit.estimate.params[component.params])
-        return cls(component, Z, y, tau, weights / weights.sum(), rows, start)
+    def __init__(self, stack: Stack, estimate: Estimate) -> None:
+        self.stack, self.rows = stack, stack.rows
+        self.basis = find_basis(stack.matrix(), stack.weights, np.empty(0, np.intp))
+        self.params = stack.component.params[self.basis.kept]
+        self.start = self.basis.from_original(estimate.params[self.params])
 
     def solve(self, loss: str, counts: Floats) -> Draws:
-        Z, y, tau, start = self.Z, self.y, self.tau, self.start
-        norm = np.full(len(start), 1 / np.sqrt(len(y)))
-        weights = counts.take(self.rows, axis=1) * self.weights
+        Z, y, tau, norm = self.basis.Z, self.stack.y, self.stack.tau, self.basis.norm
+        start, weights = self.start, counts.take(self.rows, axis=1) * self.stack.weights
         coefs, unsolved = np.empty((len(counts), len(start))), np.arange(len(counts))
         if loss == "expectile" and weights.size * len(start) <= _PREPARED_ENTRIES:
             coefs, unsolved = self._expectiles_at_once(weights)
@@ -76,18 +63,19 @@ class _Regression:
                 else solve_asymmetric_least_squares(Z, y, tau, weights[k], norm, start)
             )
             coefs[k], stopped = solution.coef, stopped + (not solution.converged)
-        return coefs @ self.component.back.T, stopped
+        return self.basis.to_original(coefs.T).T, stopped
 
     def _expectiles_at_once(self, weights: Floats) -> tuple[Floats, Ints]:
         """Newton steps for many resamples in a few large products, and those left unsettled.
 
         A step that changes no residual's sign is exact.
         """
-        Z, columns, residuals = self.Z, np.ascontiguousarray(self.Z.T), self.y - self.Z @ self.start
+        Z, tau = self.basis.Z, self.stack.tau
+        columns, residuals = np.ascontiguousarray(Z.T), self.stack.y - Z @ self.start
         moves, unsettled = np.zeros((len(weights), Z.shape[1])), np.arange(len(weights))
         above = (residuals > 0)[None]
         for _ in range(_JOINT_STEPS):
-            weighted = (weights * np.abs(self.tau - ~above))[:, None] * columns
+            weighted = (weights * np.abs(tau - ~above))[:, None] * columns
             solved = np.linalg.solve(weighted @ Z, weighted @ residuals[:, None])[..., 0]
             moves[unsettled], before, above = solved, above, residuals > solved @ columns
             changed = (above != before).any(axis=1)
@@ -115,9 +103,9 @@ class _Resampler:
         return _joined([solve(np.maximum(counts, _TRACE_WEIGHT)) for counts in weights])
 
     def _solve_prepared(self, counts: Floats) -> Draws:
-        params, stopped = np.empty((len(counts), len(self.estimate.params))), 0
+        params, stopped = np.zeros((len(counts), len(self.estimate.params))), 0
         for regression in self.regressions or ():
-            params[:, regression.component.params], own = regression.solve(self.system.loss, counts)
+            params[:, regression.params], own = regression.solve(self.system.loss, counts)
             stopped += own
         return params, stopped
 
@@ -139,17 +127,31 @@ def _joined(draws: list[Draws]) -> Draws:
     return np.vstack([params for params, _ in draws]), sum(stopped for _, stopped in draws)
 
 
-def bootstrap_root(fit: OracleFit, choice: CovarianceChoice, workers: Workers) -> Floats:
+def _prepare(design: Design, system: System, estimate: Estimate) -> list[_Regression] | None:
+    """None where a dense copy would cost too much, or `refit` has a faster route."""
+    if design.absorbed:
+        return None
+    rows, stacks, entries = equation_rows(design, system), [], 0
+    for component in components(estimate.structure, system):
+        if len(component.params):
+            stacks.append(stack := Stack(design, system, component, rows))
+            entries += stack.shape[0] * (stack.shape[1] + 4)
+        if entries > _PREPARED_ENTRIES:
+            return None
+    return [_Regression(stack, estimate) for stack in stacks]
+
+
+def bootstrap_root(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Floats:
     """A square root of the covariance of the parameters over resamples."""
-    components = [component for component in fit.stacked.components if len(component.params)]
-    entries = sum(fit.n_rows(each.equations) * (len(each.params) + 4) for each in components)
-    regressions = None
-    if entries <= _PREPARED_ENTRIES:
-        regressions = [_Regression.of(fit, component) for component in components]
-    units = Units.of(fit.design, choice.clusters, choice.seed)
+    regressions = _prepare(fit.design, fit.system, fit.estimate)
+    clusters = choice.clusters
+    if clusters is None and fit.design.absorbed:
+        # Drawing single rows is not valid in a short panel.
+        clusters = fit.design.absorbed[0].codes
+    units = Units.of(fit.design, clusters, choice.seed)
     resampler = _Resampler(fit.design, fit.system, fit.estimate, regressions, units, choice.seed)
     tasks = _batches(range(choice.reps), -(-choice.reps // _MOST_TASKS))
     params, stopped = _joined(workers.map(resampler, tasks, "bootstrap"))
     if stopped:
-        fit.doubt(f"The solver stopped early {stopped} times in {choice.reps} resamples.")
-    return triangle(params - params.mean(axis=0)).T / np.sqrt(choice.reps - 1)
+        fit.add_note(f"The solver stopped early {stopped} times in {choice.reps} resamples.")
+    return qr_triangle(params - params.mean(axis=0)).T / np.sqrt(choice.reps - 1)

@@ -25,6 +25,8 @@ class Basis:
     #: The weighted root mean square of each column of `Z`.
     norm: Floats
     kept: Ints
+    #: The upper Cholesky factor of the weighted cross products of ``Z / norm``, if it has one.
+    factor: Floats | None
     triangle: Floats | None = None
 
     def to_original(self, coef: Floats) -> Floats:
@@ -89,9 +91,9 @@ def _independent(R: Floats, order: Ints) -> Ints:
     return np.sort(np.array(kept, dtype=np.intp))
 
 
-def _well_apart(correlation: Floats) -> bool:
-    factor, failed = linalg.lapack.dpotrf(correlation)
-    return not failed and factor.diagonal().min(initial=1) > _WELL_APART
+def _factor_if_well_apart(correlation: Floats) -> Floats | None:
+    factor, failed = linalg.lapack.dpotrf(correlation.T)
+    return factor if not failed and factor.diagonal().min(initial=1) > _WELL_APART else None
 
 
 def find_basis(Z: Matrix, weights: Floats, preferred: Ints) -> Basis:
@@ -104,16 +106,17 @@ def find_basis(Z: Matrix, weights: Floats, preferred: Ints) -> Basis:
     unit = np.divide(1, norm, out=np.zeros(len(norm)), where=norm > 0)
     correlation = products * unit * unit[:, None]
     everything = np.arange(len(norm))
-    if _well_apart(correlation):
-        return Basis(Z, norm, everything)
+    if (factor := _factor_if_well_apart(correlation)) is not None:
+        return Basis(Z, norm, everything, factor)
 
     Z = Z.toarray() if isinstance(Z, MeanAndScale) else Z
     R = chunked_triangle(Z, weights, unit)
     kept = _independent(R, np.concatenate([preferred, np.setdiff1d(everything, preferred)]))
-    if sparse.issparse(Z) or not len(kept) or _well_apart(correlation[np.ix_(kept, kept)]):
-        return Basis(Z[:, kept], norm[kept], kept)
+    factor = _factor_if_well_apart(correlation[np.ix_(kept, kept)]) if len(kept) else None
+    if sparse.issparse(Z) or not len(kept) or factor is not None:
+        return Basis(Z[:, kept], norm[kept], kept, factor)
     triangle = qr_triangle(R[:, kept]) * norm[kept]
     orthonormal = np.empty((len(weights), len(kept)))
     for chunk in row_chunks(*orthonormal.shape):
         orthonormal[chunk] = linalg.solve_triangular(triangle, Z[chunk, kept].T, trans="T").T
-    return Basis(orthonormal, np.ones(len(kept)), kept, triangle)
+    return Basis(orthonormal, np.ones(len(kept)), kept, np.eye(len(kept)), triangle)

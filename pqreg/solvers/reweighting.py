@@ -18,6 +18,7 @@ import numpy as np
 
 from pqreg.core.arrays import Bools, Floats
 from pqreg.core.problem import Problem
+from pqreg.core.structure import Estimate
 from pqreg.runtime.parallel import SERIAL, Workers
 from pqreg.solvers.path import Candidate, PathSolver, geometric_grid
 from pqreg.solvers.quantile import QuantileSolver
@@ -29,7 +30,7 @@ _WORTH_A_THREAD = 100_000
 
 
 class Rule(ABC):
-    """A penalty on coefficients (equations x columns), and its tangent's slopes."""
+    """A penalty on coefficients (equations x columns), and its LLA weights."""
 
     #: The first lasso's weights at strength 1: 0 for unpenalized, infinite for excluded.
     unit_weights: Floats
@@ -45,7 +46,7 @@ class Rule(ABC):
     def weights(self, coef: Floats, lam: float) -> Floats: ...
 
     def free(self, coef: Floats) -> Bools:
-        """The coefficients that the oracle fit estimates."""
+        """The coefficients that the refit estimates."""
         return coef != 0
 
 
@@ -115,15 +116,21 @@ class ReweightedPath(PathSolver):
 
     def __init__(self, problem: Problem, rule: Rule, workers: Workers = SERIAL) -> None:
         self._problem, self._rule, self._workers = problem, rule, workers
-        self._first = Lassos(problem, workers)
+        self._first = self._new_lassos()
+
+    def _new_lassos(self) -> Lassos:
+        return Lassos(self._problem, self._workers)
+
+    def _estimate(self, coef: Floats) -> Estimate:
+        return self._problem.estimate(coef.T, self._rule.free(coef).T)
 
     @cached_property
     def _later(self) -> Lassos:
         # Reweighted solutions are nearer to each other than to the first lasso's.
-        return Lassos(self._problem, self._workers)
+        return self._new_lassos()
 
     def default_grid(self) -> Floats:
-        """From the empty model to a strength at which most idle columns would enter."""
+        """From the empty model to a strength at which most null predictors would enter."""
         weights = self._rule.unit_weights
         noise = noise_scores(self._problem)
         scores = self._first.null_scores(weights > 0)
@@ -142,12 +149,10 @@ class ReweightedPath(PathSolver):
         penalized = rule.unit_weights > 0
         for lam in map(float, grid):
             fit = self.solve(lam, start)
-            free = rule.free(fit.coef)
             objective = fit.loss + rule.value(fit.coef, lam)
-            estimate = self._problem.estimate(fit.coef.T, free.T)
-            yield Candidate(lam, estimate, objective, fit.gap, fit.converged)
+            yield Candidate(lam, self._estimate(fit.coef), objective, fit.gap, fit.converged)
             if not (rule.is_lasso or rule.zero_absorbs):
-                is_large = (free & penalized).sum(axis=1).max() > n / np.log(n)
+                is_large = (rule.free(fit.coef) & penalized).sum(axis=1).max() > n / np.log(n)
                 start = fit.coef if is_large else None
 
     def solve(self, lam: float, start: Floats | None = None) -> LassoFit:
