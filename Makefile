@@ -75,12 +75,17 @@ clean:
 	rm -rf .venv build dist docs/_build *.egg-info pqreg/_kernels/*.so
 
 .venv/pyvenv.cfg:
-	$(PYTHON) -m venv .venv
+	@echo "Making a virtual environment in .venv"
+	@$(PYTHON) -m venv .venv
 
 .venv/built: $(BUILD_INPUTS) | .venv/pyvenv.cfg
-	"$(BIN)/python" -m pip install --quiet --editable .
-	touch $@
+	@echo "Installing the dependencies and compiling the kernels. This takes about three minutes, once."
+	@"$(BIN)/python" -m pip install --quiet --editable .
+	@echo "The kernels are compiled."
+	@touch $@
 
-.venv/developer: $(BUILD_INPUTS) | .venv/pyvenv.cfg
-	"$(BIN)/python" -m pip install --quiet --editable ".[dev]"
-	touch $@ .venv/built
+# pqreg is installed by now, so pip adds only what the extra needs, and compiles nothing.
+.venv/developer: .venv/built
+	@echo "Installing the tools for tests, checks and the manual"
+	@"$(BIN)/python" -m pip install --quiet "pqreg[dev]"
+	@touch $@
