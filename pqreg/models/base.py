@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, NoReturn, TypeVar, get_args
+from typing import Any, ClassVar, NoReturn, TypeVar, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,11 +25,13 @@ from pqreg.errors import (
     warn,
 )
 from pqreg.formula.read import read_formula
+from pqreg.formula.variables import caller_namespace
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.double import select_twice
 from pqreg.inference.estimators import read_covariance
 from pqreg.inference.splitting import split_rows
 from pqreg.inputs.dataset import Dataset
+from pqreg.inputs.table import is_dask_frame
 from pqreg.models.fit_options import (
     ByColumn,
     CovType,
@@ -79,6 +81,8 @@ class Model(ABC):
     _takes_experiments: ClassVar[bool] = False
     #: Whether the solver reads a sparse `exog` as it is.
     _keeps_sparse: ClassVar[bool] = False
+    #: Whether a formula's data may be a Dask DataFrame.
+    _reads_partitions: ClassVar[bool] = False
 
     fit: Callable[..., Results]
 
@@ -100,6 +104,12 @@ class Model(ABC):
 
     @classmethod
     def _from_formula(cls: type[SomeModel], formula: str, data: Any, **options: Any) -> SomeModel:
+        if cls._reads_partitions and is_dask_frame(data):
+            from pqreg.partitioned.model import PartitionedQuantReg
+
+            return cast(
+                SomeModel, PartitionedQuantReg(formula, data, caller_namespace(3), **options)
+            )
         model = cls.__new__(cls)
         # Above this frame are the formula function, its wrapper, and then the user.
         model._accept(read_formula(formula, data, depth=3, **options))

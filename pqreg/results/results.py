@@ -18,6 +18,7 @@ from pqreg.inference.choice import read_reps
 from pqreg.inference.estimators import CovType, read_covariance
 from pqreg.inference.splitting import Units
 from pqreg.inference.stability import Retuner, Stability, assess_stability
+from pqreg.inputs.table import is_dask_frame
 from pqreg.results import hypotheses, storage
 from pqreg.results.archive import FilePath
 from pqreg.results.path import Path
@@ -194,7 +195,8 @@ class Results:
         Parameters
         ----------
         data : DataFrame, dict or array, optional
-            New rows, in the form that the model was given. By default, the fitted rows.
+            New rows, in the form that the model was given. By default, the fitted rows. A Dask
+            DataFrame gives lazy predictions.
         groups, experiments : str or array, optional
             Each new row's data set, for `riaq` and `mqr`, where `data` has no column that says.
         rearrange : bool
@@ -207,6 +209,11 @@ class Results:
             and a row of `mqr` the quantiles of its own experiment. A row with a missing value
             gets NaN. The expectile of `cogper` is the sum of its "mean" and "scale" columns.
         """
+        if is_dask_frame(data):
+            from pqreg.partitioned.predict import predict_lazily
+
+            options = {"groups": groups, "experiments": experiments, "rearrange": rearrange}
+            return predict_lazily(self._state, data, **options)
         rows = self._state.rows(data, groups, experiments)
         values = rows.predict(self._state.estimate)
         if rearrange:

@@ -92,6 +92,11 @@ class FitState:
 
     def design_for(self, purpose: str) -> Design:
         """The design, which must still have its rows."""
+        if self.record.n_passes:
+            raise DataError(
+                f"A fit on a Dask DataFrame holds no rows, so it lacks them for {purpose}. Give "
+                "the frame to predict, or cov_type to fit."
+            )
         if self.record.design.n_rows == 0:
             raise DataError(
                 f"This result was saved with remove_data=True, so it lacks the rows for {purpose}."

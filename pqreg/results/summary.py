@@ -45,6 +45,8 @@ def _data_facts(state: FitState) -> list[tuple[str, Cell]]:
         ("Response", name_list(design.responses)),
         ("Rows", f"{rows} ({causes})" if causes else rows),
     ]
+    if state.record.n_passes:
+        facts.append(("Passes", f"{state.record.n_passes} over a Dask DataFrame"))
     counts = [state.facts.equation_rows[members[0]] for members in system.data_sets()]
     if len(counts) > 1:
         sizes = f"{min(counts):,}" + (f" to {max(counts):,}" if min(counts) < max(counts) else "")
@@ -154,6 +156,12 @@ def _selection_notes(record: Record) -> list[str]:
     if record.selection == "double":
         return [validity_note(record.design)]
     confounding = confounding_note(record.design, record.method)
+    if record.selection == "split" and record.n_passes:
+        return [
+            f"The structure was selected on a random sample. The {record.n_selection_rows:,} rows "
+            "set aside for it took no part in this exact refit, so it has the errors of a split.",
+            *confounding,
+        ]
     if record.selection == "split":
         return [
             f"The structure was selected on {record.n_selection_rows:,} other rows, so these "
