@@ -8,6 +8,7 @@ from typing import Any, get_args
 
 from numpy.typing import ArrayLike
 
+from pqreg.core.arrays import Floats
 from pqreg.core.design import Design
 from pqreg.core.equations import System, one_per_tau
 from pqreg.core.penalties import GroupPenalty, make_penalty, resolve_concavity
@@ -32,6 +33,7 @@ from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Select
+from pqreg.selection.terms import group_factors
 from pqreg.solvers.blocks import GroupWeights, read_group_weights
 from pqreg.solvers.path import PathSolver
 from pqreg.solvers.sparse_group.path import SparseGroupPath
@@ -49,6 +51,13 @@ class AsglqrMethod(Method):
 
     def system(self, design: Design) -> System:
         return one_per_tau(self.tau)
+
+    @property
+    def selects_members(self) -> bool:
+        return self.alpha < 1
+
+    def penalty_factors(self, design: Design) -> Floats:
+        return group_factors(design, self.group_weights, self.alpha)
 
     def settings(self) -> dict[str, str]:
         return {"alpha": f"{self.alpha:g}", "Weights": "adaptive" if self.adaptive else "fixed"}
@@ -141,7 +150,7 @@ class ASGLQR(Model):
         progress: bool | None = None,
         random_state: int = 0,
     ) -> Results:
-        """Fit the model. `lam` is chosen by BIC unless you say otherwise.
+        """Fit the model. `lam` is chosen by EBIC unless you say otherwise.
 
         Parameters
         ----------

@@ -27,6 +27,7 @@ from pqreg.models.fit_options import (
 from pqreg.models.gper import Algorithm, GperMethod, GroupExpectileModel
 from pqreg.models.keywords import explain_slips
 from pqreg.models.options import read_number
+from pqreg.models.tuning_options import with_forward_test
 from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
@@ -108,6 +109,7 @@ class COGPER(GroupExpectileModel):
         penalty_factor: ByColumn | None = None,
         select: Select | None = None,
         cv: object = None,
+        forward_test: bool | None = None,
         max_size: int | None = None,
         screen: int | None = None,
         standardize: bool = True,
@@ -119,7 +121,7 @@ class COGPER(GroupExpectileModel):
         progress: bool | None = None,
         random_state: int = 0,
     ) -> Results:
-        """Fit the model. `lam` is chosen by 5-fold cross-validation unless you say otherwise.
+        """Fit the model. `lam` is chosen by EBIC unless you say otherwise.
 
         Parameters
         ----------
@@ -132,11 +134,16 @@ class COGPER(GroupExpectileModel):
             The weight of the mean's loss.
         penalty, method, group_weights : optional
             As for `GPER.fit`. They apply to the mean and to the scale.
+        forward_test : bool, optional
+            Once another rule than "ebic" has chosen, add the groups that a score test finds on all
+            rows. By default this is done on the default grid, except after "cv1se".
         {concavity}
         {fit_parameters}
         """
+        taus = self._read_taus(tau, q)
+        checked = self._method(taus, penalty, a, method, group_weights, nu, lam_scale)
         return self._fit(
-            self._method(self._read_taus(tau, q), penalty, a, method, group_weights, nu, lam_scale),
+            with_forward_test(checked, forward_test),
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
             SelectionOptions(select, cv, max_size, screen, refit),
             InferenceOptions(inference, cov_type, cov_kwds, random_state),

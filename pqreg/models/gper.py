@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 
 from numpy.typing import ArrayLike
 
+from pqreg.core.arrays import Floats
 from pqreg.core.design import Design
 from pqreg.core.equations import System, one_per_tau
 from pqreg.core.penalties import GroupPenalty, make_penalty, resolve_concavity
@@ -26,11 +27,13 @@ from pqreg.models.fit_options import (
     SelectionOptions,
 )
 from pqreg.models.keywords import explain_slips
+from pqreg.models.tuning_options import with_forward_test
 from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.method import Method, Search
 from pqreg.selection.outcome import Select
+from pqreg.selection.terms import group_factors
 from pqreg.solvers.blocks import GroupWeights, read_group_weights
 from pqreg.solvers.expectile_path import ExpectilePath
 from pqreg.solvers.path import Candidate, PathSolver
@@ -42,7 +45,6 @@ Algorithm = Literal["direct", "lla"]
 class GperMethod(Method):
     name = "gper"
     title = "Group penalized expectile regression"
-    default_select = "cv"
     selects_blocks = True
 
     method: Algorithm
@@ -54,6 +56,13 @@ class GperMethod(Method):
     def solver(self, problem: Problem, workers: Workers) -> PathSolver:
         penalty = make_penalty(self.penalty, self.a)
         return ExpectilePath(problem, penalty, self.method == "lla", self.group_weights)
+
+    @property
+    def selects_members(self) -> bool:
+        return False
+
+    def penalty_factors(self, design: Design) -> Floats:
+        return group_factors(design, self.group_weights, 1.0)
 
     def unused_options(self, select: Select | None) -> list[str]:
         return ["method"] if self.method == "lla" and self.penalty == "lasso" else []
@@ -127,6 +136,7 @@ class GPER(GroupExpectileModel):
         penalty_factor: ByColumn | None = None,
         select: Select | None = None,
         cv: object = None,
+        forward_test: bool | None = None,
         max_size: int | None = None,
         screen: int | None = None,
         standardize: bool = True,
@@ -138,7 +148,7 @@ class GPER(GroupExpectileModel):
         progress: bool | None = None,
         random_state: int = 0,
     ) -> Results:
-        """Fit the model. `lam` is chosen by 5-fold cross-validation unless you say otherwise.
+        """Fit the model. `lam` is chosen by EBIC unless you say otherwise.
 
         Parameters
         ----------
@@ -147,15 +157,19 @@ class GPER(GroupExpectileModel):
         penalty : {"scad", "lasso", "mcp"}
             The penalty on each group's norm. `a` defaults to 4 for "scad" and 3 for "mcp".
         method : {"direct", "lla"}
-            Block descent on the penalty itself, or on a sequence of its tangents.
+            Block descent on the penalty itself, or on a sequence of its linear approximations.
         group_weights : sequence or dict, optional
             Replaces the root of a group's size as its weight: a value for each penalized group,
             or values by group name. A weight of 0 leaves a group unpenalized.
+        forward_test : bool, optional
+            Once another rule than "ebic" has chosen, add the groups that a score test finds on all
+            rows. By default this is done on the default grid, except after "cv1se".
         {concavity}
         {fit_parameters}
         """
+        checked = self._method(self._read_taus(tau, q), penalty, a, method, group_weights)
         return self._fit(
-            self._method(self._read_taus(tau, q), penalty, a, method, group_weights),
+            with_forward_test(checked, forward_test),
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
             SelectionOptions(select, cv, max_size, screen, refit),
             InferenceOptions(inference, cov_type, cov_kwds, random_state),

@@ -28,6 +28,12 @@ def read_path_tuning(path: PathOptions) -> Tuning:
     )
 
 
+def with_forward_test(method: Method, forward_test: bool | None) -> Method:
+    if forward_test is None:
+        return method
+    return replace(method, forward_test=read_flag("forward_test", forward_test))
+
+
 def read_tuning(
     path: PathOptions,
     selection: SelectionOptions,
@@ -44,7 +50,12 @@ def read_tuning(
         clusters=clusters,
     )
     grid, select, cv, max_size = tuning.grid, selection.select, selection.cv, selection.max_size
-    choosing = {"select": select, "cv": cv, "max_size": max_size}
+    choosing = {
+        "select": select,
+        "cv": cv,
+        "max_size": max_size,
+        "forward_test": method.forward_test,
+    }
     if method.penalty is None:
         reason = "without a penalty; give penalty='lasso', 'alasso', 'scad' or 'mcp'"
         lam = grid if grid is not None and grid.any() else None
@@ -57,7 +68,10 @@ def read_tuning(
     if select is None:
         select = method.default_select if cv is None else "cv"
     check_choice("select", select, get_args(Select))
-    if select != "cv":
+    if select == "ebic" or not tuning.refit:
+        reason = "with select='ebic', which has its own" if tuning.refit else "with refit=False"
+        refuse_unused(reason, forward_test=method.forward_test)
+    if select not in ("cv", "cv1se"):
         refuse_unused(f"with select={select!r}", cv=cv)
     return replace(
         tuning,

@@ -30,11 +30,15 @@ class Path:
         chose among the candidates.
     criterion_se : ndarray or None
         The standard error of a cross-validated criterion over its folds.
+    bic : ndarray or None
+        Each candidate's BIC, where `riaq`'s search chose by another criterion.
     select : str or None
         The criterion's name.
     best : int or None
         The position of the chosen candidate.
     """
+
+    bic: Floats | None = None
 
     def __init__(
         self,
@@ -56,9 +60,9 @@ class Path:
     def _of(cls, record: Record) -> Path:
         design, outcome = record.design, record.outcome
         path = cls(design.columns, design.intercept, record.system, outcome.candidates)
-        path.criterion, path.criterion_se = (
+        path.criterion, path.criterion_se, path.bic = (
             None if values is None else values.copy()
-            for values in (outcome.criterion, outcome.criterion_se)
+            for values in (outcome.criterion, outcome.criterion_se, outcome.bic)
         )
         path.select, path.best = record.tuning.select, outcome.best
         path._follows_strengths = record.method.follows_strengths
@@ -68,6 +72,8 @@ class Path:
         return len(self._candidates)
 
     def __repr__(self) -> str:
+        if not self._follows_strengths:
+            return f"<pqreg.Path of {len(self)} structures>"
         return (
             f"<pqreg.Path of {len(self)} solutions, lam from {self.lam.max():.3g} "
             f"to {self.lam.min():.3g}>"
@@ -128,7 +134,7 @@ class Path:
     def to_frame(self) -> pd.DataFrame:
         """A row per solution, with everything but the coefficients."""
         others = self._candidates[0].other_strengths
-        names = ["lam", *others, "n_params", "objective", "gap", "criterion", "criterion_se"]
+        names = ["lam", *others, "n_params", "objective", "gap", "criterion", "criterion_se", "bic"]
         values = {name: getattr(self, name) for name in names}
         return pd.DataFrame({name: value for name, value in values.items() if value is not None})
 

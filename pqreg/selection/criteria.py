@@ -1,4 +1,4 @@
-"""Information criteria: the log of the total loss, plus a charge for the structure."""
+"""Information criteria: the log of the total loss, plus a complexity penalty."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ class Dimensions:
     n: float
     #: Predictors on offer, after any screen.
     p: int
-    #: Mean losses that the total adds up: 1 where the loss is pooled.
+    #: Mean losses that the total adds up.
     n_losses: int
     n_equations: int
     intercept: int | None
@@ -28,12 +28,12 @@ class Dimensions:
 
     @classmethod
     def of(cls, design: Design, system: System, p: int | None = None) -> Dimensions:
-        rows = [system.equations[members[0]].rows(design) for members in system.data_sets()]
+        rows = [system.rows_of(members, design) for members in system.samples()]
         counts = [design.n_rows if picked is None else len(picked) for picked in rows]
         return cls(
-            n=float(np.sum(counts) if system.pooled else np.mean(counts)),
+            n=float(np.mean(counts)),
             p=max(1, design.n_predictors if p is None else p),
-            n_losses=1 if system.pooled else len(system),
+            n_losses=len(system.regressions()),
             n_equations=len(system),
             intercept=design.intercept,
             loss=system.loss,
@@ -42,7 +42,7 @@ class Dimensions:
 
 @dataclass(frozen=True)
 class Criteria:
-    """The charges that models share. A paper with its own BIC overrides that one."""
+    """The complexity penalties that models share. A paper with its own BIC overrides that one."""
 
     dimensions: Dimensions
     #: MQBIC's multiplier; None for log(p) / 3.

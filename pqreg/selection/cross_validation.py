@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pqreg.core.arrays import Floats
 from pqreg.core.design import Design
@@ -12,7 +13,7 @@ from pqreg.core.equations import System
 from pqreg.core.scoring import Scorer
 from pqreg.errors import OptionError
 from pqreg.runtime.parallel import SERIAL, Workers
-from pqreg.selection.folds import random_folds
+from pqreg.selection.folds import folds_of
 from pqreg.selection.levels import average_unseen_levels
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Fold, Tuning
@@ -45,8 +46,8 @@ class _FoldTask:
         return np.array([sums[estimate] for estimate in estimates]), scorer.weight_totals
 
     def _require_rows(self, training: Design) -> None:
-        for equation in self.system.equations:
-            rows = equation.rows(training)
+        all_rows = self.system.rows_by_equation(training)
+        for equation, rows in zip(self.system.equations, all_rows, strict=True):
             if not (training.n_rows if rows is None else len(rows)):
                 raise OptionError(
                     f"A fold of cv holds out every row of {equation.label!r}, so none is left to "
@@ -64,9 +65,7 @@ def cross_validate(
     workers: Workers,
 ) -> tuple[Floats, Floats | None]:
     """Each candidate's total loss over all held-out rows, and its standard error over folds."""
-    folds = tuning.cv
-    if isinstance(folds, int):
-        folds = random_folds(design, folds, tuning.seed)
+    folds = folds_of(design, tuning)
     task = _FoldTask(design, system, method, tuning, candidates)
     sums, totals = map(np.array, zip(*workers.map(task, folds, "folds"), strict=True))
     losses = np.array([scorer.combine(row, totals.sum(axis=0)) for row in sums.sum(axis=0)])
@@ -77,3 +76,16 @@ def cross_validate(
         for fold, total in zip(sums, totals, strict=True)
     ]
     return losses, np.std(by_fold, axis=0, ddof=1) / np.sqrt(len(folds))
+
+
+def within_one_error(losses: Floats, errors: Floats | None, sizes: ArrayLike | None = None) -> int:
+    """The smallest candidate whose loss is within one standard error of the lowest, and of equally
+    small ones the first. Without `sizes`, candidates are taken to grow."""
+    if errors is None:
+        raise OptionError(
+            "select='cv1se' needs two folds or more for a standard error. With one validation "
+            "set, use select='cv'."
+        )
+    lowest = int(losses.argmin())
+    near = np.flatnonzero(losses <= losses[lowest] * (1 + 1e-10) + errors[lowest])
+    return int(near[0 if sizes is None else np.asarray(sizes)[near].argmin()])

@@ -1,12 +1,13 @@
 """Random orders and folds of the rows that do not depend on how the data was arranged."""
 
 import numpy as np
+import pandas as pd
 
 from pqreg.core.arrays import Floats, Ints, dense_block
 from pqreg.core.design import Design
 from pqreg.core.scaling import column_moments
 from pqreg.errors import OptionError
-from pqreg.selection.outcome import Fold
+from pqreg.selection.outcome import Fold, Tuning
 
 
 def _fitted_by_each_block(design: Design, target: Floats) -> Floats:
@@ -44,27 +45,50 @@ def shuffled_rows(design: Design, rng: np.random.Generator) -> Ints:
 
 
 def _strata(design: Design) -> Ints:
-    """Rows of one stratum share their experiment and have the same responses present."""
+    """Rows of one stratum share their experiment or absorbed unit, or have the same responses."""
     if design.experiment is not None:
         return design.experiment
+    if design.absorbed:
+        return max(design.absorbed, key=lambda factor: len(factor.labels)).codes
     if design.y.shape[1] == 1:
         return np.zeros(design.n_rows, dtype=np.intp)
     return np.unique(np.isnan(design.y), axis=0, return_inverse=True)[1].ravel()
 
 
-def random_folds(design: Design, count: int, seed: int) -> tuple[Fold, ...]:
-    """Folds that spread each experiment evenly. An experiment's only row is never held out."""
+def folds_of(design: Design, tuning: Tuning) -> tuple[Fold, ...]:
+    """The folds that the user gave, or else random ones."""
+    if isinstance(tuning.cv, int):
+        return random_folds(design, tuning.cv, tuning.seed, tuning.clusters)
+    return tuning.cv
+
+
+def random_folds(
+    design: Design, count: int, seed: int, clusters: Ints | None = None
+) -> tuple[Fold, ...]:
+    """Folds that keep clusters whole and spread each experiment evenly. A row or cluster that is
+    all of an experiment is never held out."""
     order = shuffled_rows(design, np.random.default_rng(seed))
-    strata = _strata(design)[order]
-    _, first, codes, sizes = np.unique(
-        strata, return_index=True, return_inverse=True, return_counts=True
-    )
-    dealt = order[np.argsort(first[codes], kind="stable")]
-    dealt = dealt[np.isin(dealt, order[sizes[codes] > 1])]
-    if len(dealt) < 2:
+    strata = _strata(design)
+    if clusters is not None and design.absorbed:
+        # A unit that is held out whole gets its effect from its own rows.
+        strata = np.zeros_like(strata)
+    # Numbered as they first appear, so that their labels do not matter.
+    strata = pd.factorize(strata[order])[0]
+    units = np.arange(len(order)) if clusters is None else pd.factorize(clusters[order])[0]
+    cell_strata, cell_units = np.divmod(np.unique(strata * len(order) + units), len(order))
+    is_needed = np.isin(cell_units, cell_units[np.bincount(cell_strata)[cell_strata] == 1])
+    dealt = pd.unique(cell_units[~is_needed])
+    if clusters is None and len(dealt) < 2:
         raise OptionError("Cross-validation needs at least 2 rows in one experiment.")
-    labels = np.full(design.n_rows, -1)
-    labels[dealt] = np.arange(len(dealt)) % count
+    if clusters is not None and len(dealt) < count:
+        raise OptionError(
+            f"Folds keep clusters whole, and only {len(dealt)} clusters can be held out, too few "
+            f"for {count} folds. Give cv a smaller count, or fold labels of your own."
+        )
+    fold_of_unit = np.full(units.max() + 1, -1)
+    fold_of_unit[dealt] = np.arange(len(dealt)) % count
+    labels = np.empty(design.n_rows, dtype=np.intp)
+    labels[order] = fold_of_unit[units]
     return folds_from_labels(labels)
 
 

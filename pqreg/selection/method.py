@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -16,7 +16,7 @@ from pqreg.core.problem import Problem
 from pqreg.core.structure import Structure
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Criteria, Dimensions
-from pqreg.selection.outcome import Select
+from pqreg.selection.outcome import Outcome, Select, Tuning
 from pqreg.solvers.path import Candidate, PathSolver
 
 
@@ -28,9 +28,9 @@ class Search:
     grid: Floats | None
     #: The cap on `Method.size`; infinite where there is none.
     max_size: float
-    #: The criterion's charge for a structure, which is added to the log of its loss.
+    #: The criterion's complexity penalty for a structure, which is added to the log of its loss.
     charge: Callable[[Structure], float]
-    #: Whether the criterion will be taken at the oracle fit or at the penalized one.
+    #: Whether the criterion will be taken at the refit or at the penalized one.
     refit: bool
     workers: Workers
 
@@ -44,7 +44,6 @@ class Method(ABC):
     name: ClassVar[str]
     #: Heads the summary.
     title: ClassVar[str]
-    default_select: ClassVar[Select] = "bic"
     #: Whether predictors enter by whole groups, so that screening must keep groups whole.
     selects_blocks: ClassVar[bool] = False
     #: Whether `search` gives ever larger models, so that tuning may stop well past the best.
@@ -56,6 +55,8 @@ class Method(ABC):
     tau: tuple[float, ...]
     penalty: str | None
     a: float | None
+    #: Whether `PathSolver.enlarged` follows tuning. None: only on the default grid.
+    forward_test: bool | None = field(default=None, kw_only=True)
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -68,6 +69,10 @@ class Method(ABC):
     def solver(self, problem: Problem, workers: Workers) -> PathSolver: ...
 
     @property
+    def default_select(self) -> Select:
+        return "ebic"
+
+    @property
     def tunes_second_strength(self) -> bool:
         """Whether there are candidates to choose among even when `lam` is one number."""
         return False
@@ -76,6 +81,24 @@ class Method(ABC):
     def follows_strengths(self) -> bool:
         """Whether candidates come from a grid of strengths, and so can be drawn against them."""
         return True
+
+    @property
+    def selects_members(self) -> bool:
+        """Whether a selected column or group may still be zero in some equations or columns."""
+        return True
+
+    @property
+    def ties_equations(self) -> bool:
+        """Whether neighbouring equations may share a column's coefficient."""
+        return False
+
+    def penalty_factors(self, design: Design) -> Floats:
+        """How heavily the user has each column penalized: 0 if not at all."""
+        return design.penalty_factor
+
+    def own_tuning(self, design: Design, tuning: Tuning, workers: Workers) -> Outcome | None:
+        """The outcome, for a method that does not choose among the candidates of `search`."""
+        return None
 
     def is_unpenalized(self, grid: Floats | None) -> bool:
         """Whether these strengths ask for the plain fit on all columns."""

@@ -14,7 +14,7 @@ from pqreg.solvers.path import Candidate
 
 #: Training and held-out rows, as positions in the design.
 Fold = tuple[Ints, Ints]
-Select = Literal["bic", "mqbic", "aic", "cv"]
+Select = Literal["ebic", "bic", "mqbic", "aic", "cv", "cv1se"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,10 @@ class Tuning:
     #: A code per row of the design, where the user gave clusters.
     clusters: Ints | None = None
 
+    @property
+    def cross_validates(self) -> bool:
+        return self.select in ("cv", "cv1se")
+
     def on_rows(self, rows: Ints, n_rows: int) -> Tuning:
         """The same tuning for ``design.take_rows(rows)`` of a design with `n_rows` rows."""
         taken = self if self.clusters is None else replace(self, clusters=self.clusters[rows])
@@ -53,7 +57,7 @@ class Tuning:
 class Outcome:
     """The reported estimate and how it was reached."""
 
-    #: The oracle fit, or the penalized estimate under ``refit=False``.
+    #: The refit, or the penalized estimate under ``refit=False``.
     estimate: Estimate
     #: One candidate, at strength 0, for a fit without a penalty or on a given structure.
     candidates: tuple[Candidate, ...]
@@ -69,8 +73,10 @@ class Outcome:
     aliased: Ints
     gap: float
     converged: bool
-    #: Doubts about the fit, which the caller gives as warnings: (message, name of the class).
+    #: Diagnostics, which the caller gives as warnings: (message, name of the class).
     notes: tuple[tuple[str, str], ...] = ()
+    #: Each candidate's BIC, where a search reports it beside the criterion that chose.
+    bic: Floats | None = None
 
     @property
     def chosen(self) -> Candidate:

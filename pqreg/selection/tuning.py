@@ -13,31 +13,37 @@ from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.scoring import Scorer, loss_multipliers
-from pqreg.core.structure import Estimate
+from pqreg.core.structure import Estimate, Structure
 from pqreg.errors import OptionError
+from pqreg.panel.within import count_effects
 from pqreg.runtime.parallel import SERIAL, Workers, one_blas_thread
 from pqreg.selection.criteria import Dimensions, log_loss
-from pqreg.selection.cross_validation import cross_validate
+from pqreg.selection.cross_validation import cross_validate, within_one_error
+from pqreg.selection.ebic import Ebic
 from pqreg.selection.method import Method, Search
 from pqreg.selection.outcome import Outcome, Tuning
 from pqreg.selection.stage import Stage
+from pqreg.selection.stepwise import Stepwise
 from pqreg.selection.untuned import fit_unpenalized
 from pqreg.solvers.path import Candidate
 from pqreg.solvers.refit import Refit
 
 #: The default path is followed until it has this many terms more than twice the best model's.
 _LOOK_AHEAD = 20
+#: The same under EBIC, which rises steeply once terms without effect enter.
+EBIC_LOOK_AHEAD = 10
 #: Criteria closer than this are equal, and the earlier, sparser candidate wins.
 _TIE = 1e-10
 
 
 def tune(design: Design, method: Method, tuning: Tuning, workers: Workers = SERIAL) -> Outcome:
-    """Fit a method. Gives no warnings: doubts are left in the outcome's notes."""
+    """Fit a method. Gives no warnings: diagnostics are left in the outcome's notes."""
     system = method.system(design)
     with one_blas_thread():
         if method.is_unpenalized(tuning.grid):
             return fit_unpenalized(design, system, method, tuning, workers)
-        return _Tuner(design, system, method, tuning, workers).run()
+        outcome = method.own_tuning(design, tuning, workers)
+        return outcome or _Tuner(design, system, method, tuning, workers).run()
 
 
 def solve_path(design: Design, method: Method, tuning: Tuning, workers: Workers) -> list[Candidate]:
@@ -63,7 +69,10 @@ class _Tuner:
         self.scorer = Scorer(self.stage.design, system, multipliers)
         on_screened = replace(self.dimensions, intercept=self.stage.design.intercept)
         criterion = tuning.select if tuning.select in ("aic", "mqbic") else "bic"
-        self.charge = getattr(method.criteria(on_screened), criterion)
+        self.complexity = getattr(method.criteria(on_screened), criterion)
+        self.ebic = None
+        if tuning.select == "ebic":
+            self.ebic = Ebic(self.stage, design, system, method, tuning.clusters)
         self.max_size = self._max_size()
         self.candidates: list[Candidate] = []
         # Candidates of one structure share their refit, which is scored once.
@@ -79,45 +88,82 @@ class _Tuner:
         if self.tuning.max_size is not None:
             return self.tuning.max_size
         # Every criterion collapses as a model nears interpolation.
-        n, unpenalized = self.dimensions.n, np.count_nonzero(self.design.penalty_factor == 0)
+        n = self.dimensions.n - count_effects(self.design.absorbed)
+        unpenalized = np.count_nonzero(self.design.penalty_factor == 0)
         return max(0, min(n / log(max(n, 2)), (n - unpenalized) / 2))
 
     def run(self) -> Outcome:
         search = Search(
-            self.tuning.grid, self.max_size, self.charge, self.tuning.refit, self.workers
+            self.tuning.grid, self.max_size, self.complexity, self.tuning.refit, self.workers
         )
         found = iter(self.method.search(self.stage.solver, self.stage.design, search))
         if self.tuning.select is None:
             self.candidates = list(found)
             return self._outcome(0, None, None)
-        may_stop = self.method.searches_one_path and self.tuning.grid is None
-        reach = 1.5 * _LOOK_AHEAD if may_stop else inf
+        criterion, error = self._follow(found)
+        ties = self._ties(criterion)
+        if self.ebic is not None:
+            best, fit = self._step_from(ties, self.ebic)
+            return self._outcome(best, criterion, error, fit)
+        if self.tuning.select == "cv1se":
+            sizes = [one.estimate.structure.n_params for one in self.candidates]
+            return self._outcome(within_one_error(criterion, error, sizes), criterion, error)
+        return self._outcome(int(ties[0]), criterion, error)
+
+    @property
+    def _is_default_path(self) -> bool:
+        return self.method.searches_one_path and self.tuning.grid is None
+
+    def _follow(self, found: Iterator[Candidate]) -> tuple[Floats, Floats | None]:
+        """Take and score candidates: all of them, or the default path until well past its best."""
+        ahead = _LOOK_AHEAD if self.ebic is None else EBIC_LOOK_AHEAD
+        reach = 1.5 * ahead if self._is_default_path else inf
         while True:
             exhausted = self._extend(found, reach)
             criterion, error = self._criterion()
-            best = int(self._ties(criterion)[0])
-            wanted = 2 * self._terms(self.candidates[best]) + _LOOK_AHEAD
+            wanted = 2 * self._terms(self.candidates[self._ties(criterion)[0]]) + ahead
             if exhausted or self._terms(self.candidates[-1]) > wanted:
-                break
+                return criterion, error
             # Folds start again each time, so they take longer strides.
-            reach = max(wanted, 2 * reach) if self.tuning.select == "cv" else wanted
-        return self._outcome(best, criterion, error, may_enlarge=may_stop)
+            reach = max(wanted, 2 * reach) if self.tuning.cross_validates else wanted
 
-    def _enlarge(self, fit: Refit) -> Refit:
+    def _step_from(self, ties: Ints, ebic: Ebic) -> tuple[int, Refit]:
+        """The refit at which stepwise moves end, and the best candidate that is most like it."""
+        start = self.candidates[ties[0]].estimate
+        fit = Stepwise(ebic, start, self.scorer.total, self._is_allowed).run()
+        final = fit.estimate.structure
+        # Where the penalized estimate is reported, the least shrunken is the best.
+        ties = ties if self.tuning.refit else ties[::-1]
+
+        def distance(position: int) -> tuple[int, int]:
+            own = self.candidates[position].estimate.structure
+            differences = np.count_nonzero((own.matrix() > 0) != (final.matrix() > 0))
+            return int(differences), abs(own.n_params - final.n_params)
+
+        return min(ties.tolist(), key=distance), fit
+
+    def _runs_forward_test(self) -> bool:
+        if self.method.forward_test is not None:
+            return self.method.forward_test
+        return self._is_default_path and self.tuning.select != "cv1se"
+
+    def _forward_test(self, fit: Refit) -> Refit:
         """Add the terms that the solver's test finds, unless an information criterion objects."""
         while self.scorer.total(fit.estimate) > 1e4 * self.rounding:
             structure = self.stage.solver.enlarged(fit.estimate)
-            if structure is None or self.method.size(structure, self.stage.design) > self.max_size:
+            if structure is None or not self._is_allowed(structure):
                 break
             larger = self.stage.refit(fit.estimate, structure)
             if larger.estimate.structure.n_params <= fit.estimate.structure.n_params:
                 break
-            if self.tuning.select != "cv" and self._score(larger.estimate) >= self._score(
-                fit.estimate
-            ):
+            is_worse = self._score(larger.estimate) >= self._score(fit.estimate)
+            if is_worse and not self.tuning.cross_validates:
                 break
             fit = replace(larger, aliased=np.union1d(fit.aliased, larger.aliased))
         return fit
+
+    def _is_allowed(self, structure: Structure) -> bool:
+        return self.method.size(structure, self.stage.design) <= self.max_size
 
     def _terms(self, candidate: Candidate) -> int:
         support = candidate.estimate.structure.support
@@ -146,7 +192,10 @@ class _Tuner:
             )
         criterion = np.full(len(self.candidates), inf)
         candidates = [self.candidates[k] for k in allowed]
-        if self.tuning.select != "cv":
+        if self.ebic is not None:
+            criterion[allowed] = [self.ebic(one.estimate) for one in candidates]
+            return criterion, None
+        if not self.tuning.cross_validates:
             criterion[allowed] = list(
                 map(self._score, self.stage.reported(candidates, self.workers))
             )
@@ -170,28 +219,31 @@ class _Tuner:
     def _score(self, estimate: Estimate) -> float:
         if estimate not in self.scores:
             loss = max(self.scorer.total(estimate), self.rounding)
-            self.scores[estimate] = log_loss(loss) + self.charge(estimate.structure)
+            self.scores[estimate] = log_loss(loss) + self.complexity(estimate.structure)
         return self.scores[estimate]
 
     def _ties(self, criterion: Floats) -> Ints:
         lowest = criterion.min()
-        slack = _TIE * lowest + self.rounding if self.tuning.select == "cv" else _TIE
+        slack = _TIE * lowest + self.rounding if self.tuning.cross_validates else _TIE
         return np.flatnonzero(criterion <= lowest + slack)
 
     def _outcome(
-        self, best: int, criterion: Floats | None, error: Floats | None, may_enlarge: bool = False
+        self, best: int, criterion: Floats | None, error: Floats | None, fit: Refit | None = None
     ) -> Outcome:
+        """`fit` is the refit to report, if that is not simply the best candidate's."""
         chosen = self.candidates[best] = self.stage.solver.polish(self.candidates[best])
         estimate, aliased = chosen.estimate, np.zeros(0, dtype=np.intp)
         gap, converged = chosen.gap, chosen.converged
+        if criterion is not None and self.ebic is None and not self.tuning.cross_validates:
+            # The candidate has just been solved more tightly.
+            criterion[best] = self._score(self.stage.reported([chosen], SERIAL)[0])
         if self.tuning.refit:
-            fit = self.stage.refit(chosen.estimate)
-            fit = self._enlarge(fit) if may_enlarge else fit
+            if fit is None:
+                fit = self.stage.refit(chosen.estimate)
+                fit = self._forward_test(fit) if self._runs_forward_test() else fit
             estimate, aliased = fit.estimate, self.stage.columns[fit.aliased]
             gap, converged = max(gap, fit.gap), converged and fit.converged
-        doubt = None if criterion is None else self._doubt(best, criterion)
-        if criterion is not None and self.tuning.select != "cv":
-            criterion[best] = self._score(estimate)
+        warning = None if criterion is None else self._edge_warning(best, criterion)
         return Outcome(
             estimate=self.stage.widen(estimate),
             candidates=tuple(map(self.stage.widen_candidate, self.candidates)),
@@ -203,10 +255,10 @@ class _Tuner:
             aliased=aliased,
             gap=gap,
             converged=converged,
-            notes=() if doubt is None else ((doubt, "SelectionWarning"),),
+            notes=() if warning is None else ((warning, "SelectionWarning"),),
         )
 
-    def _doubt(self, best: int, criterion: Floats) -> str | None:
+    def _edge_warning(self, best: int, criterion: Floats) -> str | None:
         """Why a better model may lie beyond the candidates, if it may."""
         chosen, lams = self.candidates[best], np.array([one.lam for one in self.candidates])
         grid, structure = self.tuning.grid, chosen.estimate.structure

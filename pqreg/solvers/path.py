@@ -43,8 +43,8 @@ class PathSolver(ABC):
         """Yield a candidate for each of the decreasing strengths. The caller may stop early."""
 
     def enlarged(self, estimate: Estimate) -> Structure | None:
-        """This oracle fit's structure with one more term, if a test at `ENTRY_LEVEL` finds one
-        that the path or the criterion missed."""
+        """This refit's structure with one more term, if the forward score test finds one that
+        the path or the criterion missed."""
         return None
 
     def idle(self) -> AbstractContextManager[None]:

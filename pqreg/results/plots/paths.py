@@ -77,7 +77,7 @@ def draw_coefficients(path: Path, ax: Any) -> Any:
     if path.best is not None and len(path) > 1:
         _mark_chosen(ax, name, strengths[path.best])
     _growing_axis(ax, name, strengths[shown])
-    ax.set_ylabel("penalized coefficient")
+    ax.set_ylabel("penalized coefficient" if path._follows_strengths else "coefficient")
     canvas.legend_beside(ax)
     return ax
 
@@ -85,7 +85,7 @@ def draw_coefficients(path: Path, ax: Any) -> Any:
 def draw_criterion(path: Path, ax: Any) -> Any:
     assert path.criterion is not None and path.select is not None and path.best is not None
     ax = canvas.axes(ax)
-    label = "held-out loss" if path.select == "cv" else path.select.upper()
+    label = "held-out loss" if path.select in ("cv", "cv1se") else path.select.upper()
     is_grid = path._follows_strengths and hasattr(path, "gamma")
     if is_grid and min(len(np.unique(v)) for v in (path.lam, path.gamma)) > 1:
         return _draw_surface(path, path.criterion, label, ax)

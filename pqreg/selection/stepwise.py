@@ -1,0 +1,147 @@
+"""Steps from the path's best model that lower EBIC.
+
+A path orders terms by their penalized size, so a weak term can enter after one without effect, and
+a stand-in for a correlated term can stay. Each move here switches one thing on or off: a term, a
+coefficient of a selected term, or the tie between two neighbouring quantiles.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from math import inf, log
+
+import numpy as np
+
+from pqreg.core.arrays import Ints
+from pqreg.core.structure import Estimate, Structure
+from pqreg.selection.ebic import Ebic
+from pqreg.selection.score_tests import FitScores
+from pqreg.selection.terms import relabelled
+from pqreg.solvers.refit import Refit
+
+#: How many absent terms, the most promising by a rough statistic, are tested in a sweep.
+SHORT_LIST = 10
+
+#: Gives the change in the criterion, and the structure that the move leads to.
+_Move = Callable[[], tuple[float, Structure]]
+
+
+class Stepwise:
+    """`loss` gives an estimate's total loss, and `fits` whether a structure is small enough."""
+
+    def __init__(
+        self,
+        ebic: Ebic,
+        start: Estimate,
+        loss: Callable[[Estimate], float],
+        fits: Callable[[Structure], bool],
+    ) -> None:
+        self._ebic, self._terms, self._method = ebic, ebic.terms, ebic.method
+        self._loss, self._fits = loss, fits
+        self._structure, self._fit = start.structure, ebic.stage.refit(start)
+        # A test depends a little on the refit that it is taken at, so moves could go in a circle.
+        self._visited = {start.structure.key}
+        self._scores_of = lru_cache(maxsize=2)(ebic.tests.at)
+
+    def run(self) -> Refit:
+        """The refit from which no move lowers the criterion."""
+        while self._sweep(self._term_moves()) or self._sweep(self._member_moves()):
+            pass
+        return self._fit
+
+    def _sweep(self, moves: list[_Move]) -> bool:
+        """Make the moves that help, the best first, testing each again once another is made."""
+        tried = sorted(((*move(), move) for move in moves), key=lambda each: each[0])
+        moved = False
+        for change, structure, move in tried:
+            if change < 0 and moved:
+                change, structure = move()
+            if change < 0 and structure.key not in self._visited:
+                self._visited.add(structure.key)
+                self._structure, self._fit, moved = structure, self._refit(structure), True
+        return moved
+
+    def _refit(self, structure: Structure) -> Refit:
+        return self._ebic.stage.refit(self._fit.estimate, structure)
+
+    def _scores(self, structure: Structure) -> FitScores:
+        return self._scores_of(self._refit(structure).estimate)
+
+    def _term_moves(self) -> list[_Move]:
+        present = self._terms.present(self._structure)
+        ranked = self._terms.ranked(self._scores(self._structure).rough_statistics(self._structure))
+        absent = ranked[~np.isin(ranked, present)][:SHORT_LIST].tolist()
+        return [partial(self._switch_term, term) for term in absent + present]
+
+    def _member_moves(self) -> list[_Move]:
+        if not self._method.selects_members:
+            return []
+        moves: list[_Move] = []
+        for term in self._terms.present(self._structure):
+            columns, equations = self._terms.columns(term).tolist(), self._terms.equations(term)
+            for j in columns:
+                moves += [partial(self._switch_coefficient, term, j, e) for e in equations]
+                if self._method.ties_equations:
+                    moves += [partial(self._switch_tie, j, e) for e in equations[1:]]
+        return moves
+
+    def _switch_term(self, term: int) -> tuple[float, Structure]:
+        now = self._structure
+        columns, equations = self._terms.columns(term), self._terms.equations(term)
+        smaller = relabelled(now, columns, equations, 0)
+        change, strongest = self._ebic.change(term, self._scores(smaller), smaller)
+        if smaller.n_params < now.n_params:
+            return self._removal(change, smaller)
+        if strongest is not None and self._method.selects_members:
+            columns, equations = np.array(strongest[:1]), [strongest[1]]
+        labels = now.n_params + 1 + np.array(equations) * (not self._method.ties_equations)
+        return self._addition(change, relabelled(now, columns, equations, labels))
+
+    def _switch_coefficient(self, term: int, column: int, equation: int) -> tuple[float, Structure]:
+        now, labels, columns = self._structure, self._labels(column), np.array([column])
+        if not labels[equation]:
+            log_p = self._scores(now).coefficient(now, column, [equation])
+            larger = relabelled(now, columns, [equation], now.n_params + 1)
+            return self._addition(self._member_change(log_p), larger)
+        run = np.flatnonzero(labels == labels[equation]).tolist()
+        smaller = relabelled(now, columns, run, 0)
+        if term not in self._terms.present(smaller):
+            return inf, now
+        log_p = self._scores(smaller).coefficient(smaller, column, run)
+        return self._removal(self._member_change(log_p), smaller)
+
+    def _switch_tie(self, column: int, equation: int) -> tuple[float, Structure]:
+        """Tie the column's value in this equation to that in the one before, or free it."""
+        now, labels, columns = self._structure, self._labels(column), np.array([column])
+        before, after = labels[equation - 1 : equation + 1]
+        if not (before and after):
+            return inf, now
+        lower = np.flatnonzero(labels[:equation] == before).tolist()
+        upper = (equation + np.flatnonzero(labels[equation:] == after)).tolist()
+        tied = relabelled(now, columns, upper, before)
+        change = self._member_change(self._scores(tied).coefficient(tied, column, upper, lower))
+        if before != after:
+            return -change, tied
+        return self._addition(change, relabelled(now, columns, upper, now.n_params + 1))
+
+    def _labels(self, column: int) -> Ints:
+        return self._structure.labels[self._structure.support == column].sum(axis=0)
+
+    def _member_change(self, log_p: float) -> float:
+        """Within the selected terms, the correction is for their coefficients alone."""
+        terms, present = self._terms, self._terms.present(self._structure)
+        count = sum(len(terms.columns(term)) * len(terms.equations(term)) for term in present)
+        return 2 * log_p + 2 * log(count / self._ebic.level)
+
+    def _addition(self, change: float, larger: Structure) -> tuple[float, Structure]:
+        helps = change < 0 and self._fits(larger) and self._gains(self._structure, larger)
+        return (change if helps else inf), larger
+
+    def _removal(self, change: float, smaller: Structure) -> tuple[float, Structure]:
+        return (-change if self._gains(smaller, self._structure) else -inf), smaller
+
+    def _gains(self, smaller: Structure, larger: Structure) -> bool:
+        """Where many responses are equal, a column can move their share and not the quantile."""
+        before, after = (self._loss(self._refit(each).estimate) for each in (smaller, larger))
+        return after < before * (1 - 1e-10)
