@@ -70,7 +70,7 @@ class Method(ABC):
 
     @property
     def default_select(self) -> Select:
-        return "ebic"
+        return "ebic" if self.searches_one_path else "bic"
 
     @property
     def tunes_second_strength(self) -> bool:

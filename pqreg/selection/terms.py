@@ -49,7 +49,7 @@ class Terms:
         return Structure.from_labels(structure.n_columns, structure.support, labels)
 
     def ranked(self, statistics: Floats) -> Ints:
-        """The terms, from the largest to the smallest sum of these chi-squared values for its size."""
+        """The terms, from the most to the least significant sum of these chi-squared values."""
         codes = self._codes[self._columns].ravel()
         sums, counts = np.bincount(codes, statistics[self._columns].ravel()), np.bincount(codes)
         return np.lexsort((-sums, chdtrc(counts, sums)))
