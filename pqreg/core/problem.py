@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pqreg._kernels.user_units import UserUnits
-from pqreg.core.arrays import Bools, Floats, Ints, Matrix
+from pqreg.core.arrays import Bools, Floats, Ints, Matrix, dense_block
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.scaling import ScaledColumns, response_scaling
 from pqreg.core.structure import Estimate, Structure
+from pqreg.panel.within import Indicators, Within
+from pqreg.runtime.memory import check_memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,8 @@ class Problem:
 
     Each experiment or response is scaled by itself. A pooled system is one sample of all rows,
     and is not centred, because a tie between intercepts depends on the origin. Otherwise data
-    with an intercept is centred, which changes no penalized solution.
+    with an intercept is centred, which changes no penalized solution. Nor does demeaning within
+    the levels of absorbed factors, after which the scales are those of the variation within them.
     """
 
     def __init__(self, design: Design, system: System, standardize: bool) -> None:
@@ -44,10 +47,12 @@ class Problem:
         self.standardize = standardize
         self._center = design.intercept is not None and not system.pooled
         self._all_rows: ScaledColumns | None = None
+        #: The absorbed factors, whose effects a solver must fit beside the columns.
+        self.indicators = Indicators(design.absorbed) if design.absorbed else None
         by_equation: dict[int, Sample] = {}
-        for members in [list(range(len(system)))] if system.pooled else system.data_sets():
-            first = system.equations[members[0]]
-            sample = self._sample(None if system.pooled else first.rows(design), first.response)
+        for members in system.samples():
+            response = system.equations[members[0]].response
+            sample = self._sample(system.rows_of(members, design), response)
             by_equation.update(dict.fromkeys(members, sample))
         #: One per equation; equations on the same data share the object.
         self.samples = [by_equation[position] for position in range(len(system))]
@@ -68,10 +73,15 @@ class Problem:
         design = self.design
         y, weights = design.response(response, rows), design.row_weights(rows)
         weights = weights / weights.sum()
+        X = design.X
+        if self.indicators is not None:
+            check_memory(16.0 * X.shape[0] * X.shape[1], "Demeaning the columns for absorb")
+            within = Within(self.indicators, weights)
+            X, y = within.demean(dense_block(X)), within.demean(y)
         columns = self._all_rows if rows is None else None
         if columns is None:
             columns = ScaledColumns(
-                design.X, rows, weights, design.intercept, self._center, self.standardize
+                X, rows, weights, design.intercept, self._center, self.standardize
             )
         if rows is None:
             self._all_rows = columns

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pqreg.core.arrays import Floats, dense_block
+from pqreg.core.arrays import Floats, dense_block, row_chunks
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.losses import LOSSES
@@ -19,11 +19,11 @@ def loss_multipliers(design: Design, system: System, standardize: bool) -> Float
     theirs. The total for a single response is always in the user's units.
     """
     multipliers = np.array([equation.weight for equation in system.equations])
-    data_sets = system.data_sets()
-    if not standardize or system.pooled or len(data_sets) == 1:
+    samples = system.samples()
+    if not standardize or len(samples) == 1:
         return multipliers
     scales = np.empty(len(system))
-    for members in data_sets:
+    for members in samples:
         equation = system.equations[members[0]]
         rows = equation.rows(design)
         y = design.response(equation.response, rows)
@@ -39,33 +39,36 @@ class Scorer:
         self._multipliers = (
             loss_multipliers(design, system, False) if multipliers is None else multipliers
         )
-        self._data_sets = []
+        self._taus, self._samples = system.taus, []
         #: The row weight over which each equation's loss is a mean.
         self.weight_totals = np.zeros(len(system))
-        for members in system.data_sets():
-            equation = system.equations[members[0]]
-            rows = equation.rows(design)
-            y, weights = design.response(equation.response, rows), design.row_weights(rows)
-            self._data_sets.append((members, rows, y, weights, system.taus[members]))
-            self.weight_totals[members] = weights.sum()
-        if system.pooled:
-            self.weight_totals[:] = design.row_weights(None).sum()
+        for members in system.samples():
+            rows = system.rows_of(members, design)
+            y = design.response(system.equations[members[0]].response, rows)
+            self._samples.append((members, rows, y, design.row_weights(rows)))
+            self.weight_totals[members] = self._samples[-1][3].sum()
 
     def sums(self, estimate: Estimate) -> Floats:
         """Each equation's weighted sum of losses."""
-        X, support = self._design.X, estimate.structure.support
-        values = self._system.effective(estimate.values)
-        loss = LOSSES[self._system.loss]
-        sums = np.zeros(len(self._system))
-        on_all_rows = None
-        for members, rows, y, weights, taus in self._data_sets:
-            if rows is not None:
-                fitted = dense_block(X, rows, support) @ values[:, members]
+        design, system = self._design, self._system
+        loss, sums = LOSSES[system.loss], np.zeros(len(system))
+        if system.pooled:
+            _, _, y, weights = self._samples[0]
+            for members in system.regressions():
+                own = np.array(members)[design.experiment]
+                losses = loss(y - estimate.in_own_equation(design.X, own), self._taus[members[0]])
+                sums += np.bincount(own, weights * losses, len(system))
+            return sums
+        support, values = estimate.structure.support, system.effective(estimate.values)
+        for members, rows, y, weights in self._samples:
+            if rows is None:
+                fitted = system.effective(estimate.fitted(design.X, design.absorbed))
+                fitted = fitted if len(members) == len(system) else fitted[:, members]
             else:
-                if on_all_rows is None:
-                    on_all_rows = self._system.effective(estimate.fitted(X, self._design.absorbed))
-                fitted = on_all_rows[:, members]
-            sums[members] = weights @ loss(y[:, None] - fitted, taus)
+                fitted = dense_block(design.X, rows, support) @ values[:, members]
+            for chunk in row_chunks(*fitted.shape):
+                residuals = y[chunk, None] - fitted[chunk]
+                sums[members] += weights[chunk] @ loss(residuals, self._taus[members])
         return sums
 
     def combine(self, sums: Floats, weight_totals: Floats) -> float:
@@ -80,6 +83,8 @@ class Scorer:
         """The total loss that rounding alone can leave in an exact fit."""
         loss = LOSSES[self._system.loss]
         sums = np.zeros(len(self._system))
-        for members, _, y, weights, _ in self._data_sets:
-            sums[members] = weights @ loss(1e-13 * y, 0.5)
+        for members, _, y, weights in self._samples:
+            # The groups of a pooled system split the rows among them.
+            share = len(self._system.regressions()) / len(members) if self._system.pooled else 1
+            sums[members] = share * weights @ loss(1e-13 * y, 0.5)
         return self.combine(sums, self.weight_totals)

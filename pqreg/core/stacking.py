@@ -55,18 +55,6 @@ def components(structure: Structure, system: System) -> list[Component]:
     return found
 
 
-def equation_rows(design: Design, system: System) -> list[Ints | None]:
-    """`Equation.rows` of each equation, from one sort however many experiments there are."""
-    if design.experiment is None:
-        return [equation.rows(design) for equation in system.equations]
-    counts = np.bincount(design.experiment, minlength=len(design.experiment_labels))
-    groups = np.split(np.argsort(design.experiment, kind="stable"), np.cumsum(counts)[:-1])
-    return [
-        equation.rows(design) if equation.experiment is None else groups[equation.experiment]
-        for equation in system.equations
-    ]
-
-
 class Stack:
     """A component as one regression: its equations' rows, one equation after another."""
 
@@ -77,8 +65,8 @@ class Stack:
         component: Component,
         rows: list[Ints | None] | None = None,
     ) -> None:
-        """`rows` is `equation_rows`, for callers that stack many components."""
-        rows = equation_rows(design, system) if rows is None else rows
+        """`rows` is `System.rows_by_equation`, for callers that stack many components."""
+        rows = system.rows_by_equation(design) if rows is None else rows
         self._X, self.component = design.X, component
         self._rows = [rows[e] for e in component.equations]
         ys, weights = [], []
@@ -86,13 +74,14 @@ class Stack:
         for equation, own in zip(equations, self._rows, strict=True):
             ys.append(design.response(equation.response, own))
             weight = design.row_weights(own)
-            weights.append(weight if system.pooled else weight * (equation.weight / weight.sum()))
+            share = 1.0 if system.pooled or not len(weight) else equation.weight / weight.sum()
+            weights.append(share * weight)
         #: The rows of each equation.
         self.counts = [len(y) for y in ys]
         self.y: Floats = ys[0] if len(ys) == 1 else np.concatenate(ys)
         #: Each row's share in the objective. They sum to 1.
         self.weights: Floats = np.concatenate(weights)
-        self.weights /= self.weights.sum()
+        self.weights /= self.weights.sum() or 1.0
         taus = np.array([equation.tau for equation in equations])
         #: One entry, or one per row.
         self.tau: Floats = taus[:1] if (taus == taus[0]).all() else np.repeat(taus, self.counts)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pqreg.core.arrays import Bools, Floats, Ints, Matrix, dense_block
+from pqreg.core.arrays import Bools, Floats, Ints, Matrix, dense_block, row_chunks
 from pqreg.core.design import AbsorbedFactor
 
 
@@ -92,6 +92,8 @@ class Estimate:
     #: For each absorbed factor, its levels x equations; NaN for a level without rows. A path's
     #: candidates go without: see `pqreg.panel.effects.with_effects`.
     effects: tuple[Floats, ...] = ()
+    #: The structure that a refit was asked for, if it dropped aliased parameters from it.
+    before_aliasing: Structure | None = None
 
     @classmethod
     def from_values(cls, structure: Structure, values: Floats) -> Estimate:
@@ -116,6 +118,17 @@ class Estimate:
             return X @ self.coef()
         return dense_block(X, columns=support) @ self.values
 
+    def in_own_equation(self, X: Matrix, equations: Ints) -> Floats:
+        """Each row's `linear_predictor` in one equation, at a cost that does not grow with the
+        number of equations."""
+        support, values = self.structure.support, np.ascontiguousarray(self.values.T)
+        X = X if isinstance(X, np.ndarray) else X.tocsr()
+        fitted = np.empty(len(equations))
+        for rows in row_chunks(len(fitted), len(support)):
+            block = dense_block(X[rows], columns=support)
+            fitted[rows] = np.einsum("ij,ij->i", block, values[equations[rows]])
+        return fitted
+
     def fitted(self, X: Matrix, absorbed: Sequence[AbsorbedFactor]) -> Floats:
         """`linear_predictor` plus each row's effects. A level that has none gets the average."""
         values = self.linear_predictor(X)
@@ -127,4 +140,6 @@ class Estimate:
         return values
 
     def widened(self, columns: Ints, n_columns: int) -> Estimate:
-        return replace(self, structure=self.structure.widened(columns, n_columns))
+        asked = self.before_aliasing and self.before_aliasing.widened(columns, n_columns)
+        structure = self.structure.widened(columns, n_columns)
+        return replace(self, structure=structure, before_aliasing=asked)

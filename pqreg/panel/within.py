@@ -35,6 +35,8 @@ class Indicators:
         self.n_rows, self.n_levels = len(self.codes[0]), sum(self.sizes)
         #: Where each factor's levels lie in a vector of all effects.
         self.spans = [slice(0, self.sizes[0]), slice(self.sizes[0], None)][: len(factors)]
+        #: The factor with more levels.
+        self.large = int(np.argmax(self.sizes))
 
     def times(self, effects: Floats, rows: slice | Ints = slice(None)) -> Floats:
         """The sum of each row's effects. `effects` has a row for each level."""
@@ -49,6 +51,8 @@ class Indicators:
             values = values if weights is None else values * weights
             pairs = zip(self.codes, self.sizes, strict=True)
             return np.concatenate([np.bincount(codes, values, size) for codes, size in pairs])
+        if not values.size:
+            return np.zeros((self.n_levels, values.shape[1]))
         if not values.flags.c_contiguous:
             return np.column_stack([self.sums(column, weights) for column in values.T])
         weights = np.ones(self.n_rows) if weights is None else weights
@@ -89,6 +93,19 @@ class Indicators:
         redundant = len(np.unique(self.components[seen])) if len(self.codes) == 2 else 0
         return int(seen.sum()) - redundant
 
+    def shifts(self) -> Floats:
+        """For each component of two factors, the change of effects that changes no sum of them."""
+        if len(self.codes) == 1:
+            return np.zeros((self.n_levels, 0))
+        signs = np.repeat([1.0, -1.0], self.sizes)
+        return signs[:, None] * (self.components[:, None] == np.unique(self.components))
+
+    def unstacked(self, values: Floats) -> Floats:
+        """Turn values by factor, then equation, then level, into levels x equations (x others)."""
+        count, others = len(values) // self.n_levels, values.shape[1:]
+        parts = zip(np.split(values, [count * self.sizes[0]]), self.sizes, strict=False)
+        return np.concatenate([p.reshape(count, n, *others).swapaxes(0, 1) for p, n in parts])
+
     def normalized(self, effects: Floats) -> tuple[Floats, ...]:
         """Each factor's effects as they are reported: NaN for a level without rows, and zero for
         the second factor's first level in each component."""
@@ -109,10 +126,12 @@ class Within:
 
     def __init__(self, indicators: Indicators, weights: Floats) -> None:
         self.indicators, self.weights = indicators, weights
-        large = int(np.argmax(indicators.sizes))
+        large = indicators.large
         self._large = indicators.spans[large]
         totals = np.bincount(indicators.codes[large], weights, indicators.sizes[large])
         self._inverse = np.divide(1, totals, out=np.zeros(len(totals)), where=totals > 0)
+        #: Whether the rows with weight link the smaller factor's levels as all rows do.
+        self.is_connected = True
         if len(indicators.codes) == 2:
             self._small = indicators.spans[1 - large]
             cells = _cell_totals(indicators, large, weights)
@@ -124,6 +143,8 @@ class Within:
             )
             linked = indicators.components if weights.all() else indicators.linked(weights > 0)
             self._solve_small = _laplacian_solver(cells.T @ self._shares, linked[self._small])
+            pieces = (len(np.unique(each[self._small])) for each in (linked, indicators.components))
+            self.is_connected = len(set(pieces)) == 1
 
     def solve(self, sums: Floats) -> Floats:
         """Effects that solve the normal equations whose right-hand side is `sums`."""

@@ -23,7 +23,7 @@ from pqreg.solvers.refit import refit
 def fit_given(
     design: Design, system: System, structure: Structure, standardize: bool, workers: Workers
 ) -> Outcome:
-    """The oracle fit on a structure that no search chose."""
+    """The refit on a structure that no search chose."""
     with one_blas_thread():
         fit = refit(design, system, structure, workers=workers)
         multipliers = loss_multipliers(design, system, standardize)
