@@ -99,9 +99,9 @@ cdef class Barrier:
         u[0] = (target + self.u[i] * (da * per_s - 1) * da) * per_s
         v[0] = (target + self.v[i] * (da * per_a + 1) * da) * per_a
 
-    def correct(self, double[::1] change):
+    def correct(self, double[::1] change, bint equal_steps=False):
         """Step along the corrector, whose change in the fit is overwritten. Returns the share of
-        it that the coefficients must take."""
+        it that the coefficients must take. A quadratic program needs `equal_steps`."""
         cdef Py_ssize_t i
         cdef double a, s, u, v, du, dv, left, primal = REACH, dual = REACH
         with nogil:
@@ -115,6 +115,8 @@ cdef class Barrier:
                 if du < -primal * u or dv < -primal * v:
                     primal = max(-du / u, -dv / v)
             primal, dual = REACH / primal, REACH / dual
+            if equal_steps:
+                primal = dual = min(primal, dual)
             for i in range(self.n):
                 self.a[i] += dual * self.da[i]
                 self.s[i] -= dual * self.da[i]

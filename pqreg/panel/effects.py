@@ -18,7 +18,10 @@ def with_effects(estimate: Estimate, design: Design, system: System) -> Estimate
     if not design.absorbed:
         return estimate
     indicators, weights = Indicators(design.absorbed), design.row_weights(None)
-    residuals, no_columns = design.y - estimate.linear_predictor(design.X), np.empty((len(weights), 0))
+    residuals, no_columns = (
+        design.y - estimate.linear_predictor(design.X),
+        np.empty((len(weights), 0)),
+    )
     effects = np.empty((indicators.n_levels, len(system)))
     for position, tau in enumerate(system.taus):
         solver = PanelSolver(no_columns, residuals[:, position], tau, weights, indicators)

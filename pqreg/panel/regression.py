@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -84,6 +85,6 @@ def _within_basis(X: Floats, weights: Floats, indicators: Indicators) -> Basis:
         if noise.max() < 0.1:
             Z = np.ascontiguousarray(basis.Z)
             Z /= basis.norm
-            return Basis(Z, np.ones(len(noise)), basis.kept, triangle)
+            return replace(basis, Z=Z, norm=np.ones(len(noise)), triangle=triangle)
         rest[:, basis.kept[np.argmax(noise >= 0.1)]] = 0
-    return Basis(rest[:, :0], np.zeros(0), np.zeros(0, dtype=np.intp))
+    return Basis(rest[:, :0], np.zeros(0), np.zeros(0, dtype=np.intp), None)

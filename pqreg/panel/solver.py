@@ -46,6 +46,15 @@ class PanelSolver:
             if not np.any(allowed & ~working & (np.abs(self._scores) > penalty)):
                 return solution
 
+    @staticmethod
+    def solve_each(
+        solvers: list[PanelSolver], penalties: Floats
+    ) -> tuple[Floats, Floats, float, bool]:
+        """As `QuantileSolver.solve_each`."""
+        fits = [solver.solve(penalty) for solver, penalty in zip(solvers, penalties, strict=True)]
+        coef, losses = np.array([fit.coef for fit in fits]), np.array([fit.loss for fit in fits])
+        return coef, losses, max(fit.gap for fit in fits), all(fit.converged for fit in fits)
+
     def _newcomers(self, outside: Bools, penalty: Floats, size: int) -> Bools:
         excess = (np.abs(self._scores) - _JOIN * penalty)[outside] / self._norm[outside]
         best = np.argsort(-excess)[: _NEWCOMERS + size]

@@ -84,15 +84,19 @@ def _null_loss(y: Floats, weights: Floats, tau: float, loss: str) -> float:
 
 
 def _digests(design: Design, weights: Floats) -> tuple[str, str, str]:
+    labels, ordered, labelled = row_digests(design.index, design.y, weights / weights.max())
+    return f"{labels:016x}", f"{ordered:016x}", f"{labelled:016x}"
+
+
+def row_digests(index: pd.Index, responses: Floats, relative_weights: Floats) -> np.ndarray:
     """Sums of hashes, which do not depend on the order of their terms."""
     scramble = pd.util.hash_array
-    index = design.index
     if index.nlevels == 1 and index.inferred_type.startswith("mixed"):
         index = index.map(str)
     labels = pd.util.hash_pandas_object(index, index=False).to_numpy()
-    values = scramble((weights / weights.max()).astype(np.float32))
-    for y in design.y.T:
+    values = scramble(relative_weights.astype(np.float32))
+    for y in responses.T:
         values += scramble(scramble(np.nan_to_num(y, nan=np.inf) + 0.0))
-    ordered = scramble(values + np.arange(design.n_rows, dtype=np.uint64))
+    ordered = scramble(values + np.arange(len(index), dtype=np.uint64))
     labelled = scramble(values ^ labels)
-    return f"{labels.sum():016x}", f"{ordered.sum():016x}", f"{labelled.sum():016x}"
+    return np.array([labels.sum(), ordered.sum(), labelled.sum()])

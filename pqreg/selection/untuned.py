@@ -17,7 +17,7 @@ from pqreg.selection.method import Method
 from pqreg.selection.outcome import Outcome, Tuning
 from pqreg.selection.screening import usable_columns
 from pqreg.solvers.path import Candidate
-from pqreg.solvers.refit import refit
+from pqreg.solvers.refit import Refit, refit
 
 
 def fit_given(
@@ -28,6 +28,11 @@ def fit_given(
         fit = refit(design, system, structure, workers=workers)
         multipliers = loss_multipliers(design, system, standardize)
         loss = Scorer(design, system, multipliers).total(fit.estimate)
+    return outcome_of(fit, loss, Dimensions.of(design, system), design)
+
+
+def outcome_of(fit: Refit, loss: float, dimensions: Dimensions, design: Design) -> Outcome:
+    """A refit as an outcome. Of the design, only the column names are read."""
     notes = []
     if len(fit.aliased):
         names = listing(design.columns[j] for j in fit.aliased)
@@ -40,7 +45,7 @@ def fit_given(
         criterion=None,
         criterion_se=None,
         loss=loss,
-        dimensions=Dimensions.of(design, system),
+        dimensions=dimensions,
         aliased=fit.aliased,
         gap=fit.gap,
         converged=fit.converged,
@@ -53,6 +58,11 @@ def refit_elsewhere(
 ) -> Outcome:
     """The outcome with its structure estimated on rows that had no part in choosing it."""
     fresh = fit_given(design, system, outcome.estimate.structure, standardize, workers)
+    return with_refit(outcome, fresh)
+
+
+def with_refit(outcome: Outcome, fresh: Outcome) -> Outcome:
+    """The search of `outcome`, with the estimate of `fresh`."""
     return replace(
         outcome,
         estimate=fresh.estimate,
