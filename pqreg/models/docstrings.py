@@ -30,11 +30,12 @@ progress : bool, optional
     Show a progress bar. By default, after two seconds in a terminal or notebook."""
 
 _TUNING = """\
-select : {"bic", "mqbic", "aic", "cv"}, optional
-    The criterion that chooses `lam`. Giving `cv` implies "cv".
+select : {"ebic", "bic", "mqbic", "aic", "cv", "cv1se"}, optional
+    The rule that chooses the model. The default, "ebic", is scaled to the noise and suits
+    explaining; "cv" suits predicting. Giving `cv` implies "cv".
 cv : int, str, array, splitter or list of (train, test), optional
     A number of folds (5 by default), a fold label per row, or a scikit-learn splitter. A boolean
-    per row marks one validation set.
+    per row marks one validation set. Random folds keep clusters whole.
 max_size : int, optional
     The largest model that may be chosen; ``n / log(n)`` by default.
 screen : int, optional

@@ -11,6 +11,7 @@ from pqreg.results.report import Cell, Summary, show
 from pqreg.results.state import FitState
 from pqreg.results.statistics import Statistics, name_list
 from pqreg.results.summary_tables import tables_for
+from pqreg.selection.outcome import Tuning
 
 _PENALTIES = {"scad": "SCAD", "mcp": "MCP", "alasso": "adaptive lasso"}
 
@@ -73,18 +74,26 @@ def _tuning_facts(record: Record) -> list[tuple[str, Cell]]:
     strengths = {"lam": chosen.lam, **chosen.other_strengths}
     facts += [("Penalty", penalty if method.a is None else f"{penalty}, a = {method.a:g}")]
     facts += [*method.settings().items(), *strengths.items()]
-    if tuning.select == "cv":
-        count = tuning.cv if isinstance(tuning.cv, int) else len(tuning.cv)
-        rule = "a validation set" if count == 1 else f"{count}-fold cross-validation"
-        facts.append(("Tuned by", rule if count else "cross-validation"))
-    elif tuning.select is not None:
-        facts.append(("Tuned by", tuning.select.upper()))
-    return facts
+    return facts if tuning.select is None else [*facts, ("Tuned by", _tuning_rule(tuning))]
+
+
+def _tuning_rule(tuning: Tuning) -> str:
+    has_clusters = tuning.clusters is not None
+    if tuning.select == "ebic":
+        return "EBIC" + ", then stepwise" * tuning.refit + ", clustered" * has_clusters
+    if not tuning.cross_validates:
+        return str(tuning.select).upper()
+    count = tuning.cv if isinstance(tuning.cv, int) else len(tuning.cv)
+    rule = {0: "cross-validation", 1: "a validation set"}.get(
+        count, f"{count}-fold cross-validation"
+    )
+    rule += ", one-standard-error rule" * (tuning.select == "cv1se")
+    return rule + ", clusters kept whole" * (has_clusters and isinstance(tuning.cv, int))
 
 
 def _fit_facts(state: FitState) -> list[tuple[str, Cell]]:
     record, outcome = state.record, state.record.outcome
-    name = "mqbic" if "mqbic" in (record.tuning.select, record.method.default_select) else "bic"
+    name = "mqbic" if record.tuning.select == "mqbic" or record.method.name == "mqr" else "bic"
     solver = "converged" if outcome.converged else "STOPPED EARLY"
     ordered = "{:,} of {:,} constraints bind".format(*record.binding) if record.binding else None
     return [
@@ -104,15 +113,16 @@ def _structure_notes(record: Record) -> list[str]:
     dropped = np.setdiff1d(
         everything, np.union1d(outcome.estimate.structure.support, outcome.aliased)
     )
-    is_new = (
-        outcome.estimate.structure.matrix().astype(bool)
-        > outcome.chosen.estimate.structure.matrix()
-    )
-    added_by = "double selection" if record.selection == "double" else "a score test"
+    final, penalized = (one.estimate.structure.matrix() > 0 for one in (outcome, outcome.chosen))
+    added = np.flatnonzero((final > penalized).any(axis=1))
+    removed = np.setdiff1d(np.flatnonzero((penalized > final).any(axis=1)), outcome.aliased)
+    step = "double selection" if record.selection == "double" else "score tests"
+    step += ", in some or all equations" * (len(record.system) > 1)
     lists = {
         "Dropped": dropped,
         "Aliased with other columns, so set to zero": outcome.aliased,
-        f"Added to the penalized solution by {added_by}": np.flatnonzero(is_new.any(axis=1)),
+        f"Added to the penalized solution by {step}": added,
+        f"Removed from the penalized solution by {step}": removed,
     }
     if "Fusion" in record.method.settings() and not record.system.pooled:
         structure = outcome.estimate.structure

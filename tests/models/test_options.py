@@ -35,7 +35,7 @@ def test_every_fit_takes_the_common_options_and_documents_them(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_each_shared_argument_reaches_the_field_of_its_name(name, monkeypatch):
     model = formula_model(name, "y ~ a + b", DATA)
-    monkeypatch.setattr(Model, "_fit", lambda self, method, *options: options)
+    monkeypatch.setattr(Model, "_fit", lambda self, method, *options: options[:3])
     given = {option: [option] for option in COMMON - {"tau", "q", "a"}}
     assert {k: v for group in model.fit(**given) for k, v in vars(group).items()} == given
 
