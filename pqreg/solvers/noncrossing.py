@@ -22,14 +22,15 @@ from pqreg.core.arrays import Bools, Floats, Ints, Matrix
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.structure import Estimate
-from pqreg.runtime.memory import check_memory
+from pqreg.solvers.block_regression import Block, BlockRegression
 from pqreg.solvers.conditioning import gram
-from pqreg.solvers.quantile import QuantileSolver
 
 #: A fitted value is known to this share of the terms that add up to it.
 _ROUNDING = 1e-14
 #: The first working sets, per column: rows for each quantile, and constraints for each pair.
 _ROWS, _CONSTRAINTS = 8, 2
+#: With more parameters, Newton steps find the working sets faster than the simplex method.
+_MANY_PARAMETERS = 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +68,8 @@ class _Loss:
         self.rounding = rounding
         self.is_kept = _smallest(np.abs(residuals), _ROWS * X.shape[1] + 30)
 
-    def rows(self) -> tuple[Matrix, Floats, Floats, Floats]:
-        """The design, response, tau and weights of the kept rows and of the two sums."""
+    def rows(self, basis: Floats) -> Block:
+        """The kept rows and the two sums. `basis` turns the solver's coordinates into the move."""
         kept = np.flatnonzero(self.is_kept)
         sides = np.array([self.residuals > 0, self.residuals < 0]) & ~self.is_kept
         shares = sides[sides.any(axis=1)] * self.weights
@@ -77,7 +78,7 @@ class _Loss:
         stack = sparse.vstack if sparse.issparse(self.X) else np.vstack
         X = stack([self.X[kept], shares @ self.X])
         y = np.concatenate([self.residuals[kept], shares @ self.residuals])
-        return X, y, np.full(len(y), self.tau), np.concatenate([self.weights[kept], totals])
+        return Block.of(X, basis, y, self.tau, np.concatenate([self.weights[kept], totals]))
 
     def admit(self, move: Floats) -> bool:
         """Keep more rows if the move takes a summed one to the other side, and say if it does."""
@@ -103,10 +104,10 @@ class _Order:
     def slack(self, moves: Floats) -> Floats:
         return self.X @ (self._rise + moves[self.upper] - moves[self.lower])
 
-    def rows(self, equations: Ints) -> tuple[Matrix, Floats]:
-        """The kept constraints on these equations' moves, as rows whose residual is the slack."""
-        X, signs = self.X[self.kept], (equations == self.lower) * 1.0 - (equations == self.upper)
-        return sparse.kron(signs[None], sparse.csr_array(X), "csr"), X @ self._rise
+    def rows(self, basis: Floats, steepness: float) -> Block:
+        """The kept constraints, as rows at tau = 0 whose residual is the slack."""
+        X = self.X[self.kept]
+        return Block.of(X, basis, X @ self._rise, 0.0, np.full(len(self.kept), steepness))
 
     def admit(self, moves: Floats) -> bool:
         """Keep more constraints if one that is left out is violated, and say if one is."""
@@ -180,40 +181,46 @@ class _Program:
 
     def _solve_together(self, equations: Ints) -> tuple[float, bool]:
         """Move these equations to their optimum. Returns its gap, and whether it was reached."""
-        labels = self.labels[equations].ravel()
-        free = np.flatnonzero(labels)
-        params, at = np.unique(labels[free] - 1, return_inverse=True)
-        expand = sparse.csr_array((np.ones(len(free)), (free, at)), (len(labels), len(params)))
-        # The simplex method works where the stacked columns are orthonormal.
-        grams = sparse.block_diag([self.grams[e] for e in equations])
-        products = (expand.T @ grams @ expand).toarray()
-        root = linalg.cholesky(products + np.diag(1e-12 * products.diagonal()))
-        back = linalg.solve_triangular(root, np.eye(len(root)))
-        basis = expand @ sparse.csr_array(back)
-
-        losses = [self.losses[e] for e in equations]
+        params = np.setdiff1d(self.labels[equations], 0) - 1
+        root, back, basis = self._orthonormal(equations, params)
         orders = [one for one in self.orders if one.lower in equations and one.upper in equations]
         # With intercepts no constraint's multiplier can exceed the total weight.
-        steepness = sum(loss.weights.sum() for loss in losses)
+        steepness = sum(self.losses[e].weights.sum() for e in equations)
+        is_exploring = len(params) > _MANY_PARAMETERS
         while True:
-            blocks, ys, taus, weights = zip(*(loss.rows() for loss in losses), strict=True)
-            limits, slacks = zip(*(order.rows(equations) for order in orders), strict=True)
-            y, count = np.concatenate(ys + slacks), sum(map(len, slacks))
-            check_memory(8.0 * len(y) * len(params), f"Ordering {len(equations)} quantiles")
-            solver = QuantileSolver(
-                sparse.vstack([sparse.block_diag(blocks), *limits], "csr") @ basis,
-                y,
-                np.concatenate([*taus, np.zeros(count)]),
-                np.concatenate([*weights, np.full(count, steepness)]),
-                np.ones(len(params)),
-            )
-            solution = solver.solve(start=root @ self.steps[params])
-            self.steps[params] = back @ solution.coef
-            moves = self.moves
-            grew = [self.losses[e].admit(moves[e]) for e in equations]
-            grew += [order.admit(moves) for order in orders]
-            if any(grew):
+            blocks = [self.losses[e].rows(basis[e]) for e in equations]
+            blocks += [one.rows(basis[one.lower] - basis[one.upper], steepness) for one in orders]
+            program, start = BlockRegression(blocks, len(params)), root @ self.steps[params]
+            if is_exploring and (near := program.approach(start)) is not None:
+                self.steps[params] = back @ near
+                is_exploring = self._admit(equations, orders)
                 continue
-            if not solution.converged or solver.residuals()[-count:].min() >= 0:
+            solver = program.simplex()
+            solution = solver.solve(start=start)
+            self.steps[params] = back @ solution.coef
+            if self._admit(equations, orders):
+                continue
+            if not solution.converged or solver.residuals()[program.tau == 0].min() >= 0:
                 return solution.gap, solution.converged
             steepness *= 100
+
+    def _orthonormal(
+        self, equations: Ints, params: Ints
+    ) -> tuple[Floats, Floats, dict[int, Floats]]:
+        """Coordinates in which the stacked columns are orthonormal: the maps to them from the
+        parameters, back from them, and from them to each equation's coefficients."""
+        # Position 0 stands for the coefficients that the structure makes zero.
+        at = {e: np.searchsorted(params + 1, self.labels[e], "right") for e in equations}
+        products = np.zeros((len(params) + 1,) * 2)
+        for e in equations:
+            products[np.ix_(at[e], at[e])] += self.grams[e]
+        root = linalg.cholesky(products[1:, 1:] + np.diag(1e-12 * products.diagonal()[1:]))
+        back = linalg.solve_triangular(root, np.eye(len(root)))
+        padded = np.vstack([np.zeros(len(params)), back])
+        return root, back, {e: padded[at[e]] for e in equations}
+
+    def _admit(self, equations: Ints, orders: list[_Order]) -> bool:
+        """Widen the working sets that the present solution shows to be too small, if any."""
+        moves = self.moves
+        grew = [self.losses[e].admit(moves[e]) for e in equations]
+        return any(grew + [order.admit(moves) for order in orders])
