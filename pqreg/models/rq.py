@@ -82,6 +82,7 @@ class QuantReg(Model):
 
     _takes_several_taus = True
     _keeps_sparse = True
+    _reads_partitions = True
 
     @explain_slips
     def __init__(

@@ -18,7 +18,7 @@ from pqreg.solvers.quantile import QuantileSolver
 
 _MOST_STEPS = 60
 #: The fall in the duality gap after which the rows on the fit stand out.
-_NEAR = 1e-4
+_NEAR = 1e-3
 #: The share of the way to the boundary that a step takes.
 _BOLDNESS = 0.995
 

@@ -16,9 +16,9 @@ from pqreg.core.arrays import Floats
 from pqreg.core.problem import Problem
 from pqreg.core.structure import Estimate, Structure
 from pqreg.runtime.memory import check_memory
-from pqreg.solvers.path import Candidate, geometric_grid
-from pqreg.solvers.quantile import QuantileSolver
-from pqreg.solvers.reweighting import LassoFit, Lassos, ReweightedPath, noise_scores
+from pqreg.solvers.path import geometric_grid
+from pqreg.solvers.quantile import QuantileSolver, Solution
+from pqreg.solvers.reweighting import Lassos, ReweightedPath, noise_scores
 
 
 def with_steps(coef: Floats, taus: Floats | tuple[float, ...]) -> Floats:
@@ -47,33 +47,19 @@ class FusedLasso:
             np.concatenate([np.repeat(taus, n), np.full(n_links, 0.5)]),
             np.concatenate([np.tile(sample.weights, count), np.full(n_links, 2.0 * count)]),
         )
-        self._start = np.zeros((2 * count - 1) * p)
+        self._start: Floats | None = np.zeros((2 * count - 1) * p)
 
-    def solve(self, weights: Floats) -> LassoFit:
+    def solve(self, weights: Floats) -> Solution:
         solution = self._solver.solve(weights.ravel(), self._start)
         self._start = None
-        coef = solution.coef.reshape(weights.shape)
-        return LassoFit(coef, solution.loss, solution.gap, solution.converged)
+        return solution._replace(coef=solution.coef.reshape(weights.shape))
 
 
 class FusedPath(ReweightedPath):
     """Its rule is a penalty on levels and steps."""
 
-    def __init__(self, problem, rule, workers):
-        self._problem, self._rule, self._workers = problem, rule, workers
-        self._first = FusedLasso(problem)
-        self._later = FusedLasso(problem)
-
-    def path(self, grid):
-        for lam in map(float, grid):
-            fit = self.solve(lam)
-            yield Candidate(
-                lam,
-                self._estimate(fit.coef),
-                fit.loss + self._rule.value(fit.coef, lam),
-                fit.gap,
-                fit.converged,
-            )
+    def _new_lassos(self) -> FusedLasso:  # type: ignore[override]
+        return FusedLasso(self._problem)
 
     def default_grid(self) -> Floats:
         """From the empty model to a strength at which chance alone would bring columns in."""

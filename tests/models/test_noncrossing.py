@@ -62,6 +62,16 @@ def test_the_fit_is_the_optimum_that_highs_finds(seed, n, tied, weighted, interc
     assert_optimal(model.fit(TAUS, noncrossing=True), X, y, weights)
 
 
+@pytest.mark.parametrize("tied", [False, True])
+def test_many_parameters_are_approached_by_newton_steps(tied):
+    rng = np.random.default_rng(1)
+    X, taus = np.column_stack([np.ones(250), rng.normal(size=(250, 11))]), np.linspace(0.3, 0.7, 8)
+    y, weights = X[:, 1] + np.exp(X[:, 2]) * rng.normal(size=250), rng.lognormal(size=250)
+    X, y = (X.round(), y.round()) if tied else (X, y)
+    fit = pqreg.QuantReg(y, X, weights=weights).fit(taus, noncrossing=True)
+    assert_optimal(fit, X, y, weights)
+
+
 def test_a_case_worked_by_hand():
     # Without an intercept, rows on both sides of zero leave the quantiles one slope. It minimizes
     # the two losses, whose sum is the absolute error: the |x|-weighted median of y / x.
