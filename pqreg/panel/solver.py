@@ -31,12 +31,15 @@ class PanelSolver:
         self._weights, self._indicators = weights, indicators
         self._norm = np.sqrt(np.einsum("i,ij,ij->j", weights, X, X) / weights.sum())
         self._coef, self._scores = np.zeros(X.shape[1]), np.zeros(X.shape[1])
+        self._last: tuple[Floats, Solution] | None = None
         #: The last solution's effects, for all levels of all factors.
         self.effects: Floats = np.zeros(0)
 
     def solve(self, penalty: Floats | None = None) -> Solution:
         """Solve on a working set of columns, which grows until no other wants to enter."""
         penalty = np.zeros(len(self._norm)) if penalty is None else penalty
+        if self._last is not None and self._stays_optimal(self._last[0], penalty):
+            return self._last[1]
         # No score can reach the total weight times the norm.
         allowed = penalty < self._weights.sum() * self._norm
         working = allowed & ((penalty == 0) | (self._coef != 0))
@@ -44,16 +47,14 @@ class PanelSolver:
             working |= self._newcomers(allowed & ~working, penalty, np.count_nonzero(working))
             solution = self._solve_on(np.flatnonzero(working), penalty)
             if not np.any(allowed & ~working & (np.abs(self._scores) > penalty)):
+                self._last = penalty.copy(), solution
                 return solution
 
-    @staticmethod
-    def solve_each(
-        solvers: list[PanelSolver], penalties: Floats
-    ) -> tuple[Floats, Floats, float, bool]:
-        """As `QuantileSolver.solve_each`."""
-        fits = [solver.solve(penalty) for solver, penalty in zip(solvers, penalties, strict=True)]
-        coef, losses = np.array([fit.coef for fit in fits]), np.array([fit.loss for fit in fits])
-        return coef, losses, max(fit.gap for fit in fits), all(fit.converged for fit in fits)
+    def _stays_optimal(self, before: Floats, penalty: Floats) -> bool:
+        """Whether the last duals prove the last solution for this penalty too, as they often do
+        along the path of a concave one."""
+        stays_zero = (self._coef == 0) & (np.abs(self._scores) < penalty)
+        return bool(np.all((penalty == before) | stays_zero))
 
     def _newcomers(self, outside: Bools, penalty: Floats, size: int) -> Bools:
         excess = (np.abs(self._scores) - _JOIN * penalty)[outside] / self._norm[outside]
@@ -124,9 +125,6 @@ class PanelSolver:
 
     def duals(self) -> Floats:
         return self._duals.copy()
-
-    def scores(self) -> Floats:
-        return self._scores
 
     def even_scores(self, free: Ints) -> Floats:
         """Duals that are not unique are central among their values, whatever the rows' order."""

@@ -87,11 +87,20 @@ class Indicators:
         return self.linked()
 
     @cached_property
+    def references(self) -> Ints:
+        """The second factor's first level in each component, whose effect is zero."""
+        return self.sizes[0] + np.unique(self.components[self.sizes[0] :], return_index=True)[1]
+
+    @cached_property
+    def is_free(self) -> Bools:
+        """The levels that have rows and are not `references`."""
+        is_free = self.counts > 0
+        is_free[self.references] = False
+        return is_free
+
+    @property
     def rank(self) -> int:
-        """The number of free effects: the levels with rows, less one per component of two."""
-        seen = self.counts > 0
-        redundant = len(np.unique(self.components[seen])) if len(self.codes) == 2 else 0
-        return int(seen.sum()) - redundant
+        return int(np.count_nonzero(self.is_free))
 
     def shifts(self) -> Floats:
         """For each component of two factors, the change of effects that changes no sum of them."""
@@ -108,13 +117,12 @@ class Indicators:
 
     def normalized(self, effects: Floats) -> tuple[Floats, ...]:
         """Each factor's effects as they are reported: NaN for a level without rows, and zero for
-        the second factor's first level in each component."""
+        the `references`."""
         effects = effects.copy()
         if len(self.codes) == 2:
             first, second = self.spans
-            labels, references = np.unique(self.components[second], return_index=True)
             shifts = np.zeros((self.n_levels, *effects.shape[1:]))
-            shifts[labels] = effects[second][references]
+            shifts[self.components[self.references]] = effects[self.references]
             effects[first] += shifts[self.components[first]]
             effects[second] -= shifts[self.components[second]]
         effects[self.counts == 0] = np.nan
