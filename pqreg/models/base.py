@@ -26,6 +26,7 @@ from pqreg.errors import (
 )
 from pqreg.formula.read import read_formula
 from pqreg.formula.variables import caller_namespace
+from pqreg.grouped.pooling import PoolingMethod
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.double import select_twice
 from pqreg.inference.estimators import read_covariance
@@ -52,6 +53,7 @@ from pqreg.models.options import (
     read_taus,
     read_workers,
 )
+from pqreg.models.ridge import check_ridge_options, fit_ridge
 from pqreg.models.tuning_options import read_path_tuning, read_tuning
 from pqreg.results.path import Path
 from pqreg.results.record import Record
@@ -243,6 +245,10 @@ class Model(ABC):
         workers = read_workers(path.n_jobs, path.progress)
         dataset, choice = self._read_covariance(options, method)
         design = self._design(dataset, path.penalty_factor)
+        if isinstance(method, PoolingMethod):
+            check_ridge_options(path, selection, options)
+            choice = replace(choice, cov_type="jackknife")
+            return _report(fit_ridge(design, method, workers), dataset, choice, workers)
         tuning = read_tuning(path, selection, method, dataset, choice.clusters, choice.seed)
         _check_inference(options, method, tuning)
         check_noncrossing(noncrossing, method, design, tuning.refit)

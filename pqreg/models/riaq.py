@@ -17,6 +17,7 @@ from pqreg.core.penalties import ConcavePenalty, Mcp, Scad, resolve_concavity
 from pqreg.core.problem import Problem
 from pqreg.core.structure import Structure
 from pqreg.errors import DataError, OptionError, check_choice, listing
+from pqreg.grouped.pooling import PoolingMethod
 from pqreg.grouped.search.candidates import candidates_to_score, candidates_to_validate
 from pqreg.grouped.strength_grid import search_grid
 from pqreg.inputs.dataset import Dataset
@@ -31,9 +32,11 @@ from pqreg.models.fit_options import (
     Missing,
     PathOptions,
     SelectionOptions,
+    refuse_unused,
 )
 from pqreg.models.keywords import explain_slips
 from pqreg.models.options import read_flag, read_number, read_strengths
+from pqreg.models.ridge import WITH_RIDGE
 from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
@@ -192,7 +195,7 @@ class RIAQ(Model):
     def _method(
         self,
         tau: tuple[float, ...],
-        penalty: ConcavePenalty = "mcp",
+        penalty: ConcavePenalty | Literal["ridge"] = "mcp",
         a: float | None = None,
         gamma: ArrayLike | None = None,
         intercept: Intercept = "fused",
@@ -200,7 +203,17 @@ class RIAQ(Model):
         searches: bool = True,
         cross_validates: bool = False,
     ) -> Method:
-        check_choice("penalty", penalty, get_args(ConcavePenalty))
+        check_choice("penalty", penalty, (*get_args(ConcavePenalty), "ridge"))
+        if penalty == "ridge":
+            unusual = {
+                "c": c != 1,
+                "lam or refine": not searches,
+                "intercept": intercept == "common",
+            }
+            refuse_unused(
+                WITH_RIDGE, a=a, gamma=gamma, **{k: v or None for k, v in unusual.items()}
+            )
+            return PoolingMethod(tau, penalty, None)
         check_choice("intercept", intercept, get_args(Intercept))
         if intercept != "fused" and self._dataset.design.intercept is None:
             raise OptionError(f"intercept={intercept!r} has no effect: the model has no intercept.")
@@ -223,7 +236,7 @@ class RIAQ(Model):
         tau: ArrayLike | None = None,
         *,
         q: ArrayLike | None = None,
-        penalty: ConcavePenalty = "mcp",
+        penalty: ConcavePenalty | Literal["ridge"] = "mcp",
         lam: ArrayLike | None = None,
         gamma: ArrayLike | None = None,
         a: float | None = None,
@@ -253,8 +266,9 @@ class RIAQ(Model):
         ----------
         tau : float, optional
             The quantile; the median by default.
-        penalty : {"mcp", "scad"}
-            The shape of both penalties.
+        penalty : {"mcp", "scad", "ridge"}
+            The shape of both penalties. "ridge" instead gives every group its own slopes, drawn
+            towards their mean; `params` then holds the means, and `coef` the groups' slopes.
         gamma : float or sequence of float, optional
             The strength of the sparsity penalty: one value, or a grid.
         c : float

@@ -49,7 +49,6 @@ def compare(*results: Results, names: Sequence[str] | None = None) -> pd.DataFra
     rows = []
     for result in results:
         record, losses = result._record, result._state.facts.losses
-        structure = record.outcome.estimate.structure
         criteria = Criteria(
             Dimensions(
                 first.nobs, p, n_losses, n_losses, record.design.intercept, record.system.loss
@@ -60,11 +59,11 @@ def compare(*results: Results, names: Sequence[str] | None = None) -> pd.DataFra
         rows.append(
             {
                 "loss": sum(losses),
-                "size": structure.n_params,
+                "size": record.n_params,
                 "predictors": len(result.selected),
-                "bic": fit + criteria.bic(structure),
-                "mqbic": fit + criteria.mqbic(structure),
-                "aic": fit + criteria.aic(structure),
+                "bic": fit + record.complexity(criteria, "bic"),
+                "mqbic": fit + record.complexity(criteria, "mqbic"),
+                "aic": fit + record.complexity(criteria, "aic"),
             }
         )
     return pd.DataFrame(rows, pd.Index(labels, name="model"))

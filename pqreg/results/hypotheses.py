@@ -26,7 +26,7 @@ def t_test(state: FitState, r_matrix: object) -> ContrastResults:
     from statsmodels.stats.contrast import ContrastResults
 
     covariance, (R, q) = state.covariance, _constraints(state, r_matrix)
-    effect, sd = R @ state.estimate.params, np.linalg.norm(covariance.root_of(R), axis=1)
+    effect, sd = R @ state.params, np.linalg.norm(covariance.root_of(R), axis=1)
     if not sd.all():
         warn("A t statistic is NaN: its estimated variance is zero.", InferenceWarning)
     t = (effect - q) / np.where(sd > 0, sd, np.nan)
@@ -37,7 +37,7 @@ def wald_test(state: FitState, r_matrix: object, use_f: bool, scalar: bool) -> C
     from statsmodels.stats.contrast import ContrastResults
 
     covariance, (R, q) = state.covariance, _constraints(state, r_matrix)
-    chi2, count = wald_statistic(R, q, state.estimate.params, covariance)
+    chi2, count = wald_statistic(R, q, state.params, covariance)
     statistic = chi2 if scalar else np.full((1, 1), chi2)
     if use_f:
         return ContrastResults(F=statistic / count, df_num=count, df_denom=covariance.df)
@@ -47,8 +47,8 @@ def wald_test(state: FitState, r_matrix: object, use_f: bool, scalar: bool) -> C
 
 
 def term_tests(state: FitState) -> WaldTestResults:
-    design = state.record.design
-    blocks = design.blocks[state.estimate.structure.param_columns]
+    design = state.tested.design
+    blocks = design.blocks[state.tested.outcome.estimate.structure.param_columns]
     terms = dict.fromkeys(blocks.tolist())
     return _table_of_tests(state, ((design.block_names[b], _picking(blocks == b)) for b in terms))
 
@@ -58,10 +58,12 @@ def equal_slopes_test(
 ) -> ContrastResults | WaldTestResults:
     from statsmodels.stats.contrast import ContrastResults
 
-    design, system = state.record.design, state.record.system
+    design, system = state.tested.design, state.tested.system
     across = _direction(state, across)
     groups = comparable_equations(system, across)
-    R, columns = equal_slopes(system, state.estimate.structure, groups, design.intercept)
+    R, columns = equal_slopes(
+        system, state.tested.outcome.estimate.structure, groups, design.intercept
+    )
     if not len(R):
         raise InferenceError(
             f"There is nothing to test: no slope differs across {across} in this structure."
@@ -84,7 +86,7 @@ def _direction(state: FitState, across: str | None) -> str:
     directions = ("quantiles", "experiments")
     check_choice("across", across, (*directions, None))
     wanted = directions if across is None else (across,)
-    possible = [name for name in wanted if comparable_equations(state.record.system, name)]
+    possible = [name for name in wanted if comparable_equations(state.tested.system, name)]
     if not possible:
         raise InferenceError(f"The test needs a fit with several {' or '.join(wanted)}.")
     if len(possible) > 1:
@@ -93,15 +95,17 @@ def _direction(state: FitState, across: str | None) -> str:
 
 
 def _constraints(state: FitState, given: object) -> tuple[Floats, Floats]:
-    record = state.record
-    words = vocabulary(record.design.columns, record.system, state.estimate.structure)
+    record = state.tested
+    words = vocabulary(
+        record.design.columns, record.system, state.tested.outcome.estimate.structure
+    )
     return read_constraints(given, words, len(state.names))
 
 
 def _f_test(state: FitState, R: Floats, across_quantiles: bool) -> tuple[float, float, int, int]:
     """The statistic for ``R params = 0``, its p-value and its degrees of freedom."""
     covariance = state.covariance
-    chi2, count = wald_statistic(R, np.zeros(len(R)), state.estimate.params, covariance)
+    chi2, count = wald_statistic(R, np.zeros(len(R)), state.params, covariance)
     df = covariance.df
     if across_quantiles and covariance.n_clusters is None:
         df = sum(state.facts.equation_rows) - count  # R counts a row once per quantile.

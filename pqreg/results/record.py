@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from pqreg.core.design import Design
 from pqreg.core.equations import System
+from pqreg.grouped.pooling import Pooling
+from pqreg.selection.criteria import Criteria
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Outcome, Tuning
 
@@ -29,3 +31,20 @@ class Record:
     n_passes: int = 0
     #: Under ``noncrossing=True``, how many constraints bind and how many there are.
     binding: tuple[int, int] | None = None
+    #: Under ``penalty="ridge"``, the mean slopes and their spread.
+    pooling: Pooling | None = None
+
+    @property
+    def n_params(self) -> float:
+        """The parameters that criteria count. Shrunken slopes count in part."""
+        if self.pooling is None:
+            return self.outcome.estimate.structure.n_params
+        return float(self.pooling.effective_params.sum())
+
+    def complexity(self, criteria: Criteria, name: str) -> float:
+        """The penalty that the criterion of this name adds to the log of the loss."""
+        structure = self.outcome.estimate.structure
+        penalty = getattr(criteria, name)(structure)
+        if self.pooling is None or name == "mqbic":
+            return penalty
+        return penalty * self.n_params / structure.n_params

@@ -58,7 +58,7 @@ class Results:
     @property
     def params(self) -> pd.Series:
         """The free parameters, named like ``x1``, ``x1[tau=0.25]`` or ``x1[Mountain, Pacific]``."""
-        return pd.Series(self._state.estimate.params, self._state.names, copy=True)
+        return pd.Series(self._state.params, self._state.names, copy=True)
 
     @property
     def coef(self) -> pd.Series | pd.DataFrame:
@@ -162,7 +162,7 @@ class Results:
     @property
     def df_model(self) -> int:
         """The number of free parameters other than intercepts."""
-        columns = self._state.estimate.structure.param_columns
+        columns = self._state.tested.outcome.estimate.structure.param_columns
         return int(np.count_nonzero(columns != self._record.design.intercept))
 
     @property
@@ -259,8 +259,12 @@ class Results:
         return pd.DataFrame(self._state.band(alpha), self._state.names)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row per parameter: coef, std_err, t, pvalue, ci_lower and ci_upper."""
-        return self._state.statistics(alpha)
+        """A row per parameter: coef, std_err, t, pvalue, ci_lower and ci_upper.
+
+        Under ``penalty="ridge"`` the rows are mean slopes, with their ``spread`` across groups.
+        """
+        table, pooling = self._state.statistics(alpha), self._record.pooling
+        return table if pooling is None else table.assign(spread=pooling.spread)
 
     def get_prediction(
         self, data: object = None, *, groups: object = None, experiments: object = None
@@ -269,11 +273,16 @@ class Results:
 
         The intervals are for the fitted quantile or expectile, not for a new observation.
         """
+        self._refuse_with_ridge("intervals for the groups' own predictions; use predict")
         rows, covariance = self._state.rows(data, groups, experiments), self._state.covariance
         values = rows.predict(self._state.estimate)
         rows.warn_of_crossing(values)
         errors = rows.standard_errors(self._state.estimate, covariance)
         return Prediction(rows.label(values), rows.label(errors), covariance.df)
+
+    def _refuse_with_ridge(self, what: str) -> None:
+        if self._record.pooling is not None:
+            raise InferenceError(f"A fit with penalty='ridge' has no {what}.")
 
     def t_test(self, r_matrix: object) -> ContrastResults:
         """Test linear constraints on `params`, each by itself.
@@ -376,6 +385,7 @@ class Results:
         """
         state, record = self._state, self._record
         state.require_refit()
+        self._refuse_with_ridge("other covariance; give any clusters to fit")
         design = state.design_for("a new covariance")
         assert state.source is not None  # It leaves with the rows.
         if groups is not None:
@@ -427,7 +437,7 @@ class Results:
         record = self._record
         if record.selection != "selected":
             causes = {
-                "none": "it has no penalty",
+                "none": "it keeps every column",
                 "given": "its structure was given",
                 "double": "inference='double' adds controls to it; fit without that",
                 "split": "inference='split' selected on other rows; fit without it",

@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +15,10 @@ from scipy.special import stdtr
 
 from pqreg.core.arrays import Floats
 from pqreg.core.design import Design
+from pqreg.core.equations import one_per_tau
 from pqreg.core.structure import Estimate
 from pqreg.errors import DataError, InferenceError, InferenceWarning, OptionError, warn
+from pqreg.grouped.pooling_errors import jackknife_covariance
 from pqreg.inference.bands import simultaneous_limits
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import Covariance
@@ -53,10 +56,23 @@ class FitState:
         return self.record.outcome.estimate
 
     @cached_property
-    def names(self) -> list[str]:
-        """The name of each parameter."""
+    def tested(self) -> Record:
+        """The fit that `params`, errors and tests describe: under partial pooling, the means."""
         record = self.record
-        return parameter_names(record.design.columns, record.system, self.estimate.structure)
+        if record.pooling is None:
+            return record
+        outcome = replace(record.outcome, estimate=record.pooling.means)
+        return replace(record, system=one_per_tau(record.method.tau), outcome=outcome)
+
+    @property
+    def params(self) -> Floats:
+        return self.tested.outcome.estimate.params
+
+    @cached_property
+    def names(self) -> list[str]:
+        record = self.tested
+        structure = record.outcome.estimate.structure
+        return parameter_names(record.design.columns, record.system, structure)
 
     @property
     def selected(self) -> list[str]:
@@ -67,21 +83,33 @@ class FitState:
     @property
     def facts(self) -> RowFacts:
         if self.known_facts is None:
-            self.known_facts = RowFacts.of(self.record)
+            facts, pooling = RowFacts.of(self.record), self.record.pooling
+            if pooling is not None:
+                facts = replace(facts, df_resid=round(facts.nobs - pooling.effective_params.max()))
+            self.known_facts = facts
         return self.known_facts
 
     @property
     def covariance(self) -> Covariance:
         if self.known_covariance is None:
             self.require_refit()
-            design, system = self.design_for("a new covariance"), self.record.system
             with one_blas_thread():
-                fit = StackedFit(design, system, self.estimate, self.names, equation_names(system))
-                covariance = estimate_covariance(fit, self.choice, self.workers)
+                covariance = self._estimate_covariance(self.design_for("a new covariance"))
             for note in covariance.notes:
                 warn(note, InferenceWarning)
             self.known_covariance = covariance
         return self.known_covariance
+
+    def _estimate_covariance(self, design: Design) -> Covariance:
+        record, choice, workers = self.record, self.choice, self.workers
+        if record.pooling is not None:
+            taus, pooling = record.method.tau, record.pooling
+            return jackknife_covariance(
+                design, taus, pooling, choice.clusters, choice.seed, workers
+            )
+        equations = equation_names(record.system)
+        fit = StackedFit(design, record.system, self.estimate, self.names, equations)
+        return estimate_covariance(fit, choice, workers)
 
     def require_refit(self) -> None:
         if not self.record.tuning.refit:
@@ -106,12 +134,12 @@ class FitState:
     def criterion(self, name: str) -> float:
         """The information criterion of this name, as the model defines it."""
         outcome = self.record.outcome
-        complexity = getattr(self.record.method.criteria(outcome.dimensions), name)
-        return float(log_loss(outcome.loss) + complexity(self.estimate.structure))
+        criteria = self.record.method.criteria(outcome.dimensions)
+        return float(log_loss(outcome.loss) + self.record.complexity(criteria, name))
 
     def statistics(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row per parameter: its estimate, error, test against zero and interval."""
-        params, errors = self.estimate.params, self.covariance.standard_errors
+        params, errors = self.params, self.covariance.standard_errors
         df, t = self.covariance.df, params / errors
         margin = critical_value(alpha, df) * errors
         table = {
@@ -129,7 +157,8 @@ class FitState:
         if len(self.record.method.tau) == 1:
             raise InferenceError("A band needs a fit at several quantiles. For one, use conf_int.")
         critical_value(alpha, self.covariance.df)  # Checks alpha.
-        return simultaneous_limits(self.record.system, self.estimate, self.covariance, alpha)
+        tested = self.tested
+        return simultaneous_limits(tested.system, tested.outcome.estimate, self.covariance, alpha)
 
     def own_rows(self, purpose: str) -> Rows:
         design = self.design_for(purpose)

@@ -6,6 +6,7 @@ import numpy as np
 
 from pqreg.inference.double import confounding_note, validity_note
 from pqreg.results.hierarchy import orphaned_interactions, term_name
+from pqreg.results.pooling_tables import pooling_notes, pooling_tables
 from pqreg.results.record import Record
 from pqreg.results.report import Cell, Summary, show
 from pqreg.results.state import FitState
@@ -30,7 +31,11 @@ def summarize(state: FitState, alpha: float) -> Summary:
         statistics = Statistics(state.names, ("coef",), record.outcome.estimate.params[:, None])
         notes.append("These are penalized estimates (refit=False), which have no standard errors.")
     notes += [text for text, category in record.outcome.notes if category == "SelectionWarning"]
-    return Summary(record.method.title, facts, tables_for(record, statistics), notes)
+    if record.pooling is None:
+        return Summary(record.method.title, facts, tables_for(record, statistics), notes)
+    notes = pooling_notes(state.choice.clusters is not None) + notes
+    tables = pooling_tables(record, record.pooling, statistics)
+    return Summary(record.method.title, facts, tables, notes)
 
 
 def _data_facts(state: FitState) -> list[tuple[str, Cell]]:
@@ -65,6 +70,8 @@ def _tuning_facts(record: Record) -> list[tuple[str, Cell]]:
     method, tuning, chosen = record.method, record.tuning, record.outcome.chosen
     if record.selection == "given":
         return [("Structure", "given")]
+    if record.pooling is not None:
+        return [("Penalty", "ridge, towards the mean slopes"), ("Tuned by", "variance components")]
     facts: list[tuple[str, Cell]] = []
     if tuning.screen is not None:
         facts.append(("Screen", f"top {tuning.screen:,} by correlation"))
@@ -99,7 +106,7 @@ def _fit_facts(state: FitState) -> list[tuple[str, Cell]]:
     return [
         *([("Non-crossing", ordered)] if ordered else []),
         ("Predictors", f"{len(state.selected):,} of {record.design.n_predictors:,}"),
-        ("Parameters", f"{len(state.names):,}"),
+        ("Parameters", f"{record.n_params:,.0f}" + " effective" * (record.pooling is not None)),
         ("Loss", show(outcome.loss)),
         ("Pseudo R2", state.facts.prsquared),
         (name.upper(), state.criterion(name)),

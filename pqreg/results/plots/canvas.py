@@ -6,6 +6,8 @@ from typing import Any
 
 from pqreg.errors import MissingPackageError
 
+_MOST_PANELS = 12
+
 
 def pyplot() -> Any:
     try:
@@ -28,6 +30,23 @@ def axes(ax: Any, width: float = 7.0, height: float = 4.5) -> Any:
         ax = pyplot().subplots(figsize=(width, height), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def panels(titles: list[str], xlabel: str, ylabel: str) -> list[Any]:
+    """A new figure with a panel for each design column, or for as many as stay legible."""
+    count = min(len(titles), _MOST_PANELS)
+    across = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
+    down = -(-count // across)
+    size = (max(5.0, 3.2 * across), 0.8 + 2.4 * down)
+    figure = pyplot().figure(figsize=size, layout="constrained")
+    for k in range(count):
+        panel = axes(figure.add_subplot(down, across, k + 1))
+        panel.set_title(titles[k], fontsize="medium")
+        panel.set_xlabel(xlabel if k >= count - across else "")
+    figure.supylabel(ylabel, fontsize="medium", multialignment="center")
+    if count < len(titles):
+        figure.suptitle(f"The first {count} of {len(titles)} columns; choose others with columns=")
+    return list(figure.axes)
 
 
 def plain(name: object) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pqreg.errors import OptionError, check_choice, did_you_mean
 from pqreg.results.path import Path
-from pqreg.results.plots import canvas, effects, groups
+from pqreg.results.plots import canvas, effects, groups, pooling
 from pqreg.results.state import FitState
 
 _OF_THE_ESTIMATE = {
@@ -39,12 +39,14 @@ def plot_results(state: FitState, kind: Any, ax: Any, columns: Sequence[str] | N
     draw, needs = _OF_THE_ESTIMATE[kind]
     if not suits[kind]:
         raise OptionError(f"The {kind!r} plot needs {needs}.")
+    if kind == "groups" and record.pooling is not None:
+        return pooling.draw_shrunken_slopes(_effects(state, columns, "coef"), record, ax)
     shown = _effects(state, columns, kind)
     return draw(shown, ax) if len(shown.columns) else canvas.say_empty(canvas.axes(ax))
 
 
 def _effects(state: FitState, names: Sequence[str] | None, kind: str) -> effects.Effects:
-    record = state.record
+    record = state.tested
     design, structure = record.design, record.outcome.estimate.structure
     columns = structure.support
     if names is not None:

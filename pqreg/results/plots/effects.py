@@ -12,7 +12,7 @@ from pqreg.results.names import equation_names
 from pqreg.results.plots import canvas
 from pqreg.results.record import Record
 
-_MOST_PANELS, _MOST_MARKERS = 12, 25
+_MOST_MARKERS = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,24 +86,14 @@ def draw_quantiles(effects: Effects, ax: Any) -> Any:
         canvas.legend_beside(ax)
         return canvas.axes(ax)
 
-    count = min(len(names), _MOST_PANELS)
-    across = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
-    down = -(-count // across)
-    size = (max(5.0, 3.2 * across), 0.8 + 2.4 * down)
-    figure = canvas.pyplot().figure(figsize=size, layout="constrained")
-    for k in range(count):
-        panel = canvas.axes(figure.add_subplot(down, across, k + 1))
+    panels = canvas.panels(names, "tau", ylabel)
+    for k, panel in enumerate(panels):
         for s, members in enumerate(data_sets):
             _draw_band(effects, k, members, panel, color=f"C{s}", label=sets[s])
         panel.axhline(0, color="0.5", lw=0.8)
-        panel.set_title(names[k], fontsize="medium")
-        panel.set_xlabel("tau" if k >= count - across else "")
-    figure.supylabel(ylabel, fontsize="medium", multialignment="center")
-    if count < len(names):
-        figure.suptitle(f"The first {count} of {len(names)} columns; choose others with columns=")
     if len(sets) > 1:
-        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper")
-    return figure.axes[0]
+        panels[0].figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")
+    return panels[0]
 
 
 def draw_mean_and_scale(effects: Effects, ax: Any) -> Any:

@@ -1,0 +1,85 @@
+"""The covariance of partially pooled mean slopes: a jackknife that leaves out whole groups.
+
+The means are over the population that the groups come from, so the groups are the sampling units.
+The jackknife needs no density, which short groups estimate badly, and allows for any dependence
+within a group.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pqreg.core.arrays import Floats, Ints
+from pqreg.core.design import AbsorbedFactor, Design
+from pqreg.errors import listing
+from pqreg.grouped.pooling import Pooling, WithinGroups
+from pqreg.grouped.pooling_solver import SortedGroups, solve_pooled
+from pqreg.inference.covariance import Covariance
+from pqreg.panel.within import Indicators
+from pqreg.runtime.parallel import Workers
+from pqreg.selection.folds import shuffled_rows
+
+#: More groups than this are left out several at a time.
+_MOST_BLOCKS = 40
+_FEW_BLOCKS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class _LeaveOut:
+    rows: SortedGroups
+    blocks: Ints
+    taus: tuple[float, ...]
+    pooling: Pooling
+    to_user: Floats
+
+    def __call__(self, block: int) -> Floats:
+        """The means without one block, columns x taus; NaN for those that only it determines."""
+        rest = self.rows.take(self.blocks != block)
+        settings = zip(self.taus, self.pooling.noise, self.pooling.sd, strict=True)
+        means = self.to_user @ np.column_stack([solve_pooled(rest, *one).mean for one in settings])
+        sizes, directions = np.linalg.eigh(rest.Z[:, 1:].T @ rest.Z[:, 1:] / len(rest.y))
+        unseen = np.linalg.norm(self.to_user @ directions[:, sizes < 1e-12], axis=1)
+        means[unseen > 1e-6 * np.linalg.norm(self.to_user, axis=1)] = np.nan
+        return means
+
+
+def _blocks(design: Design, clusters: Ints | None, seed: int) -> Ints:
+    """A block per row. Groups that share a cluster are in one block."""
+    units = design.experiment
+    assert units is not None
+    if clusters is not None:
+        factors = [AbsorbedFactor("", c, tuple(range(c.max() + 1))) for c in (units, clusters)]
+        units = Indicators(factors).components[units]
+    shuffled = units[shuffled_rows(design, np.random.default_rng(seed))]
+    labels, firsts = np.unique(shuffled, return_index=True)
+    return (np.argsort(np.argsort(firsts)) % _MOST_BLOCKS)[np.searchsorted(labels, units)]
+
+
+def jackknife_covariance(
+    design: Design,
+    taus: tuple[float, ...],
+    pooling: Pooling,
+    clusters: Ints | None,
+    seed: int,
+    workers: Workers,
+) -> Covariance:
+    """The slopes' variances are held at their estimates, which is right to first order."""
+    data, blocks = WithinGroups(design), _blocks(design, clusters, seed)
+    count, notes = int(blocks.max()) + 1, []
+    units = "groups" if count == len(design.experiment_labels) else "blocks of whole groups"
+    description = f"jackknife over {count} {units}" + " and clusters" * (clusters is not None)
+    if count == 1:
+        note = "Standard errors are NaN: the clusters join all the groups into one."
+        return Covariance(np.full((len(pooling.spread), 1), np.nan), 1, description, (note,), 1)
+    task = _LeaveOut(data.rows, blocks[data.order], taus, pooling, data.to_user)
+    means = np.array(workers.map(task, range(count), "jackknife")).reshape(count, -1)
+    root = (means - means.mean(axis=0)).T * np.sqrt(1 - 1 / count)
+    unknown = np.unique(pooling.means.structure.param_columns[np.isnan(root[:, 0])])
+    if len(unknown):
+        names = listing(design.columns[j] for j in unknown)
+        notes.append(f"The standard errors of {names} are NaN: too few groups determine them.")
+    if count < _FEW_BLOCKS:
+        notes.append(f"Standard errors from only {count} {units} are a rough guide.")
+    return Covariance(root, count - 1, description, tuple(notes), count)
