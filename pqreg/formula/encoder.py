@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pqreg.core.arrays import Floats, Ints, row_chunks
-from pqreg.errors import DataError, OptionError
-from pqreg.formula.expressions import NoCompleteRows
+from pqreg.errors import DataError, DataWarning, OptionError, warn
 from pqreg.formula.factors import Recipe, Scope, Value
 from pqreg.formula.variables import Variables
 from pqreg.inputs.absorbed import crossed, encode_absorbed
-from pqreg.inputs.columns import Labels, is_missing, match_labels, refuse_unseen, to_numbers
+from pqreg.inputs.columns import Labels, match_labels, refuse_unseen, to_numbers
 from pqreg.inputs.dataset import NewRows
 from pqreg.inputs.experiments import Experiments
 from pqreg.inputs.matrices import frame_matrix
@@ -83,6 +82,11 @@ class FormulaEncoder:
     #: Levels of the index whose names the formula took for variables of the user's.
     hidden_levels: tuple[str, ...] = ()
 
+    @property
+    def recipes(self) -> list[Recipe]:
+        others = [self.experiment_recipe, *itertools.chain(*self.absorbed_recipes)]
+        return [coding.recipe for coding in self.codings] + [one for one in others if one]
+
     def matrix(self, plain: Floats, values: Sequence[Value], positions: Ints) -> Floats:
         """The design matrix on some rows, from the plain columns and each coding's value."""
         X = np.empty((len(positions), len(self.columns)))
@@ -119,27 +123,35 @@ class FormulaEncoder:
         if experiments is None and recipe is not None:
             is_there = all(name in table for name in recipe.needs)
             if is_there or need_experiment:
-                experiments = self._value(scope, recipe, rows)
+                experiments = _on_new_rows(scope, recipe, rows)
         codes, new_groups = self.experiments.codes(rows, experiments, need_experiment, allow_unseen)
         labels = [
-            crossed([table.vector(self._value(scope, one, rows), one.name) for one in recipes])
+            crossed([table.vector(_on_new_rows(scope, one, rows), one.name) for one in recipes])
             for recipes in self.absorbed_recipes
         ]
         absorbed, new_levels = encode_absorbed(self.absorbed, rows, labels)
-        values = [self._value(scope, coding.recipe, rows) for coding in self.codings]
+        values = [_on_new_rows(scope, coding.recipe, rows) for coding in self.codings]
         X = self.matrix(plain, values, np.flatnonzero(rows.kept))
         if not rows.kept.all():
             X, complete = np.zeros((len(table), X.shape[1])), X
             X[rows.kept] = complete
         return NewRows(X, codes, table.index, rows.kept, absorbed, new_groups | new_levels)
 
-    @staticmethod
-    def _value(scope: Scope, recipe: Recipe, rows: Rows) -> Value:
-        for name, absent in scope.missing_inputs(recipe, rows).items():
-            rows.drop(name, absent)
-        value = pd.Series(np.nan, index=scope.table.index)
-        if rows.kept.any():
-            with suppress(NoCompleteRows):
-                value = scope.value(recipe, rows.kept)
-        rows.drop(recipe.name, is_missing(value))
-        return value
+    _value = staticmethod(Scope.read)
+
+
+def _on_new_rows(scope: Scope, recipe: Recipe, rows: Rows) -> Value:
+    # Nothing that is learned from new rows may stay.
+    value = scope.read(replace(recipe, states=dict(recipe.states)), rows)
+    scope.check_compared_labels(recipe, rows.kept)
+    reads_other_rows = recipe.reads_other_rows
+    if reads_other_rows is None:
+        reads_other_rows = scope.reads_other_rows(recipe, value, rows.kept)
+    if reads_other_rows:
+        warn(
+            f"{recipe.name} depends on the other rows, and is computed afresh from the new "
+            "data alone. Give all the rows that it needs, in order, or make it a column "
+            "before the fit.",
+            DataWarning,
+        )
+    return value

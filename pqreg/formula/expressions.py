@@ -1,41 +1,64 @@
-"""The Python code in a formula: what it names, and its value on some data."""
+"""The Python code in a formula: what it names, and the steps that compute it."""
 
 from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache
 from types import CodeType
-from typing import Any
 
-import numpy as np
-import pandas as pd
+from pqreg.errors import DataError
 
-from pqreg.core.arrays import Bools
-from pqreg.errors import DataError, PqregError
-from pqreg.formula.transforms import transform_class
-from pqreg.inputs.columns import EXACT_INTEGERS, is_missing
-
-#: Code that mentions one of these deals with missing values itself.
-_HANDLES_MISSING = frozenset(
-    {"fillna", "ffill", "bfill", "interpolate", "combine_first", "nan_to_num"}
-    | {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
-)
+#: Functions with which code fills in missing values, and with which it looks for them.
+FILLS = frozenset({"fillna", "ffill", "bfill", "interpolate", "combine_first", "nan_to_num"})
+TESTS = frozenset({"isna", "isnull", "notna", "notnull", "isnan", "isfinite"})
+_RANKS = frozenset({"rank", "rankdata", "argsort", "cumcount"})
 _SUMMARY = re.compile(r"(nan)?(mean|median|std|var|min|max|sum|ptp|quantile|percentile)|average")
-#: What each stateful transform has learned, by the number of its call in the code.
-States = dict[int, dict[str, Any]]
+#: Code that runs its parts later, many times or never.
+_DEFERRED = (ast.Lambda, ast.ListComp, ast.SetComp, ast.GeneratorExp, ast.DictComp)
+_UNSPLIT = (*_DEFERRED, ast.BoolOp, ast.IfExp, ast.JoinedStr)
+#: Python's own parser gives up at some thousands, depending on its version.
+MOST_OPERATORS = 1000
+
+
+def _too_long(source: str) -> DataError:
+    return DataError(
+        f"The term {source[:30]}... is too long or too deeply nested: a term can have "
+        f"{MOST_OPERATORS:,} operators. Compute it as a column first."
+    )
+
+
+def _count_operators(source: str) -> int:
+    return len(re.findall(r"[-+*/%&|@]+", re.sub(r"""(['"]).*?\1""", "", source)))
 
 
 def syntax_tree(source: str) -> ast.expr:
+    if len(source) > MOST_OPERATORS and _count_operators(source) > MOST_OPERATORS:
+        raise _too_long(source)
     try:
         return ast.parse(source, mode="eval").body
-    except SyntaxError:
+    except (RecursionError, MemoryError):
+        raise _too_long(source) from None
+    except SyntaxError as error:
+        if "too many nested" in str(error):
+            raise _too_long(source) from None
+        if re.match(r"as ?\.factor\(", source):
+            raise DataError(f"For R's {source}, write C(...).") from None
         raise DataError(
             f"{source!r} in the formula is not Python code. Join terms with '+', and write "
             f'a column with such a name as Q("{source}").'
         ) from None
+
+
+def unparse(node: ast.expr, source: str) -> str:
+    """The code of a part of `source`, in Python's own spelling unless it is too deep for that."""
+    try:
+        return ast.unparse(node)
+    except RecursionError:
+        return str(ast.get_source_segment(source, node))
 
 
 def quoted_name(node: ast.AST) -> str | None:
@@ -51,36 +74,76 @@ def in_code(column: str) -> str:
     return column if column.isidentifier() else f"Q({column!r})"
 
 
+def _word(node: ast.AST) -> str | None:
+    """The name of a variable, or the last part of a dotted one."""
+    return getattr(node, "attr", getattr(node, "id", None))
+
+
 def quote_summaries(source: str, fix: Callable[[str], bool]) -> str:
     """Replace a call such as ``x.mean()`` by ``Q("x.mean()")`` if `fix` has made it a variable."""
+    if not _SUMMARY.search(source):
+        return source
+    # Positions in the tree count bytes, and going from right to left keeps them true.
+    lines, waiting = source.encode().splitlines(keepends=True), [syntax_tree(source)]
+    text, fixed = source.encode(), []
+    while waiting:
+        node = waiting.pop()
+        is_summary = isinstance(node, ast.Call) and _SUMMARY.fullmatch(_word(node.func) or "")
+        if is_summary and fix(code := unparse(node, source)):
+            start = sum(map(len, lines[: node.lineno - 1])) + node.col_offset
+            end = sum(map(len, lines[: (node.end_lineno or 1) - 1])) + (node.end_col_offset or 0)
+            fixed.append((start, end, code))
+        elif not isinstance(node, _DEFERRED):
+            waiting += ast.iter_child_nodes(node)  # type: ignore[arg-type]
+    for start, end, code in sorted(fixed, reverse=True):
+        text = text[:start] + f"Q({code!r})".encode() + text[end:]
+    return text.decode()
 
-    class Quoter(ast.NodeTransformer):
-        def visit(self, node: ast.AST) -> Any:
-            match node:
-                case ast.Lambda() | ast.ListComp() | ast.GeneratorExp() | ast.DictComp():
-                    return node
-                case ast.Call(ast.Name(id=name) | ast.Attribute(attr=name)):
-                    if _SUMMARY.fullmatch(name) and fix(code := ast.unparse(node)):
-                        return ast.Call(ast.Name("Q", ast.Load()), [ast.Constant(code)], [])
-            return self.generic_visit(node)
 
-    return ast.unparse(Quoter().visit(syntax_tree(source))) if _SUMMARY.search(source) else source
+@dataclass(frozen=True)
+class Step:
+    """One operation. It reads the slots of names and of earlier steps, and fills its own."""
+
+    slot: str
+    code: CodeType
+    operands: tuple[str, ...]
+    is_operator: bool
+    #: For a call: its number, and the slot and the name of the function.
+    call: int | None = None
+    callee: str = ""
+    function: str | None = None
 
 
 @dataclass(frozen=True)
 class Compiled:
-    code: CodeType
+    steps: tuple[Step, ...]
     #: Columns and variables. A function's name ends in "()", so a column may share it.
     names: tuple[str, ...]
+    #: Whether it fills or looks for missing values where no step shows it, as in a lambda.
     handles_missing: bool
+    #: Whether it does so anywhere.
+    mentions_missing: bool
+    has_ranks: bool
+    #: The names whose labels are compared or grouped by, with the texts that they are held to.
+    compared: dict[str, list[str]]
+
+    @cached_property
+    def step_at(self) -> dict[str, Step]:
+        return {step.slot: step for step in self.steps}
 
 
-class _Rewriter(ast.NodeTransformer):
-    """Turns outside names into keys of one mapping, and numbers the calls."""
+class _Splitter(ast.NodeTransformer):
+    """Splits code into steps, turns outside names into slots, and numbers the calls.
 
-    def __init__(self, tree: ast.AST) -> None:
+    Saved results find what a transform learned by that number.
+    """
+
+    def __init__(self, tree: ast.AST, source: str) -> None:
         self.names: dict[str, str] = {}
+        self.steps: list[Step] = []
+        self._source = source
         self._n_calls = 0
+        self._splits = True
         self._local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)} | {
             node.id
             for node in ast.walk(tree)
@@ -90,130 +153,101 @@ class _Rewriter(ast.NodeTransformer):
     def _outside(self, name: str) -> ast.Name:
         return ast.Name(self.names.setdefault(name, f"<{name}>"), ast.Load())
 
+    def step(
+        self, node: ast.expr, call: int | None = None, callee: str = "", function: str | None = None
+    ) -> ast.expr:
+        """Make `node` a step, and give the slot to read in its place."""
+        if not self._splits:
+            return node
+        slot = f"<{len(self.steps)}"
+        names = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
+        operands = tuple(dict.fromkeys(name for name in names if name.startswith("<")))
+        is_operator = isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare)
+        is_operator &= not isinstance(getattr(node, "op", None), ast.MatMult)
+        code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
+        self.steps.append(Step(slot, code, operands, is_operator, call, callee, function))
+        return ast.Name(slot, ast.Load())
+
+    def generic_visit(self, node: ast.AST) -> ast.AST:
+        splits = self._splits
+        self._splits &= not isinstance(node, _UNSPLIT)
+        super().generic_visit(node)
+        self._splits = splits
+        is_part = isinstance(node, ast.Constant | ast.Starred | ast.Slice | ast.Tuple)
+        return self.step(node) if isinstance(node, ast.expr) and not is_part else node
+
     def visit_Name(self, node: ast.Name) -> ast.Name:
         return node if node.id in self._local else self._outside(node.id)
 
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
-            raise DataError(f"{ast.unparse(node)!r} is not a power in Python: use '**'.")
-        return self.generic_visit(node)
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        # A sum of hundreds of columns is as deep, so this loops where it could recurse.
+        chain = [node]
+        while isinstance(chain[-1].left, ast.BinOp):
+            chain.append(chain[-1].left)
+        for link in chain:
+            if isinstance(link.op, ast.BitXor) and isinstance(link.right, ast.Constant):
+                code = unparse(link, self._source)
+                raise DataError(f"{code!r} is not a power in Python: use '**'.")
+        result = self.visit(chain[-1].left)
+        for link in reversed(chain):
+            result = self.step(ast.BinOp(result, link.op, self.visit(link.right)))
+        return result
 
-    def visit_Call(self, node: ast.Call) -> ast.AST:
+    def visit_Call(self, node: ast.Call) -> ast.expr:
         if (name := quoted_name(node)) is not None:
             return self._outside(name)
-        function = node.func.id if isinstance(node.func, ast.Name) else None
+        word = _word(node.func)
+        function = word if isinstance(node.func, ast.Name) else None
         if function in ("Q", "C", "keep", "group", "experiment", "absorb"):
             place = "takes one name in quotes" if function == "Q" else "cannot be inside other code"
-            raise DataError(f"In {ast.unparse(node)}, {function}() {place}.")
+            raise DataError(f"In {unparse(node, self._source)}, {function}() {place}.")
         if function is None or function in self._local:
             callee = self.visit(node.func)
         else:
             callee = self._outside(f"{function}()")
-        self._n_calls += 1
-        arguments = [ast.Constant(self._n_calls), callee, *map(self.visit, node.args)]
-        return ast.Call(ast.Name("call", ast.Load()), arguments, [*map(self.visit, node.keywords)])
+        number = self._n_calls = self._n_calls + 1
+        arguments = [ast.Constant(number), callee, *map(self.visit, node.args)]
+        call = ast.Call(ast.Name("call", ast.Load()), arguments, [*map(self.visit, node.keywords)])
+        return self.step(call, number, getattr(callee, "id", ""), word)
+
+
+def _compared(tree: ast.AST) -> dict[str, list[str]]:
+    found = defaultdict(list)
+    for node in ast.walk(tree):
+        match node:
+            case ast.Compare(left, [ast.Eq() | ast.NotEq()], others) | ast.Call(
+                ast.Attribute(left, "isin" | "eq" | "ne"), others
+            ):
+                sides = [left, *others]
+            case ast.Call(ast.Attribute(attr="groupby"), [keys, *_]):
+                sides = [keys]
+            case _:
+                continue
+        parts = [part for side in sides for part in getattr(side, "elts", [side])]
+        constants = [part.value for part in parts if isinstance(part, ast.Constant)]
+        for name in filter(None, map(quoted_name, parts)):
+            found[name] += [value for value in constants if isinstance(value, str)]
+    return dict(found)
 
 
 @lru_cache(maxsize=1024)
 def compile_expression(source: str) -> Compiled:
     tree = syntax_tree(source)
-    words = {getattr(node, "attr", getattr(node, "id", None)) for node in ast.walk(tree)}
-    rewriter = _Rewriter(tree)
-    body = ast.fix_missing_locations(ast.Expression(rewriter.visit(tree)))
-    code = compile(body, "<formula>", "eval")
-    return Compiled(code, tuple(rewriter.names), not words.isdisjoint(_HANDLES_MISSING))
-
-
-def evaluate(
-    source: str, values: Mapping[str, Any], states: States, rows: Bools, index: pd.Index
-) -> Any:
-    """Run `source` with its names bound to `values`, on all rows.
-
-    A stateful transform that is not yet in `states` learns from `rows`, and is added. Stateful
-    transforms give NaN outside `rows`.
-    """
-    code = compile_expression(source).code
-    known = dict(states)
-
-    def run(prepare: Callable[[Any], Any]) -> Any:
-        learned = dict(known)
-        namespace = {f"<{name}>": prepare(value) for name, value in values.items()}
-        with np.errstate(all="ignore"):
-            result = eval(code, {**namespace, "call": partial(_call, learned, rows, index)})
-        states.update(learned)
-        return result
-
+    words, compared = [_word(node) for node in ast.walk(tree)], _compared(tree)
+    splitter = _Splitter(tree, source)
     try:
-        try:
-            # Powers of integers overflow silently, so they come as floats where the code allows.
-            return run(_float_copy)
-        except (TypeError, IndexError):
-            return run(_copy)
-    except PqregError:
-        raise
-    except Exception as error:
-        raise DataError(f"{source} cannot be computed: {error}") from error
-
-
-def _copy(value: Any) -> Any:
-    """The code may write to its arguments."""
-    return value.copy() if isinstance(value, pd.Series | pd.DataFrame | np.ndarray) else value
-
-
-def _float_copy(value: Any) -> Any:
-    if isinstance(value, pd.Series | np.ndarray) and value.ndim and value.dtype.kind in "iuf":
-        floats = np.array(value, dtype=float)
-        if value.dtype.kind == "f" or np.abs(floats).max(initial=0) < EXACT_INTEGERS:
-            if isinstance(value, np.ndarray):
-                return floats
-            return pd.Series(floats, value.index, name=value.name)
-    return _copy(value)
-
-
-def _call(
-    states: States,
-    rows: Bools,
-    index: pd.Index,
-    number: int,
-    function: Any,
-    /,
-    *args: Any,
-    **kwargs: Any,
-) -> Any:
-    cls = transform_class(function)
-    if cls is None:
-        return function(*args, **kwargs)
-    columns = {
-        k: np.asarray(value)
-        for k, value in enumerate(args)
-        if k == 0 or isinstance(value, pd.Series) or np.shape(value)[:-1] == rows.shape
-    }
-    if not columns:
-        raise ValueError("its column must come first, without a keyword")
-    usable = rows.copy()
-    for column in columns.values():
-        if column.dtype.kind == "f" and np.isinf(column[rows]).any():
-            raise ValueError("its argument is infinite (inf) on some rows")
-        usable &= ~is_missing(column)
-    is_learned = number in states
-    if not usable.any() and not is_learned:
-        raise ValueError("its argument is missing (NaN) on every row")
-    if not usable.any():
-        raise NoCompleteRows
-    inputs = [columns[k][usable] if k in columns else value for k, value in enumerate(args)]
-    transform = cls()
-    if is_learned:
-        vars(transform).update(states[number])
-    else:
-        transform.memorize_chunk(*inputs, **kwargs)
-        transform.memorize_finish()
-        states[number] = dict(vars(transform))
-    part = np.asarray(transform.transform(*inputs, **kwargs))
-    is_numeric = part.dtype.kind in "iuf"
-    result = np.full((len(rows), *part.shape[1:]), np.nan, dtype=float if is_numeric else object)
-    result[usable] = part
-    return pd.Series(result, index=index) if result.ndim == 1 else result
-
-
-class NoCompleteRows(DataError):
-    """A transform that has learned its state has no row to apply it to."""
+        result = splitter.visit(tree)
+    except RecursionError:
+        raise _too_long(source) from None
+    if not splitter.steps or getattr(result, "id", None) != splitter.steps[-1].slot:
+        splitter.step(result)
+    handlers = FILLS | TESTS
+    n_shown = sum(step.function in handlers for step in splitter.steps)
+    return Compiled(
+        steps=tuple(splitter.steps),
+        names=tuple(splitter.names),
+        handles_missing=sum(word in handlers for word in words) > n_shown,
+        mentions_missing=not handlers.isdisjoint(words),
+        has_ranks=not _RANKS.isdisjoint(words),
+        compared=compared,
+    )

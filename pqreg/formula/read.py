@@ -15,7 +15,7 @@ from pandas.api.types import is_list_like
 from pqreg.core.arrays import Bools, Floats
 from pqreg.errors import DataError, DataWarning, OptionError, warn
 from pqreg.formula.encoder import Coding, FormulaEncoder
-from pqreg.formula.expressions import quoted_name, syntax_tree
+from pqreg.formula.expressions import quoted_name, syntax_tree, unparse
 from pqreg.formula.factors import Recipe, Scope, Value
 from pqreg.formula.layout import lay_out
 from pqreg.formula.suspects import check_levels, check_row_number
@@ -56,7 +56,7 @@ def read_formula(
     subset_column = subset if isinstance(subset, str) else None
     reserved = (labels.column, table.column_behind(weights), subset_column)
     table = table.without_levels(levels_named_like_variables(str(formula), table, namespace))
-    parsed = parse(formula, table, reserved)
+    parsed = parse(formula, table, reserved, namespace)
     named = parsed.experiment
     if named is not None and experiments is not None and (named.column or "") != labels.column:
         raise OptionError(
@@ -100,23 +100,26 @@ class FormulaReader:
             return Recipe(factor.name, factor.column)
         code, table = factor.name, self.scope.table
         match syntax_tree(code):
-            case ast.Call(ast.Name(id="C"), [data, *options], keywords):
-                nodes = dict(zip(("contrast", "levels", "more"), options, strict=False))
+            case ast.Call(ast.Name(id=function), [data, *options], keywords) if function == "C" or (
+                function == "factor" and not callable(namespace.get(function))
+            ):
+                order = ("contrast", "levels", "more") if function == "C" else ("levels", "more")
+                nodes = dict(zip(order, options, strict=False))
                 nodes.update({str(keyword.arg): keyword.value for keyword in keywords})
                 if not nodes.keys() <= {"contrast", "levels"}:
-                    raise DataError(f"In {code}, C() takes a column, contrast and levels.")
+                    raise DataError(f"In {code}, {function}() takes a column, contrast and levels.")
                 self.declared[factor.key] = {
-                    option: self.scope.recipe(code, ast.unparse(node), namespace)
+                    option: self.scope.recipe(code, unparse(node, code), namespace)
                     for option, node in nodes.items()
                 }
-                code = ast.unparse(data)
+                code = unparse(data, code)
                 if (column := code if code in table else quoted_name(data)) in table:
                     return Recipe(factor.name, column)
         return self.scope.recipe(factor.name, code, namespace)
 
     def _option(self, key: Hashable, option: str, rows: Rows) -> Any:
         recipe = self.declared.get(key, {}).get(option)
-        return recipe and self.scope.run(replace(recipe, states={}), rows.kept)
+        return recipe and self.scope.run(replace(recipe, states={}), rows.kept).value
 
     def read(self, rows: Rows) -> Dataset:
         formula, table = self.formula, self.scope.table
@@ -212,42 +215,59 @@ class FormulaReader:
         responses = [factor.key for factor in self.formula.responses]
         is_optional = len(responses) > 1 and rows.missing == "drop"
         optional = set(responses) - self.factors.keys() if is_optional else set()
-        absent: dict[Hashable, Bools] = {}
-        for key, recipe in self.recipes.items():
-            absent[key] = np.zeros(len(rows.kept), dtype=bool)
-            for name, lost in self.scope.missing_inputs(recipe, rows).items():
+        for recipe in self.recipes.values():
+            self.scope.refuse_infinite_inputs(recipe, rows)
+        absent = {key: np.zeros(len(rows.kept), dtype=bool) for key in self.recipes}
+        undefined = dict.fromkeys(self.recipes, 0)
+        recipes: dict[Hashable, Recipe] = {}
+        values: dict[Hashable, Value] = {}
+
+        def compute(key: Hashable) -> None:
+            usable = rows.kept & ~absent[key]
+            recipe = recipes[key] = replace(self.recipes[key], states={})
+            values[key] = self.scope.value(recipe, usable)
+            missing, made = self.scope.causes(recipe, is_missing(values[key]))
+            made = made & usable
+            for name, lost in [*missing.items(), (recipe.name, made)]:
                 absent[key] |= lost
                 if key not in optional:
                     rows.drop(name, lost)
+            undefined[key] += int(made.sum())
 
-        recipes: dict[Hashable, Recipe] = {}
-        values: dict[Hashable, Value] = {}
-        undefined = dict.fromkeys(self.recipes, 0)
-        stale = list(self.recipes)
+        # Columns come first, so that code need not be computed twice for their sake.
+        stale = sorted(self.recipes, key=lambda key: self.recipes[key].code is not None)
         while stale:
-            rows.positions()
-            before = rows.kept.copy()
+            learned_from, failures = {}, {}
             for key in stale:
-                recipes[key] = replace(self.recipes[key], states={})
-                values[key] = self.scope.value(recipes[key], before & ~absent[key])
-                made = is_missing(values[key]) & before & ~absent[key]
-                undefined[key] += int(made.sum())
-                absent[key] |= made
-                if key not in optional:
-                    rows.drop(recipes[key].name, made)
-            y, names = self._responses(values, absent)
-            if is_optional or len(names) > len(responses):
-                rows.drop_unanswered(y, names)
-            is_settled = np.array_equal(before, rows.kept)
-            stale = [] if is_settled else [key for key, r in recipes.items() if r.states]
-        rows.positions()
-        for key, count in undefined.items():
-            if count and recipes[key].inputs:
+                learned_from[key] = np.count_nonzero(rows.kept)
+                try:
+                    compute(key)
+                except DataError as error:
+                    failures[key] = error
+            if not failures:
+                y, names = self._responses(values, absent)
+                if is_optional or len(names) > len(responses):
+                    rows.drop_unanswered(y, names)
+            n_rows = len(rows.positions())
+            # A failure may lie in rows that a later factor has dropped.
+            for key, failure in failures.items():
+                if learned_from[key] == n_rows:
+                    raise failure
+            is_settled = not failures and all(count == n_rows for count in learned_from.values())
+            stale = (
+                [] if is_settled else [k for k, r in recipes.items() if r.states or k in failures]
+            )
+        for key, recipe in recipes.items():
+            if undefined[key] and recipe.inputs:
                 warn(
-                    f"{recipes[key].name} is undefined (NaN) on {count} of {len(rows.kept)} rows, "
-                    "which were dropped.",
+                    f"{recipe.name} is undefined (NaN) on {undefined[key]} of {len(rows.kept)} "
+                    "rows, which were dropped.",
                     DataWarning,
                 )
+            self.scope.check_compared_labels(recipe, rows.kept)
+            if recipe.code is not None:
+                found = self.scope.reads_other_rows(recipe, values[key], rows.kept)
+                recipes[key] = replace(recipe, reads_other_rows=found)
         return recipes, values, y, names
 
     def _responses(
@@ -284,6 +304,6 @@ class FormulaReader:
         positions = rows.positions()
         levels = factorize(value, positions)[1]
         if not is_declared:
-            check_levels(factor, value.dtype, levels, len(positions))
+            check_levels(factor, value.iloc[positions], levels)
         check_labels(levels, factor.name)
         return Coding(recipe, levels)

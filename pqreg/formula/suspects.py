@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from typing import Any
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from pqreg.core.arrays import Floats, Ints
 from pqreg.errors import DataError
 from pqreg.formula.expressions import in_code
 from pqreg.formula.terms import Factor
-from pqreg.inputs.columns import Labels
+from pqreg.inputs.columns import Labels, factorize
 
 _DIGITS = r"[.,]?\d[\d.,'_\s]*(e[-+]?\d+)?"
 _NUMBER = re.compile(rf"[-+\u2212<>=($€£¥\s]*{_DIGITS}[%$€£¥)]?\s*", re.IGNORECASE)
@@ -23,14 +23,20 @@ _DATE = re.compile(
     rf"\s*(\d{{1,4}}([-/. ]){_MONTH}\2\d{{1,4}}|{_MONTH} \d{{1,2}}, \d{{4}})([T ].*)?",
     re.IGNORECASE,
 )
+_MISSING_MARKER = re.compile(
+    r"\s*([\W_]*|\.[a-z]|#.*|<?n[./]?[ad]\.?>?|nan|null|none|miss(ing)?|unk(nown)?|dk|ref(used)?"
+    r"|do(n.?t| not) know|no (answer|data|response)|not (applicable|asked|available))\s*",
+    re.IGNORECASE,
+)
 _IDENTIFIER_NAME = re.compile(r"(?i:(.*[_. ])?id|index)|.*[a-z](Id|ID)|Unnamed: \d+")
 _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 #: The most levels that are plausible for codes such as "1st", and for a column swept in by ".".
 _FEW_LEVELS, _MANY_LEVELS = 20, 60
 
 
-def check_levels(factor: Factor, dtype: Any, levels: Labels, n_rows: int) -> None:
+def check_levels(factor: Factor, values: pd.Series, levels: Labels) -> None:
     """Refuse a factor that is categorical by accident."""
+    dtype, n_rows = values.dtype, len(values)
     is_declared = isinstance(dtype, pd.CategoricalDtype)
     has_many = len(levels) > _FEW_LEVELS
     if dtype.kind == "c":
@@ -41,7 +47,7 @@ def check_levels(factor: Factor, dtype: Any, levels: Labels, n_rows: int) -> Non
             problem = f"holds dates or times, such as {str(dates[0])!r}"
             raise _refusal(factor, problem, "Turn it into a number, such as days since a start")
     if not is_declared or (has_many and any(isinstance(level, str) for level in levels)):
-        check_numeric_text(factor, levels)
+        check_numeric_text(factor, values)
     is_mostly_distinct = len(levels) >= max(10, n_rows / 2)
     if factor.is_swept and (is_mostly_distinct or (len(levels) > _MANY_LEVELS and not is_declared)):
         problem = (
@@ -55,16 +61,21 @@ def _matches(pattern: re.Pattern[str], value: object) -> bool:
     return isinstance(value, str) and pattern.fullmatch(value) is not None
 
 
-def check_numeric_text(factor: Factor, levels: Labels) -> None:
-    """Refuse labels of which most look like numbers."""
+def check_numeric_text(factor: Factor, values: pd.Series) -> None:
+    """Refuse labels that are numbers, but for a few that mark missing values or are mistyped."""
+    codes, levels = factorize(values)
     patterns = [_NUMBER, _MEASUREMENT] if len(levels) > _FEW_LEVELS else [_NUMBER]
-    numeric = [
-        level
-        for level in levels
-        if type(level) in (int, float) or any(_matches(pattern, level) for pattern in patterns)
-    ]
-    if 2 * len(numeric) <= len(levels):
-        return
+    is_numeric = np.array(
+        [type(v) in (int, float) or any(_matches(one, v) for one in patterns) for v in levels], bool
+    )
+    numeric, others = list(compress(levels, is_numeric)), list(compress(levels, ~is_numeric))
+    if len(numeric) <= len(others):
+        # A 0/1 column has as many markers as numbers, if it has two.
+        are_words = not any(character.isdigit() for v in others for character in str(v))
+        are_rare = are_words and len(numeric) > 1 and is_numeric[codes[codes >= 0]].mean() >= 0.9
+        n_markers = sum(_matches(_MISSING_MARKER, level) for level in others)
+        if not are_rare and (len(numeric) < 2 or len(numeric) <= len(others) - n_markers):
+            return
     text = pd.Series([level for level in levels if isinstance(level, str)], dtype=object)
     unreadable = text[pd.to_numeric(text, errors="coerce").isna()]
     example = next(iter(unreadable if len(unreadable) else text), numeric[0])

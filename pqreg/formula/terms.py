@@ -9,7 +9,7 @@ from __future__ import annotations
 import ast
 import re
 import tokenize
-from collections.abc import Hashable, Iterable
+from collections.abc import Container, Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -27,6 +27,8 @@ _MARKER = re.compile(r"(keep|group|experiment|absorb)\((.*)\)", re.DOTALL)
 _COMMA = Operator(",", 2, 50)
 #: Functions whose columns, with the intercept, span their argument.
 _RECODINGS = ("C", "poly", "bs", "cr", "center", "standardize", "scale")
+#: The same, unless the user has a function of the name.
+_R_RECODINGS = ("factor", "ns")
 _BYTES_PER_TERM = 1000
 
 
@@ -78,7 +80,9 @@ class _Sum:
     intercept: bool | None = None
 
 
-def parse(text: str, table: Table, reserved: Iterable[str | None]) -> Formula:
+def parse(
+    text: str, table: Table, reserved: Iterable[str | None], variables: Container[str] = ()
+) -> Formula:
     """Read a formula whose ``.`` stands for the columns of `table` other than `reserved`."""
     if not isinstance(text, str):
         raise UsageError(
@@ -104,7 +108,8 @@ def parse(text: str, table: Table, reserved: Iterable[str | None]) -> Formula:
     absorbed = tuple(algebra.absorbed)
     check_absorbed([":".join(sorted(f.column or f.name for f in t.factors)) for t in absorbed])
     if algebra.has_dot:
-        taken = set(reserved) | {_recoded_column(term) for term in right.terms}
+        recodings = [*_RECODINGS, *(name for name in _R_RECODINGS if name not in variables)]
+        taken = set(reserved) | {_recoded_column(term, recodings) for term in right.terms}
         for factor in [*responses, *algebra.experiments.values(), *factors_of(absorbed)]:
             taken |= _columns_in(factor, table)
         swept = [Term((Factor(name, name, True),)) for name in table.names if name not in taken]
@@ -330,10 +335,10 @@ def _columns_in(factor: Factor, table: Table) -> set[str | None]:
     return names
 
 
-def _recoded_column(term: Term) -> str | None:
+def _recoded_column(term: Term, recodings: Container[str]) -> str | None:
     """The column of a term such as ``C(race)``, which ``.`` must not bring in a second time."""
     if len(term.factors) == 1 and term.factors[0].column is None:
         match syntax_tree(term.name):
-            case ast.Call(ast.Name(id=function), [argument, *_]) if function in _RECODINGS:
+            case ast.Call(ast.Name(id=function), [argument, *_]) if function in recodings:
                 return quoted_name(argument)
     return None

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import patsy
-from scipy.interpolate import BSpline
+from scipy.interpolate import BSpline, CubicSpline
 
 from pqreg.core.arrays import Floats
 from pqreg.errors import DataWarning, warn
@@ -136,18 +136,155 @@ class Spline(_Transform):
         return basis[:, self.first :]
 
 
+class NaturalSpline(Spline):
+    """R's ``ns``: the cubic B-splines that are straight beyond the outer knots."""
+
+    def memorize_chunk(  # type: ignore[override]
+        self,
+        x: Any,
+        df: int | None = None,
+        knots: Any = None,
+        include_intercept: bool = False,
+        lower_bound: float | None = None,
+        upper_bound: float | None = None,
+    ) -> None:
+        values = _vector(x)
+        lower = values.min() if lower_bound is None else lower_bound
+        upper = values.max() if upper_bound is None else upper_bound
+        fewest = 1 + bool(include_intercept)
+        if df is not None and (df != int(df) or df < fewest):
+            raise ValueError(f"df must be a whole number of at least {fewest}, not {df!r}")
+        if knots is None:
+            shares = np.linspace(0, 1, int(df or fewest) - fewest + 2)[1:-1]
+            knots = np.quantile(values[(lower <= values) & (values <= upper)], shares)
+        elif df is not None and df != fewest + np.size(knots):
+            raise ValueError(f"df={df} takes {df - fewest} knots, not {np.size(knots)}")
+        super().memorize_chunk(x, None, np.ravel(knots), 3, include_intercept, lower, upper)
+        if np.isin(knots, (lower, upper)).any():
+            raise ValueError("a knot falls on an end of the range: lower df, or give knots")
+
+    def transform(self, x: Any, *args: Any, **kwargs: Any) -> Floats:
+        splines = BSpline(self.knots, np.eye(len(self.knots) - 4)[:, self.first :], 3)
+        ends = self.knots[[0, -1]]
+        return _constrained(_straight_beyond(splines, ends, _vector(x)), splines(ends, 2))
+
+
+class CubicRegression(_Transform):
+    """mgcv's ``cr``, with patsy's arguments: each column is 1 at one knot and 0 at the others."""
+
+    is_cyclic = False
+
+    def memorize_chunk(
+        self,
+        x: Any,
+        df: int | None = None,
+        knots: Any = None,
+        lower_bound: float | None = None,
+        upper_bound: float | None = None,
+        constraints: Any = None,
+    ) -> None:
+        values = _vector(x)
+        lower = values.min() if lower_bound is None else lower_bound
+        upper = values.max() if upper_bound is None else upper_bound
+        if df is None and knots is None:
+            raise ValueError("it needs df or knots")
+        if df is not None:
+            n_constraints = 0 if constraints is None else len(np.atleast_2d(constraints))
+            n_inner = df - 2 + n_constraints + self.is_cyclic
+            if df != int(df) or df < 1 or n_inner < 0:
+                raise ValueError(f"df={df!r} is too small, or not a whole number")
+            if knots is None:
+                inside = np.unique(values[(lower <= values) & (values <= upper)])
+                knots = np.quantile(inside, np.linspace(0, 1, int(n_inner) + 2)[1:-1])
+            elif len(np.unique(knots)) != n_inner:
+                raise ValueError(f"df={df} takes {n_inner} knots, not {len(np.unique(knots))}")
+        inner = np.unique(np.asarray(knots, dtype=float)) if df is None or n_inner else []
+        self.knots = np.concatenate(([lower], inner, [upper])).astype(float)
+        if (np.diff(self.knots) <= 0).any() or (df is not None and len(inner) != n_inner):
+            raise ValueError(f"it needs distinct knots inside its range, {lower:g} to {upper:g}")
+        self.constraints = _read_constraints(constraints, self._basis(values))
+
+    def transform(self, x: Any, *args: Any, **kwargs: Any) -> Floats:
+        return _constrained(self._basis(_vector(x)), self.constraints)
+
+    def _basis(self, x: Floats) -> Floats:
+        splines = CubicSpline(self.knots, np.eye(len(self.knots)), bc_type="natural")
+        return _straight_beyond(splines, self.knots[[0, -1]], x)
+
+
+class CyclicCubic(CubicRegression):
+    """mgcv's ``cc``, whose last knot is the first again."""
+
+    is_cyclic = True
+
+    def _basis(self, x: Floats) -> Floats:
+        heights = np.eye(len(self.knots) - 1)
+        return CubicSpline(self.knots, np.vstack([heights, heights[0]]), bc_type="periodic")(x)
+
+
+class TensorProduct(_Transform):
+    """mgcv's ``te``: all products of some bases' columns, the last varying fastest."""
+
+    def memorize_chunk(self, *bases: Any, constraints: Any = None) -> None:
+        self.constraints = _read_constraints(constraints, self._basis(bases))
+
+    def transform(self, *bases: Any, constraints: Any = None) -> Floats:
+        return _constrained(self._basis(bases), self.constraints)
+
+    def _basis(self, bases: tuple[Any, ...]) -> Floats:
+        result = np.ones((len(bases[0]), 1))
+        for basis in bases:
+            columns = np.asarray(basis, dtype=float).reshape(len(result), 1, -1)
+            result = (result[:, :, None] * columns).reshape(len(result), -1)
+        return result
+
+
+def _straight_beyond(splines: Any, ends: Floats, x: Floats) -> Floats:
+    inside = np.clip(x, *ends)
+    return splines(inside) + (x - inside)[:, None] * splines(inside, 1)
+
+
+def _read_constraints(constraints: Any, basis: Floats) -> Floats | None:
+    if constraints is None:
+        return None
+    if isinstance(constraints, str) and constraints == "center":
+        return basis.mean(axis=0)[None]
+    matrix = np.atleast_2d(constraints)
+    if matrix.dtype.kind not in "biuf" or matrix.shape[1:] != basis.shape[1:]:
+        raise ValueError(f"constraints must be 'center' or have {basis.shape[1]} columns")
+    return matrix.astype(float)
+
+
+def _constrained(basis: Floats, constraints: Floats | None) -> Floats:
+    """A basis of the combinations whose coefficients the `constraints` take to zero."""
+    if constraints is None:
+        return basis
+    return basis @ np.linalg.qr(constraints.T, mode="complete")[0][:, len(constraints) :]
+
+
 TRANSFORMS = {
     "center": patsy.stateful_transform(Center),
     "standardize": patsy.stateful_transform(Standardize),
     "scale": patsy.stateful_transform(Standardize),
     "poly": patsy.stateful_transform(Poly),
     "bs": patsy.stateful_transform(Spline),
+    "ns": patsy.stateful_transform(NaturalSpline),
+    "cr": patsy.stateful_transform(CubicRegression),
+    "cc": patsy.stateful_transform(CyclicCubic),
+    "te": patsy.stateful_transform(TensorProduct),
 }
 
 
 def transform_class(function: Any) -> type | None:
     """The class behind a stateful transform, with ours in place of patsy's."""
-    for name in ("center", "standardize", "bs"):
+    for name in ("center", "standardize", "bs", "cr", "cc", "te"):
         if function is getattr(patsy, name):
             function = TRANSFORMS[name]
     return getattr(function, "__patsy_stateful_transform__", None)
+
+
+def current_state(state: dict[str, Any]) -> dict[str, Any]:
+    """A stored state under our names. Format 1 held patsy's own for `cr`, `cc` and `te`."""
+    if state.keys() == {"_name", "_cyclic", "_all_knots", "_constraints"}:
+        return {"knots": state["_all_knots"], "constraints": state["_constraints"]}
+    return {"constraints": state["_constraints"]} if state.keys() == {"_constraints"} else state

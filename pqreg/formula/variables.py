@@ -32,6 +32,19 @@ _PROVIDED: dict[str, Any] = {
     **TRANSFORMS,
     "np": np,
 }
+#: What to write for the functions that users of R and Stata reach for.
+_EQUIVALENTS = {
+    "offset": "Subtract it from the response, as in I(y - x) ~ z, and add it to predictions.",
+    "factor": "Write C(x), as a term by itself.",
+    "relevel": 'Write C(x, Treatment("baseline")).',
+    "ifelse": "Write np.where(condition, a, b).",
+    "cut": "Write pd.cut(x, bins).",
+    "c": "Write a list, such as [1, 2].",
+    "cbind": "Join responses with '+': y1 + y2 ~ x.",
+    "s": "Write bs(x, df=5) or ns(x, df=5).",
+    "lag": "Write x.shift(1), or x.groupby(firm).shift(1) in a panel.",
+    "zscore": "Write standardize(x), or import zscore from scipy.stats.",
+}
 
 
 @dataclass(frozen=True)
@@ -93,6 +106,8 @@ class Variables:
                 return
         if name in _PROVIDED:
             return
+        if is_called and name in _EQUIVALENTS:
+            raise DataError(f"Formulas have no {name}(). {_EQUIVALENTS[name]}")
         if is_called:
             hint = f" Did you mean 'np.{name}'?" if hasattr(np, name) else ""
             functions = [*TRANSFORMS, "C", "keep", "group", "experiment", "absorb"]

@@ -38,7 +38,7 @@ from pqreg.selection.method import Method
 from pqreg.selection.outcome import Outcome, Tuning
 from pqreg.solvers.path import Candidate
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "pqreg result"
 _RECORDS: dict[str, type] = {
     "fit": Record,
@@ -111,6 +111,9 @@ def unpack(state: dict[str, Any], namespace: Mapping[str, Any] | None = None) ->
             parts["source"] = parts["source"].source()
         if isinstance(parts["encoder"], FormulaEncoder):
             parts["encoder"].variables.restore(namespace or {})
+            if state["version"] == 1:
+                for recipe in parts["encoder"].recipes:
+                    recipe.update_states()
         return FitState(**parts)
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise DataError(
