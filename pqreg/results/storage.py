@@ -85,7 +85,7 @@ def pack(fit: FitState, remove_data: bool = False) -> dict[str, Any]:
     if remove_data:
         if covariance is None and record.tuning.refit:
             covariance = fit.covariance
-        record, source = _without_rows(record), None
+        record, source = without_rows(record), None
         choice = choice.take_rows(record.design.rows)
     parts = {
         "record": record,
@@ -135,7 +135,7 @@ def _check_format(state: Any) -> None:
         )
 
 
-def _without_rows(record: Record) -> Record:
+def without_rows(record: Record) -> Record:
     none = np.zeros(0, dtype=np.intp)
     design, tuning = record.design.take_rows(none), replace(record.tuning, clusters=None)
     if not isinstance(tuning.cv, int):
