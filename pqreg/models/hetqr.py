@@ -120,7 +120,7 @@ class HetQR(Model):
         progress: bool | None = None,
         random_state: int = 0,
     ) -> Results:
-        """Fit the model. `lam` is chosen by BIC unless you say otherwise.
+        """Fit the model. `lam` is chosen by EBIC unless you say otherwise.
 
         Parameters
         ----------

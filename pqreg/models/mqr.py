@@ -28,6 +28,7 @@ from pqreg.models.fit_options import (
 )
 from pqreg.models.keywords import explain_slips
 from pqreg.models.options import read_number, read_shares
+from pqreg.models.tuning_options import with_forward_test
 from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
@@ -50,10 +51,17 @@ def _experiments(design: Design) -> tuple[Hashable, ...]:
 class MqrMethod(Method):
     name = "mqr"
     title = "Multiple quantile regression across experiments"
-    default_select = "mqbic"
 
     T: float | None
     experiment_weights: tuple[float, ...] | None
+
+    @property
+    def default_select(self) -> Select:
+        return "ebic" if self.T is None else "mqbic"
+
+    @property
+    def selects_members(self) -> bool:
+        return False
 
     def system(self, design: Design) -> System:
         labels, by_rows = _experiments(design), design.experiment is not None
@@ -158,6 +166,7 @@ class MQR(Model):
         penalty_factor: ByColumn | None = None,
         select: Select | None = None,
         cv: object = None,
+        forward_test: bool | None = None,
         max_size: int | None = None,
         screen: int | None = None,
         standardize: bool = True,
@@ -170,7 +179,7 @@ class MQR(Model):
         progress: bool | None = None,
         random_state: int = 0,
     ) -> Results:
-        """Fit the model. `lam` is chosen by MQBIC unless you say otherwise.
+        """Fit the model. `lam` is chosen by EBIC unless you say otherwise.
 
         Parameters
         ----------
@@ -179,15 +188,20 @@ class MQR(Model):
         penalty : {"scad", "mcp"}
             The penalty on each predictor's total size.
         T : float, optional
-            Multiplies MQBIC's charge per predictor; ``log(p) / 3`` by default.
+            Multiplies MQBIC's complexity penalty; ``log(p) / 3`` by default. Giving it implies
+            ``select="mqbic"``.
         experiment_weights : sequence or dict, optional
             The weight of each experiment's loss; 1 by default, whatever its size.
         {concavity}
+        forward_test : bool, optional
+            Once another rule than "ebic" has chosen, add the predictors that a score test finds on
+            all rows. By default this is done on the default grid, except after "cv1se".
         {noncrossing}
         {fit_parameters}
         """
+        checked = self._method(self._read_taus(tau, q), penalty, a, experiment_weights, T)
         return self._fit(
-            self._method(self._read_taus(tau, q), penalty, a, experiment_weights, T),
+            with_forward_test(checked, forward_test),
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
             SelectionOptions(select, cv, max_size, screen, refit),
             InferenceOptions(inference, cov_type, cov_kwds, random_state),

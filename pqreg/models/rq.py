@@ -67,6 +67,10 @@ class RqMethod(Method):
         rule = Separate(make_penalty(self.penalty, self.a), factors)
         return (FusedPath if self.fuse else ReweightedPath)(problem, rule, workers)
 
+    @property
+    def ties_equations(self) -> bool:
+        return self.fuse
+
     def settings(self) -> dict[str, str]:
         return {"Fusion": "neighbouring quantiles"} if self.fuse else {}
 
@@ -141,7 +145,7 @@ class QuantReg(Model):
         progress: bool | None = None,
         random_state: int = 0,
     ) -> Results:
-        """Fit the model. With a penalty, `lam` is chosen by BIC unless you say otherwise.
+        """Fit the model. With a penalty, `lam` is chosen by EBIC unless you say otherwise.
 
         Parameters
         ----------

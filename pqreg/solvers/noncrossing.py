@@ -135,6 +135,8 @@ class _Program:
     def __init__(self, design: Design, system: System, start: Estimate, ordered_on: Design) -> None:
         self.start, self.labels = start, start.structure.labels.T
         self.steps = np.zeros(start.structure.n_params)
+        #: Below this a parameter is zero but for rounding, which could leave zeros crossing.
+        self.negligible = np.zeros_like(self.steps)
         self.losses: dict[int, _Loss] = {}
         self.grams: dict[int, Floats] = {}
         self.orders: list[_Order] = []
@@ -145,7 +147,10 @@ class _Program:
             X, y = _block(design, rows, support), design.response(first.response, rows)
             weights = design.row_weights(rows) / design.row_weights(rows).sum()
             products = gram(X, weights)
-            rounding = _ROUNDING * (np.abs(coef[members]) @ np.sqrt(products.diagonal())).max()
+            norms = np.sqrt(products.diagonal())
+            rounding = _ROUNDING * (np.abs(coef[members]) @ norms).max()
+            labels = self.labels[members]
+            self.negligible[labels[labels > 0] - 1] = rounding / norms[np.nonzero(labels)[1]]
             for e in members:
                 tau, share = system.equations[e].tau, system.equations[e].weight
                 self.losses[e] = _Loss(X, y - X @ coef[e], tau, share * weights, rounding)
@@ -175,7 +180,9 @@ class _Program:
         if self.steps.any():
             for order in self.orders:
                 n_binding += int(np.count_nonzero(order.slack(self.moves) <= 100 * order.rounding))
-        estimate = Estimate(self.start.structure, self.start.params + self.steps)
+        params = self.start.params + self.steps
+        params[np.abs(params) <= self.negligible * (self.steps != 0)] = 0
+        estimate = Estimate(self.start.structure, params)
         n_constraints = sum(order.X.shape[0] for order in self.orders)
         return OrderedFit(estimate, n_binding, n_constraints, gap, converged)
 
