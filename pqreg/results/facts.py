@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from pqreg.core.arrays import Floats
+from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.losses import LOSSES, expectile_weights
+from pqreg.core.scoring import Scorer
 from pqreg.inference.covariance import residual_df
+from pqreg.panel.within import Indicators
+from pqreg.results.estimability import Aliasing, find_aliasing
 from pqreg.results.record import Record
 
 
@@ -28,37 +31,45 @@ class RowFacts:
     labels_digest: str
     ordered_digest: str
     labelled_digest: str
+    #: What makes a prediction not estimable: aliased columns, and absorbed levels that no chain of
+    #: rows links (`Indicators.components`; None unless there are two factors).
+    aliasing: tuple[Aliasing, ...] = ()
+    level_components: Ints | None = None
+    #: For each absorbed factor, its levels with rows and those with only one.
+    levels: tuple[int, ...] = ()
+    singletons: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, record: Record) -> RowFacts:
         design, system, estimate = record.design, record.system, record.outcome.estimate
-        weights = np.ones(design.n_rows) if design.weights is None else design.weights
-        fitted = system.effective(estimate.fitted(design.X, design.absorbed))
-        loss = LOSSES[system.loss]
-        losses = np.zeros(design.y.shape[1])
-        totals = (weights @ ~np.isnan(design.y)).tolist()
-        counts, sums = [], np.zeros((len(system), 2))
-        for e, equation in enumerate(system.equations):
-            rows = equation.rows(design)
-            picked = slice(None) if rows is None else rows
-            y, own = design.y[picked, equation.response], weights[picked]
-            counts.append(len(y))
-            sums[e, 0] = own @ loss(y - fitted[picked, e], equation.tau)
-            losses[equation.response] += sums[e, 0] / totals[equation.response]
-            if not system.pooled:
-                sums[e, 1] = _null_loss(y, own, equation.tau, system.loss)
-        groups = system.data_sets()
-        if system.pooled:
-            groups = [list(range(len(system)))]
-            sums[0, 1] = _null_loss(design.y[:, 0], weights, system.equations[0].tau, system.loss)
-        pairs = [sums[members].sum(axis=0) for members in groups]
-        return cls(
+        scorer = Scorer(design, system)
+        sums, null_sums = scorer.sums(estimate), np.zeros(len(system))
+        for members in system.regressions():
+            first, rows = system.equations[members[0]], system.rows_of(members, design)
+            y, weights = design.response(first.response, rows), design.row_weights(rows)
+            null_sums[members[0]] = _null_loss(y, weights, first.tau, system.loss)
+        pairs = [(sums[members].sum(), null_sums[members].sum()) for members in system.samples()]
+        weights = design.row_weights(None)
+        responses = [equation.response for equation in system.equations]
+        losses = np.bincount(responses, sums) / (weights @ ~np.isnan(design.y))
+        facts = cls(
             design.n_rows,
-            tuple(counts),
+            tuple(design.n_rows if r is None else len(r) for r in system.rows_by_equation(design)),
             residual_df(design, system, estimate.structure),
             float(np.mean([1 - own / null if null > 0 else 0.0 for own, null in pairs])),
             tuple(losses.tolist()),
             *_digests(design, weights),
+            find_aliasing(design, system, estimate),
+        )
+        if not design.absorbed:
+            return facts
+        indicators = Indicators(design.absorbed)
+        counts = [indicators.counts[span] for span in indicators.spans]
+        return replace(
+            facts,
+            level_components=indicators.components if len(counts) == 2 else None,
+            levels=tuple(int(np.count_nonzero(each)) for each in counts),
+            singletons=tuple(int(np.count_nonzero(each == 1)) for each in counts),
         )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -11,11 +12,13 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from pqreg.core.arrays import Bools, Floats, Ints, Matrix, dense_block, row_chunks
+from pqreg.core.design import AbsorbedFactor, Design
 from pqreg.core.equations import System
 from pqreg.core.labels import tau_index
 from pqreg.core.structure import Estimate
-from pqreg.errors import DataWarning, OptionError, warn
+from pqreg.errors import DataWarning, InferenceError, OptionError, warn
 from pqreg.inference.covariance import Covariance
+from pqreg.results.facts import RowFacts
 
 #: Quantiles that cross by less than this share of their size are equal but for rounding.
 _ROUNDING = 1e-11
@@ -29,65 +32,118 @@ def critical_value(alpha: float, df: int) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class PredictionRows:
     """Rows to predict for. An output is a column of the prediction: an equation, or where rows
     belong to experiments, a quantile of the row's own experiment."""
 
     system: System
     X: Matrix
+    #: Here and in `absorbed`, a row with code -1 gets the average over the groups or levels.
     experiment: Ints | None
     index: pd.Index
-    #: False for a row with a missing value; None if there is none.
-    complete: Bools | None = None
+    absorbed: tuple[AbsorbedFactor, ...] = ()
+    #: Rows x outputs: the predictions that are NaN, because a value is missing or they are not
+    #: estimable.
+    unknown: Bools | None = None
+
+    @classmethod
+    def of(cls, design: Design, system: System) -> PredictionRows:
+        return cls(system, design.X, design.experiment, design.index, design.absorbed)
 
     @property
     def _are_split(self) -> bool:
         return self.system.equations[0].experiment is not None
 
+    @cached_property
+    def _equations(self) -> Ints:
+        """Experiments x outputs: the equation behind each. Rows that are not split are one."""
+        equations = self.system.equations
+        if not self._are_split:
+            return np.arange(len(equations))[None]
+        by_experiment = np.argsort([one.experiment for one in equations], kind="stable")
+        return by_experiment.reshape(-1, len({one.tau for one in equations}))
+
     @property
     def outputs(self) -> pd.Index:
         if self._are_split:
-            return tau_index(list(dict.fromkeys(self.system.taus.tolist())))
+            return tau_index(self.system.taus[self._equations[0]].tolist())
         return self.system.labels
 
-    def placements(self) -> list[tuple[Ints | slice, int]]:
-        """For each equation, the rows that it predicts and its output."""
-        if not self._are_split:
-            return [(slice(None), e) for e in range(len(self.system))]
-        taus = self.outputs.tolist()
-        return [
-            (np.flatnonzero(self.experiment == equation.experiment), taus.index(equation.tau))
-            for equation in self.system.equations
-        ]
+    @cached_property
+    def _rows_by_experiment(self) -> list[Ints]:
+        """The rows of each experiment and, last, those with code -1."""
+        if self.experiment is None or not self._are_split:
+            return [np.arange(len(self.index)), np.zeros(0, dtype=np.intp)]
+        codes = self.experiment % (len(self._equations) + 1)
+        counts = np.bincount(codes, minlength=len(self._equations) + 1)
+        return np.split(np.argsort(codes, kind="stable"), np.cumsum(counts)[:-1])
 
-    def arrange(self, by_equation: Floats) -> Floats:
-        """Turn rows x equations into rows x outputs, with NaN in incomplete rows."""
-        values = by_equation
-        if self._are_split:
-            values = np.full((len(self.index), len(self.outputs)), np.nan)
-            for e, (rows, output) in enumerate(self.placements()):
-                values[rows, output] = by_equation[rows, e]
-        if self.complete is not None:
-            values[~self.complete] = np.nan
+    def placements(self) -> list[tuple[Ints, int]]:
+        """For each equation, the rows that it predicts and its output."""
+        experiments, outputs = np.divmod(
+            np.argsort(self._equations.ravel()), len(self._equations[0])
+        )
+        rows = self._rows_by_experiment
+        return [(rows[k], output) for k, output in zip(experiments, outputs.tolist(), strict=True)]
+
+    def _blanked(self, values: Floats) -> Floats:
+        if self.unknown is not None:
+            values[self.unknown] = np.nan
         return values
 
     def predict(self, estimate: Estimate) -> Floats:
-        return self.arrange(estimate.linear_predictor(self.X))
+        if not self._are_split:
+            return self._blanked(estimate.fitted(self.X, self.absorbed))
+        own = self._equations[self.experiment].T
+        values = np.column_stack([estimate.in_own_equation(self.X, each) for each in own])
+        if len(unseen := self._rows_by_experiment[-1]):
+            values[unseen] = self.X[unseen] @ estimate.coef()[:, self._equations].mean(axis=1)
+        return self._blanked(values)
 
     def standard_errors(self, estimate: Estimate, covariance: Covariance) -> Floats:
-        structure, positions = estimate.structure, np.arange(len(self.index))
-        errors = np.zeros((len(positions), len(self.system)))
+        if self.absorbed:
+            raise InferenceError(
+                "Absorbed effects have no standard errors, so predictions that include them have "
+                "none. Use predict(), or enter the factor as C(...) for intervals."
+            )
+        structure, errors = estimate.structure, np.zeros((len(self.index), len(self.outputs)))
         X = self.X if isinstance(self.X, np.ndarray) else self.X.tocsr()
-        for e, (picked, _) in enumerate(self.placements()):
-            columns, params = structure.in_equation(e)
-            rows, root = positions[picked], covariance.root[params]
-            for chunk in row_chunks(len(rows), max(root.shape)):
+        for equation, (rows, output) in enumerate(self.placements()):
+            columns, params = structure.in_equation(equation)
+            for chunk in row_chunks(len(rows), len(params) + 64):
                 block = dense_block(X, rows[chunk], columns)
-                errors[rows[chunk], e] = np.linalg.norm(block @ root, axis=1)
-        return self.arrange(errors)
+                errors[rows[chunk], output] = covariance.errors_of(block, params)
+        unseen, everything = self._rows_by_experiment[-1], np.arange(structure.n_params)
+        for output, equations in enumerate(self._equations.T if len(unseen) else ()):
+            users = np.bincount(structure.labels[:, equations].ravel(), None, len(everything) + 1)
+            params = everything[users[1:] > 0]
+            columns, shares = structure.param_columns[params], users[params + 1] / len(equations)
+            for chunk in row_chunks(len(unseen), len(params)):
+                block = dense_block(X, unseen[chunk])[:, columns] * shares
+                errors[unseen[chunk], output] = covariance.errors_of(block, params)
+        return self._blanked(errors)
+
+    def not_estimable(self, facts: RowFacts) -> Bools:
+        """Rows x outputs: the predictions that the fitted rows do not determine."""
+        found, placements = np.zeros((len(self.index), len(self.outputs)), bool), self.placements()
+        X = self.X if isinstance(self.X, np.ndarray) else self.X.tocsr()
+        # An average effect takes in whatever is constant within levels.
+        has_levels = np.all([factor.codes >= 0 for factor in self.absorbed], axis=0)
+        for aliasing in facts.aliasing:
+            rows, output = placements[aliasing.equation]
+            rows = np.concatenate([rows, self._rows_by_experiment[-1]])
+            for chunk in row_chunks(len(rows), len(aliasing.columns)):
+                own = rows[chunk]
+                levels = tuple(factor.take_rows(own) for factor in self.absorbed)
+                found[own, output] |= aliasing.affects(X[own], levels)
+        if facts.level_components is not None:
+            first, second = self.absorbed
+            components = np.split(facts.level_components, [len(first.labels)])
+            found[components[0][first.codes] != components[1][second.codes]] = True
+        return found & np.reshape(has_levels, (-1, 1))
 
     def label(self, values: Floats) -> pd.Series | pd.DataFrame:
-        if self.system.pooled or len(self.system) == 1:
+        if self.system.has_one_output:
             return pd.Series(values[:, 0], self.index)
         return pd.DataFrame(values, self.index, self.outputs)
 
@@ -95,12 +151,11 @@ class Rows:
         """The outputs that are several quantiles of one response, in increasing order."""
         if self.system.loss != "quantile":
             return []
-        outputs, taus = [output for _, output in self.placements()], self.system.taus
-        runs = {
-            tuple(outputs[e] for e in sorted(members, key=lambda e: taus[e]))
-            for members in self.system.data_sets()
-        }
-        return [list(run) for run in runs if len(run) > 1]
+        equations = [self.system.equations[e] for e in self._equations[0]]
+        runs: dict[int, list[int]] = {}
+        for output in np.argsort([equation.tau for equation in equations]).tolist():
+            runs.setdefault(equations[output].response, []).append(output)
+        return [run for run in runs.values() if len(run) > 1]
 
     def sort_quantiles(self, values: Floats) -> None:
         runs = self.quantile_runs()
@@ -122,6 +177,11 @@ class Rows:
                 f"{first!r}. predict(..., rearrange=True) sorts them.",
                 DataWarning,
             )
+
+
+def Rows(system, X, experiment, index, complete=None):  # type: ignore  # noqa
+    rows = PredictionRows(system, X, experiment, index)
+    return rows if complete is None else PredictionRows(system, X, experiment, index, (), ~complete)
 
 
 @dataclass(frozen=True, eq=False)
