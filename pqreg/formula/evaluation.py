@@ -105,7 +105,7 @@ class _Evaluation:
         for step in self.compiled.steps:
             self.step = step
             result = self.values[step.slot] = eval(step.code, self.values)
-            is_by_row &= callable(result) or np.isscalar(result) or self._is_by_row(step)
+            is_by_row &= callable(result) or self._is_by_row(step)
             self._follow_gaps(step, result)
         unknown = self.gaps.get(self.step.slot, False) & ~self.tested
         return Evaluated(result, unknown, is_by_row)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import patsy
-from scipy.interpolate import BSpline, CubicSpline
+from scipy.interpolate import BSpline
 
 from pqreg.core.arrays import Floats
 from pqreg.errors import DataWarning, warn
@@ -165,12 +165,15 @@ class NaturalSpline(Spline):
 
     def transform(self, x: Any, *args: Any, **kwargs: Any) -> Floats:
         splines = BSpline(self.knots, np.eye(len(self.knots) - 4)[:, self.first :], 3)
-        ends = self.knots[[0, -1]]
-        return _constrained(_straight_beyond(splines, ends, _vector(x)), splines(ends, 2))
+        ends, values = self.knots[[0, -1]], _vector(x)
+        inside = np.clip(values, *ends)
+        basis = splines(inside) + (values - inside)[:, None] * splines(inside, 1)
+        # The combinations without curvature at either end.
+        return basis @ np.linalg.qr(splines(ends, 2).T, mode="complete")[0][:, 2:]
 
 
 class CubicRegression(_Transform):
-    """mgcv's ``cr``, with patsy's arguments: each column is 1 at one knot and 0 at the others."""
+    """patsy's ``cr``, at knots and constraints that we learn and keep."""
 
     is_cyclic = False
 
@@ -191,7 +194,7 @@ class CubicRegression(_Transform):
         if df is not None:
             n_constraints = 0 if constraints is None else len(np.atleast_2d(constraints))
             n_inner = df - 2 + n_constraints + self.is_cyclic
-            if df != int(df) or df < 1 or n_inner < 0:
+            if df != int(df) or df < 1 or n_inner < 1 - self.is_cyclic:
                 raise ValueError(f"df={df!r} is too small, or not a whole number")
             if knots is None:
                 inside = np.unique(values[(lower <= values) & (values <= upper)])
@@ -202,64 +205,38 @@ class CubicRegression(_Transform):
         self.knots = np.concatenate(([lower], inner, [upper])).astype(float)
         if (np.diff(self.knots) <= 0).any() or (df is not None and len(inner) != n_inner):
             raise ValueError(f"it needs distinct knots inside its range, {lower:g} to {upper:g}")
-        self.constraints = _read_constraints(constraints, self._basis(values))
+        self.constraints = None
+        self.constraints = _read_constraints(constraints, self.transform(values))
 
     def transform(self, x: Any, *args: Any, **kwargs: Any) -> Floats:
-        return _constrained(self._basis(_vector(x)), self.constraints)
-
-    def _basis(self, x: Floats) -> Floats:
-        splines = CubicSpline(self.knots, np.eye(len(self.knots)), bc_type="natural")
-        return _straight_beyond(splines, self.knots[[0, -1]], x)
+        basis, (lower, *inner, upper) = patsy.cc if self.is_cyclic else patsy.cr, self.knots
+        # patsy takes no empty list of knots, but a df that leaves room for none.
+        n_constraints = 0 if self.constraints is None else len(self.constraints)
+        df = None if inner else 2 - self.is_cyclic - n_constraints
+        return basis(_vector(x), df, inner or None, lower, upper, self.constraints)
 
 
 class CyclicCubic(CubicRegression):
-    """mgcv's ``cc``, whose last knot is the first again."""
-
     is_cyclic = True
-
-    def _basis(self, x: Floats) -> Floats:
-        heights = np.eye(len(self.knots) - 1)
-        return CubicSpline(self.knots, np.vstack([heights, heights[0]]), bc_type="periodic")(x)
 
 
 class TensorProduct(_Transform):
-    """mgcv's ``te``: all products of some bases' columns, the last varying fastest."""
-
     def memorize_chunk(self, *bases: Any, constraints: Any = None) -> None:
-        self.constraints = _read_constraints(constraints, self._basis(bases))
+        self.constraints = _read_constraints(constraints, patsy.te(*bases))
 
     def transform(self, *bases: Any, constraints: Any = None) -> Floats:
-        return _constrained(self._basis(bases), self.constraints)
-
-    def _basis(self, bases: tuple[Any, ...]) -> Floats:
-        result = np.ones((len(bases[0]), 1))
-        for basis in bases:
-            columns = np.asarray(basis, dtype=float).reshape(len(result), 1, -1)
-            result = (result[:, :, None] * columns).reshape(len(result), -1)
-        return result
-
-
-def _straight_beyond(splines: Any, ends: Floats, x: Floats) -> Floats:
-    inside = np.clip(x, *ends)
-    return splines(inside) + (x - inside)[:, None] * splines(inside, 1)
+        return patsy.te(*bases, constraints=self.constraints)
 
 
 def _read_constraints(constraints: Any, basis: Floats) -> Floats | None:
     if constraints is None:
         return None
     if isinstance(constraints, str) and constraints == "center":
-        return basis.mean(axis=0)[None]
+        return np.asarray(basis.mean(axis=0))[None]
     matrix = np.atleast_2d(constraints)
     if matrix.dtype.kind not in "biuf" or matrix.shape[1:] != basis.shape[1:]:
         raise ValueError(f"constraints must be 'center' or have {basis.shape[1]} columns")
     return matrix.astype(float)
-
-
-def _constrained(basis: Floats, constraints: Floats | None) -> Floats:
-    """A basis of the combinations whose coefficients the `constraints` take to zero."""
-    if constraints is None:
-        return basis
-    return basis @ np.linalg.qr(constraints.T, mode="complete")[0][:, len(constraints) :]
 
 
 TRANSFORMS = {
