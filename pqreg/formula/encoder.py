@@ -87,11 +87,17 @@ class FormulaEncoder:
         others = [self.experiment_recipe, *itertools.chain(*self.absorbed_recipes)]
         return [coding.recipe for coding in self.codings] + [one for one in others if one]
 
-    def matrix(self, plain: Floats, values: Sequence[Value], positions: Ints) -> Floats:
+    def matrix(
+        self, plain: Floats, values: Sequence[Value], positions: Ints, by_columns: bool = False
+    ) -> Floats:
         """The design matrix on some rows, from the plain columns and each coding's value."""
-        X = np.empty((len(positions), len(self.columns)))
-        for chunk in row_chunks(*X.shape):
-            X[chunk, self.plain_places] = plain[positions[chunk]]
+        X = np.empty((len(positions), len(self.columns)), order="F" if by_columns else "C")
+        if by_columns:
+            for place, column in zip(self.plain_places.tolist(), plain.T, strict=True):
+                X[:, place] = column if len(positions) == len(column) else column[positions]
+        else:
+            for chunk in row_chunks(*X.shape):
+                X[chunk, self.plain_places] = plain[positions[chunk]]
         if not len(X):
             return X
         coded = [c.code(value, positions) for c, value in zip(self.codings, values, strict=True)]
@@ -112,6 +118,7 @@ class FormulaEncoder:
         need_experiment: bool = False,
         allow_unseen: bool = False,
         absorb: Any = None,
+        by_columns: bool = False,
     ) -> NewRows:
         if absorb is not None:
             raise OptionError("absorb has no effect: a formula finds its factors in the new data.")
@@ -131,7 +138,7 @@ class FormulaEncoder:
         ]
         absorbed, new_levels = encode_absorbed(self.absorbed, rows, labels)
         values = [_on_new_rows(scope, coding.recipe, rows) for coding in self.codings]
-        X = self.matrix(plain, values, np.flatnonzero(rows.kept))
+        X = self.matrix(plain, values, np.flatnonzero(rows.kept), by_columns)
         if not rows.kept.all():
             X, complete = np.zeros((len(table), X.shape[1])), X
             X[rows.kept] = complete
