@@ -34,7 +34,8 @@ def simultaneous_limits(
         for labels in structure.labels[:, sorted(members, key=system.taus.__getitem__)].tolist():
             params = [k - 1 for k in dict.fromkeys(labels) if k and has_error[k - 1]]
             if params:
-                critical = largest_t_quantile(covariance.root[params], covariance.df, alpha)
+                picks = (np.array(params)[:, None] == np.arange(len(errors))).astype(float)
+                critical = largest_t_quantile(covariance.root_of(picks), covariance.df, alpha)
                 values[params] = np.maximum(values[params], critical)
     return estimate.params[:, None] + np.outer(values * errors, [-1, 1])
 
