@@ -82,6 +82,9 @@ class QuantReg(Model):
     Parameters
     ----------
     {array_parameters}
+    absorb : array, DataFrame or list of two arrays, optional
+        Labels of one or two factors whose fixed effects are fitted but not reported. Leave the
+        constant out of `exog`.
     """
 
     _takes_several_taus = True
@@ -94,11 +97,14 @@ class QuantReg(Model):
         endog: Any,
         exog: Any,
         *,
+        absorb: Any = None,
         weights: Any = None,
         subset: Any = None,
         missing: Missing = "drop",
     ) -> None:
-        self._accept(read_arrays(endog, exog, weights=weights, subset=subset, missing=missing))
+        self._accept(
+            read_arrays(endog, exog, absorb=absorb, weights=weights, subset=subset, missing=missing)
+        )
 
     def _method(
         self,
