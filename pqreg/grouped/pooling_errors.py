@@ -15,7 +15,7 @@ from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import AbsorbedFactor, Design
 from pqreg.errors import listing
 from pqreg.grouped.pooling import Pooling, WithinGroups
-from pqreg.grouped.pooling_solver import SortedGroups, solve_pooled
+from pqreg.grouped.pooling_solver import TOLERANCE, SortedGroups, solve_pooled
 from pqreg.inference.covariance import Covariance
 from pqreg.panel.within import Indicators
 from pqreg.runtime.parallel import Workers
@@ -34,15 +34,16 @@ class _LeaveOut:
     pooling: Pooling
     to_user: Floats
 
-    def __call__(self, block: int) -> Floats:
-        """The means without one block, columns x taus; NaN for those that only it determines."""
+    def __call__(self, block: int) -> tuple[Floats, float]:
+        """The means without one block, NaN where only it determines them, and the solver's gap."""
         rest = self.rows.take(self.blocks != block)
         settings = zip(self.taus, self.pooling.noise, self.pooling.sd, strict=True)
-        means = self.to_user @ np.column_stack([solve_pooled(rest, *one).mean for one in settings])
+        solutions = [solve_pooled(rest, *one) for one in settings]
+        means = self.to_user @ np.column_stack([solution.mean for solution in solutions])
         sizes, directions = np.linalg.eigh(rest.Z[:, 1:].T @ rest.Z[:, 1:] / len(rest.y))
         unseen = np.linalg.norm(self.to_user @ directions[:, sizes < 1e-12], axis=1)
         means[unseen > 1e-6 * np.linalg.norm(self.to_user, axis=1)] = np.nan
-        return means
+        return means.ravel(), max(solution.gap for solution in solutions)
 
 
 def _blocks(design: Design, clusters: Ints | None, seed: int) -> Ints:
@@ -74,7 +75,9 @@ def jackknife_covariance(
         note = "Standard errors are NaN: the clusters join all the groups into one."
         return Covariance(np.full((len(pooling.spread), 1), np.nan), 1, description, (note,), 1)
     task = _LeaveOut(data.rows, blocks[data.order], taus, pooling, data.to_user)
-    means = np.array(workers.map(task, range(count), "jackknife")).reshape(count, -1)
+    means, gaps = map(np.array, zip(*workers.map(task, range(count), "jackknife"), strict=True))
+    if gaps.max() >= TOLERANCE:
+        notes.append(f"A fit behind the jackknife stopped at a gap of {gaps.max():.1e}.")
     root = (means - means.mean(axis=0)).T * np.sqrt(1 - 1 / count)
     unknown = np.unique(pooling.means.structure.param_columns[np.isnan(root[:, 0])])
     if len(unknown):

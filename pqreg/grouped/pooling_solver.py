@@ -22,7 +22,9 @@ from pqreg.core.arrays import Bools, Floats, Ints
 
 #: The duality gap, per unit of weight, at which a solve ends. The response has unit spread.
 TOLERANCE = 1e-10
-_MOST_STEPS = 100
+#: Mehrotra's method can stall on a quadratic program, and then starts again from another barrier.
+_STARTS = (1.0, 30.0, 0.03, 1000.0)
+_MOST_STEPS = 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,9 +94,21 @@ class _NormalEquations:
 
 def solve_pooled(rows: SortedGroups, tau: float, noise: float, sd: Floats) -> PooledSolution:
     """The optimum when the rows' weights are divided by `noise`. Each `sd` is positive."""
-    scale, weights = np.r_[1, sd], rows.weights / noise
+    for start in _STARTS:
+        solution = _follow_path(rows, tau, noise, sd, start)
+        if solution.gap < TOLERANCE:
+            break
+    return solution
+
+
+def _follow_path(
+    rows: SortedGroups, tau: float, noise: float, sd: Floats, start: float
+) -> PooledSolution:
+    scale = np.r_[1, sd]
     mean, own = np.zeros(len(sd)), np.zeros((len(rows.starts), len(scale)))
-    barrier = Barrier(rows.y, weights, np.array([tau]), 0.3)
+    barrier = Barrier(rows.y, rows.weights / noise, np.array([tau]), start)
+    # A step removes its share of the duals' infeasibility.
+    infeasibility = 1.0
     for _ in range(_MOST_STEPS):
         check_interrupt()
         normal = _NormalEquations(rows, barrier.curvature, scale)
@@ -102,7 +116,8 @@ def solve_pooled(rows: SortedGroups, tau: float, noise: float, sd: Floats) -> Po
         mean_step, own_step, change = normal.solve(barrier.pull, own)
         share = barrier.correct(change, equal_steps=True)
         mean, own = mean + share * mean_step, own + share * own_step
-        if 2 * barrier.mu < TOLERANCE:
+        infeasibility *= 1 - share
+        if (gap := max(2 * barrier.mu, infeasibility)) < TOLERANCE:
             break
     coef = own * scale + np.r_[0, mean]
-    return PooledSolution(mean, coef, own[:, 1:], rows.y - rows.fitted(coef), 2 * barrier.mu)
+    return PooledSolution(mean, coef, own[:, 1:], rows.y - rows.fitted(coef), gap)
