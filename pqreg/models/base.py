@@ -53,6 +53,7 @@ from pqreg.models.options import (
     read_taus,
     read_workers,
 )
+from pqreg.models.panels import check_panel, finish_panel
 from pqreg.models.ridge import check_ridge_options, fit_ridge
 from pqreg.models.tuning_options import read_path_tuning, read_tuning
 from pqreg.results.path import Path
@@ -81,6 +82,7 @@ class Model(ABC):
     _takes_several_taus: ClassVar[bool] = False
     _takes_several_responses: ClassVar[bool] = False
     _takes_experiments: ClassVar[bool] = False
+    _takes_absorbed: ClassVar[bool] = False
     #: Whether the solver reads a sparse `exog` as it is.
     _keeps_sparse: ClassVar[bool] = False
     #: Whether a formula's data may be a Dask DataFrame.
@@ -102,6 +104,8 @@ class Model(ABC):
             )
         if design.experiment is not None and not self._takes_experiments:
             raise DataError(f"{name} fits one data set. Use riaq or mqr with experiment(...).")
+        if design.absorbed and not self._takes_absorbed:
+            raise DataError(f"{name} cannot absorb fixed effects; rq can. Or write keep(C(...)).")
         self._dataset = dataset
 
     @classmethod
@@ -225,6 +229,7 @@ class Model(ABC):
         dataset, choice = self._read_covariance(options, method)
         design = self._design(dataset)
         check_noncrossing(noncrossing, method, design, refit=True)
+        check_panel(design, jackknife=False, refit=True)
         system = method.system(design)
         outcome = fit_given(
             design, system, read_structure(structure, design, system), True, workers
@@ -232,7 +237,7 @@ class Model(ABC):
         record = Record(design, method, system, Tuning(), outcome, "given")
         if noncrossing:
             record = without_crossing(record, design)
-        return _report(record, dataset, choice, workers)
+        return _report(finish_panel(record, False, workers), dataset, choice, workers)
 
     def _fit(
         self,
@@ -241,6 +246,7 @@ class Model(ABC):
         selection: SelectionOptions,
         options: InferenceOptions,
         noncrossing: bool = False,
+        jackknife: bool = False,
     ) -> Results:
         workers = read_workers(path.n_jobs, path.progress)
         dataset, choice = self._read_covariance(options, method)
@@ -252,6 +258,7 @@ class Model(ABC):
         tuning = read_tuning(path, selection, method, dataset, choice.clusters, choice.seed)
         _check_inference(options, method, tuning)
         check_noncrossing(noncrossing, method, design, tuning.refit)
+        check_panel(design, jackknife, tuning.refit)
         for name in method.unused_options(tuning.select):
             when = f"select={tuning.select!r}" if tuning.select else "nothing to tune"
             warn(f"{name} does not affect this fit, which has {when}.", PqregWarning)
@@ -269,7 +276,7 @@ class Model(ABC):
             record = Record(design, method, method.system(design), tuning, outcome, origin)
         if noncrossing:
             record = without_crossing(record, design)
-        return _report(record, dataset, choice, workers)
+        return _report(finish_panel(record, jackknife, workers), dataset, choice, workers)
 
     def _fit_path(self, method: Method, path: PathOptions) -> Path:
         workers = read_workers(path.n_jobs, path.progress)

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from pqreg.core.design import Design
 from pqreg.core.equations import System
+from pqreg.core.structure import Structure
 from pqreg.grouped.pooling import Pooling
 from pqreg.selection.criteria import Criteria
 from pqreg.selection.method import Method
@@ -33,18 +36,22 @@ class Record:
     binding: tuple[int, int] | None = None
     #: Under ``penalty="ridge"``, the mean slopes and their spread.
     pooling: Pooling | None = None
+    #: The free absorbed effects of all equations, and whether the slopes' bias was corrected.
+    n_effects: int = 0
+    jackknife: bool = False
 
     @property
     def n_params(self) -> float:
         """The parameters that criteria count. Shrunken slopes count in part."""
         if self.pooling is None:
-            return self.outcome.estimate.structure.n_params
+            return self.outcome.estimate.structure.n_params + self.n_effects
         return float(self.pooling.effective_params.sum())
 
     def complexity(self, criteria: Criteria, name: str) -> float:
         """The penalty that the criterion of this name adds to the log of the loss."""
         structure = self.outcome.estimate.structure
         penalty = getattr(criteria, name)(structure)
-        if self.pooling is None or name == "mqbic":
+        if name == "mqbic" or self.n_params == structure.n_params:
             return penalty
-        return penalty * self.n_params / structure.n_params
+        one = Structure.untied(1, np.zeros(1, dtype=np.intp), np.ones((1, 1), dtype=bool))
+        return self.n_params * getattr(criteria, name)(one)

@@ -21,6 +21,8 @@ from pqreg.inference.stability import Retuner, Stability, assess_stability
 from pqreg.inputs.table import is_dask_frame
 from pqreg.results import hypotheses, storage
 from pqreg.results.archive import FilePath
+from pqreg.results.new_rows import Unseen, rows_to_predict
+from pqreg.results.panels import fixed_effects
 from pqreg.results.path import Path
 from pqreg.results.plots.choose import plot_results
 from pqreg.results.prediction import Prediction
@@ -84,6 +86,18 @@ class Results:
         """
         columns, system = list(self._record.design.columns), self._record.system
         return pd.DataFrame(self._state.estimate.structure.matrix(), columns, system.labels)
+
+    @property
+    def fixed_effects(self) -> dict[str, pd.Series | pd.DataFrame]:
+        """For each absorbed factor, its levels' effects, with a column per quantile if several.
+
+        The first factor's include the intercept. The second's are zero at its first level.
+        """
+        return fixed_effects(self._state)
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(factor.name for factor in self._record.design.absorbed) or None
 
     @property
     def selected(self) -> list[str]:
@@ -188,6 +202,8 @@ class Results:
         *,
         groups: object = None,
         experiments: object = None,
+        absorb: object = None,
+        unseen: Unseen = "error",
         rearrange: bool = False,
     ) -> pd.Series | pd.DataFrame:
         """Predict the fitted quantiles or expectiles.
@@ -199,6 +215,11 @@ class Results:
             DataFrame gives lazy predictions.
         groups, experiments : str or array, optional
             Each new row's data set, for `riaq` and `mqr`, where `data` has no column that says.
+        absorb : array, DataFrame or list of two arrays, optional
+            Each new row's levels, for a `QuantReg` that was given `absorb`.
+        unseen : {"error", "average"}
+            For a group of `riaq` or an absorbed level that was not fitted, "average" takes the
+            mean of the fitted groups' coefficients, or of the fixed effects.
         rearrange : bool
             Sort each row's quantiles. Otherwise, quantiles that cross give a `DataWarning`.
 
@@ -207,14 +228,16 @@ class Results:
         Series or DataFrame
             A column per equation, as in `coef`. A row of `riaq` gets the value of its own group,
             and a row of `mqr` the quantiles of its own experiment. A row with a missing value
-            gets NaN. The expectile of `cogper` is the sum of its "mean" and "scale" columns.
+            or that is not estimable gets NaN.
+            The expectile of `cogper` is the sum of its "mean" and "scale" columns.
         """
         if is_dask_frame(data):
             from pqreg.partitioned.predict import predict_lazily
 
             options = {"groups": groups, "experiments": experiments, "rearrange": rearrange}
+            options |= {"absorb": absorb, "unseen": unseen}
             return predict_lazily(self._state, data, **options)
-        rows = self._state.rows(data, groups, experiments)
+        rows = rows_to_predict(self._state, data, groups, experiments, absorb, unseen)
         values = rows.predict(self._state.estimate)
         if rearrange:
             rows.sort_quantiles(values)
@@ -267,14 +290,25 @@ class Results:
         return table if pooling is None else table.assign(spread=pooling.spread)
 
     def get_prediction(
-        self, data: object = None, *, groups: object = None, experiments: object = None
+        self,
+        data: object = None,
+        *,
+        groups: object = None,
+        experiments: object = None,
+        unseen: Unseen = "error",
     ) -> Prediction:
         """Predictions with standard errors and intervals. The arguments are those of `predict`.
 
         The intervals are for the fitted quantile or expectile, not for a new observation.
         """
         self._refuse_with_ridge("intervals for the groups' own predictions; use predict")
-        rows, covariance = self._state.rows(data, groups, experiments), self._state.covariance
+        if self._record.design.absorbed:
+            raise InferenceError(
+                "Absorbed effects have no standard errors, so predictions that include them have "
+                "none. Use predict(), or enter the factor as C(...) for intervals."
+            )
+        rows = rows_to_predict(self._state, data, groups, experiments, unseen=unseen)
+        covariance = self._state.covariance
         values = rows.predict(self._state.estimate)
         rows.warn_of_crossing(values)
         errors = rows.standard_errors(self._state.estimate, covariance)

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from pqreg.core.arrays import Floats
 from pqreg.core.design import Design
 from pqreg.core.equations import one_per_tau
 from pqreg.core.structure import Estimate
-from pqreg.errors import DataError, InferenceError, InferenceWarning, OptionError, warn
+from pqreg.errors import DataError, InferenceError, InferenceWarning, warn
 from pqreg.grouped.pooling_errors import jackknife_covariance
 from pqreg.inference.bands import simultaneous_limits
 from pqreg.inference.choice import CovarianceChoice
@@ -26,9 +25,10 @@ from pqreg.inference.estimators import estimate_covariance
 from pqreg.inference.fit import StackedFit
 from pqreg.inputs.dataset import Encoder
 from pqreg.inputs.source import Source
+from pqreg.panel.jackknife_covariance import half_panel_covariance
 from pqreg.results.facts import RowFacts
 from pqreg.results.names import equation_names, parameter_names
-from pqreg.results.prediction import Rows, critical_value
+from pqreg.results.prediction import PredictionRows, critical_value
 from pqreg.results.record import Record
 from pqreg.runtime.parallel import Workers, one_blas_thread
 from pqreg.selection.criteria import log_loss
@@ -108,6 +108,9 @@ class FitState:
                 design, taus, pooling, choice.clusters, choice.seed, workers
             )
         equations = equation_names(record.system)
+        if record.jackknife:
+            structure, names = self.estimate.structure, (self.names, equations)
+            return half_panel_covariance(design, record.system, structure, names, choice, workers)
         fit = StackedFit(design, record.system, self.estimate, self.names, equations)
         return estimate_covariance(fit, choice, workers)
 
@@ -160,26 +163,10 @@ class FitState:
         tested = self.tested
         return simultaneous_limits(tested.system, tested.outcome.estimate, self.covariance, alpha)
 
-    def own_rows(self, purpose: str) -> Rows:
-        design = self.design_for(purpose)
-        return Rows(self.record.system, design.X, design.experiment, design.index)
+    def own_rows(self, purpose: str) -> PredictionRows:
+        return PredictionRows.of(self.design_for(purpose), self.record.system)
 
-    def rows(self, data: Any, groups: Any, experiments: Any) -> Rows:
-        """The rows that `predict`'s arguments ask for."""
-        system = self.record.system
-        is_split = system.equations[0].experiment is not None
-        if groups is not None and experiments is not None:
-            raise OptionError("groups and experiments mean the same; give one of them.")
-        labels = experiments if groups is None else groups
-        if labels is not None and (data is None or not is_split):
-            cause = "without new data" if is_split else "on a model whose rows form one data set"
-            raise OptionError(f"groups and experiments have no effect {cause}.")
-        if data is None:
-            return self.own_rows("predictions without new data")
-        new = self.encoder.encode(data, experiments=labels, need_experiment=is_split)
-        return Rows(system, new.X, new.experiment, new.index, new.complete)
-
-    def residuals(self, rows: Rows) -> Floats:
+    def residuals(self, rows: PredictionRows) -> Floats:
         """The response less the fit, on `own_rows`."""
         system = self.record.system
         residuals = system.effective(rows.predict(self.estimate))

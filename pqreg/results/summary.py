@@ -6,6 +6,7 @@ import numpy as np
 
 from pqreg.inference.double import confounding_note, validity_note
 from pqreg.results.hierarchy import orphaned_interactions, term_name
+from pqreg.results.panels import panel_facts
 from pqreg.results.pooling_tables import pooling_notes, pooling_tables
 from pqreg.results.record import Record
 from pqreg.results.report import Cell, Summary, show
@@ -19,7 +20,7 @@ _PENALTIES = {"scad": "SCAD", "mcp": "MCP", "alasso": "adaptive lasso"}
 
 def summarize(state: FitState, alpha: float) -> Summary:
     record = state.record
-    facts = _data_facts(state) + _tuning_facts(record) + _fit_facts(state)
+    facts = _data_facts(state) + panel_facts(state) + _tuning_facts(record) + _fit_facts(state)
     notes = _structure_notes(record) + _hierarchy_notes(record)
     if record.tuning.refit:
         header = ("coef", "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
