@@ -1,7 +1,36 @@
 # BLAS for row-major arrays, and growable buffers, without the GIL.
 
-from libc.stdlib cimport realloc
+from libc.stdlib cimport calloc, free, realloc
 from scipy.linalg.cython_blas cimport dgemm, dgemv
+
+from .halves cimport in_halves
+
+cdef enum:
+    # The multiplications from which half of a product is worth handing to another thread.
+    LARGE_PRODUCT = 4000000
+    LARGE_VECTOR_PRODUCT = 500000
+
+
+cdef struct Product:
+    # C = scale A B + keep C, in halves of its m rows. With a vector B, they are A's rows.
+    bint transpose
+    int m, n, k, lda, ldb, ldc
+    double scale, keep
+    double* A
+    double* B
+    double* C
+    double* spare
+
+
+cdef inline void product_rows(Product* P, Py_ssize_t first, int count) noexcept nogil:
+    cdef char plain = b"N", how = b"T" if P.transpose else b"N"
+    dgemm(&plain, &how, &P.n, &count, &P.k, &P.scale, P.B, &P.ldb,
+          P.A + first * (1 if P.transpose else P.lda), &P.lda, &P.keep, P.C + first * P.ldc, &P.ldc)
+
+
+cdef inline void product_half(void* task, int half) noexcept nogil:
+    cdef Product* P = <Product*>task
+    product_rows(P, half * (P.m // 2), (P.m + half) // 2)
 
 
 cdef inline void product(
@@ -9,11 +38,26 @@ cdef inline void product(
     const double* B, int ldb, double keep, double* C, int ldc,
 ) noexcept nogil:
     """C (m x n) = scale A B + keep C."""
-    cdef char plain = b"N", first = b"T" if transpose_a else b"N"
-    if m > 0 and n > 0:
-        lda, ldb = max(lda, 1), max(ldb, n)
-        dgemm(&plain, &first, &n, &m, &k, &scale, <double*>B, &ldb, <double*>A, &lda,
-              &keep, C, &ldc)
+    cdef Product P = Product(transpose_a, m, n, k, max(lda, 1), max(ldb, n), ldc, scale, keep,
+                             <double*>A, <double*>B, C, NULL)
+    if m >= 512 and <double>m * n * k >= LARGE_PRODUCT:
+        in_halves(product_half, &P)
+    elif m > 0 and n > 0:
+        product_rows(&P, 0, m)
+
+
+cdef inline void vector_product_rows(Product* P, Py_ssize_t first, int count) noexcept nogil:
+    cdef double* A = P.A + first * P.lda
+    if P.transpose:
+        dgemv("N", &P.n, &count, &P.scale, A, &P.lda, P.B + first * P.ldb, &P.ldb, &P.keep,
+              P.spare if first else P.C, &P.ldc)
+    else:
+        dgemv("T", &P.n, &count, &P.scale, A, &P.lda, P.B, &P.ldb, &P.keep, P.C + first, &P.ldc)
+
+
+cdef inline void vector_product_half(void* task, int half) noexcept nogil:
+    cdef Product* P = <Product*>task
+    vector_product_rows(P, half * (P.m // 2), (P.m + half) // 2)
 
 
 cdef inline void add_product(
@@ -21,11 +65,18 @@ cdef inline void add_product(
     const double* x, int stride, double* y,
 ) noexcept nogil:
     """y += scale A x, or scale A'x, for A of m x n."""
-    cdef char how = b"N" if transpose else b"T"
-    cdef int one = 1
-    cdef double keep = 1
-    if m > 0 and n > 0:
-        dgemv(&how, &n, &m, &scale, <double*>A, &lda, <double*>x, &stride, &keep, y, &one)
+    cdef Product P = Product(transpose, m, n, 1, lda, stride, 1, scale, 1, <double*>A, <double*>x, y,
+                             NULL)
+    cdef int j
+    if m > 1 and <double>m * n >= LARGE_VECTOR_PRODUCT:
+        P.spare = <double*>calloc(n if transpose else 1, sizeof(double))
+    if P.spare != NULL:
+        in_halves(vector_product_half, &P)
+        for j in range(n if transpose else 0):
+            y[j] += P.spare[j]
+        free(P.spare)
+    elif m > 0 and n > 0:
+        vector_product_rows(&P, 0, m)
 
 
 cdef inline int resize(void* pointer, Py_ssize_t n_bytes) except -1 nogil:

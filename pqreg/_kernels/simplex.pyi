@@ -1,8 +1,11 @@
+import numpy as np
+from numpy.typing import NDArray
+
 from pqreg._kernels.simplex_vertex import Vertex
 from pqreg.core.arrays import Floats
 
 class Simplex(Vertex):
-    def restart(self, coef: Floats, band: int) -> None: ...
+    def restart(self, coef: Floats, band: int, rows: NDArray[np.intc] | None = None) -> None: ...
     def solve(
         self, penalty: Floats, most_pivots: int
     ) -> tuple[Floats, float, float, bool, int]: ...

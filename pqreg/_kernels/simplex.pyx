@@ -26,13 +26,13 @@ from libc.stdlib cimport free
 
 from .rowmajor cimport resize
 from .signals cimport poll, spend
-from .simplex_loops cimport add_multiple
+from .simplex_loops cimport add_multiple, total_cost
 from .simplex_matrix cimport Matrix
 from .simplex_pivots cimport LEFT_BAND, OPTIMAL, OUT_OF_PIVOTS, Pivoter
 from .simplex_tableau cimport OUTSIDE
 from .simplex_vertex cimport SAMPLE, Vertex
 
-# The move off zero, relative to a typical response.
+# The move off zero, relative to the spread of the residuals.
 cdef double JITTER = 1e-8
 # The change in tau that breaks ties between optimal vertices.
 cdef double TILT = 1e-6
@@ -84,6 +84,10 @@ cdef class Simplex(Vertex):
     cdef double* tilts
     cdef Slopes* true_slopes
     cdef double work
+    # A typical response or, where a start shows that they are smaller, a typical residual.
+    cdef double spread
+    cdef const int[::1] first_rows
+    cdef bint has_first_rows
 
     def __init__(self, Matrix X, const double[::1] y, const double[::1] weights,
                  const double[::1] tau):
@@ -100,14 +104,17 @@ cdef class Simplex(Vertex):
             self.typical = kth_smallest(&self.amounts[0], count, count // 2)
         else:
             self.typical = np.abs(y).max() or 1.0
+        self.spread = self.typical
 
     def __dealloc__(self):
         free(self.tilts)
         free(self.true_slopes)
 
-    def restart(self, const double[::1] coef, Py_ssize_t band):
-        """Forget the basis. The next solve starts at `coef`, with about `band` working rows."""
+    def restart(self, const double[::1] coef, Py_ssize_t band, const int[::1] rows=None):
+        """Forget the basis. The next solve starts at `coef`, with about `band` working rows.
+        Its first round works on `rows`, which are distinct, if they are given."""
         cdef Py_ssize_t j
+        self.first_rows, self.has_first_rows = rows, rows is not None and len(rows) > 0
         self.tableau.clear()
         for j in range(self.p):
             self.value[self.n + j] = coef[j] / self.X.unit[j] if self.X.unit[j] else 0
@@ -138,6 +145,7 @@ cdef class Simplex(Vertex):
             self.down[n + j] = self.up[n + j]
         self.flips = 0
         cdef int optimal = self.optimize(before + most_pivots)
+        self.has_first_rows = False
         if self.pivoter.pivots > before:
             self.band = max(self.band // 2, 8 * self.flips + 100)
         if optimal and self.has_flat_edge():
@@ -156,6 +164,9 @@ cdef class Simplex(Vertex):
         self.setbacks, self.sampled_rounds, self.thinning = 0, 0, 1
         if self.fresh:
             self.begin()
+            if self.has_first_rows:
+                self.spread = total_cost(self.n, &self.value[0], &self.up[0], &self.down[0])
+                self.spread = min(self.typical, 10 * self.spread / self.total_weight)
             self.rebuilt_at = self.pivoter.pivots
         while True:
             self.check_duals()
@@ -166,7 +177,10 @@ cdef class Simplex(Vertex):
             recentre = first or stop == LEFT_BAND or self.thinning > 1
             self.resize_band(stop == LEFT_BAND, flips)
             added = self.choose_columns(first)
-            added += self.choose_rows(recentre, strays)
+            if self.has_first_rows:
+                self.tableau.append_rows(&self.first_rows[0], self.first_rows.shape[0])
+            else:
+                added += self.choose_rows(recentre, strays)
             # Pivots and check can disagree on the same rows and columns, by jitter or rounding.
             disagree = stop == OPTIMAL and added == 0 and not recentre
             self.setbacks += disagree
@@ -177,7 +191,7 @@ cdef class Simplex(Vertex):
             stop = self.pivot(min(round_length, pivot_limit - before))
             if stop == OUT_OF_PIVOTS:
                 round_length *= 2
-            strays, first = 0, False
+            strays, first, self.has_first_rows = 0, False, False
             if stop != LEFT_BAND or self.pivoter.pivots > before:
                 strays = self.check_residuals()
             flips = self.pivoter.flipped + strays
@@ -326,7 +340,7 @@ cdef class Simplex(Vertex):
     cdef int pivot(self, Py_ssize_t most_pivots) except -1 nogil:
         """Solve the problem within the tableau, from jittered values, and return a `Stop`."""
         cdef Py_ssize_t slot, variable, n = self.n, m = self.tableau.m, before = self.pivoter.pivots
-        cdef double jitter = self.typical * max(JITTER * 0.03**self.setbacks, 1e-15)
+        cdef double jitter = max(self.spread * JITTER * 0.03**self.setbacks, 1e-15 * self.typical)
         self.pivoter.reserve()
         self.pivoter.tolerance, self.pivoter.least = self.dual_tolerance() / 2, 1e-12 * jitter
         for slot in range(m):
@@ -344,7 +358,9 @@ cdef class Simplex(Vertex):
                 self.pivoter.reduced[slot] = -self.score[variable - n] * self.X.unit[variable - n]
 
         # Basic rows plus core rows make m, so m == n means that no row is outside.
-        cdef Py_ssize_t most_flips = -1 if m == n else m if self.band_is_all else m // 4
+        self.pivoter.offsets_first = self.has_first_rows
+        cdef bint is_trusted = self.band_is_all or self.has_first_rows
+        cdef Py_ssize_t most_flips = -1 if m == n else m if is_trusted else m // 4
         cdef Py_ssize_t sharpened = self.sharpen_kinks() if self.thinning > 1 else 0
         cdef int stop = self.pivoter.run(most_pivots, most_flips)
         for slot in range(sharpened):

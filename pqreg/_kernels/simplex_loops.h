@@ -63,3 +63,49 @@ PQ_VECTORIZED double dot(ptrdiff_t n, const double *x, const double *y) {
     for (int k = 0; k < LANES; k++) total += lane[k];
     return total;
 }
+
+/* Give each variable whose value is beyond `zero` the sign of that value. */
+PQ_VECTORIZED void take_signs(ptrdiff_t n, const double *__restrict value, double zero,
+                              signed char *__restrict sign) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        int above = value[i] > zero, below = value[i] < -zero;
+        sign[i] = (signed char)(above - below + (1 - above - below) * sign[i]);
+    }
+}
+
+/* The first variable from `i` on whose value is beyond `zero` against its sign, or n. */
+PQ_VECTORIZED ptrdiff_t next_wrong_sign(ptrdiff_t i, ptrdiff_t n, const double *value,
+                                        const signed char *sign, double zero) {
+    for (; i + 32 <= n; i += 32) {
+        long long wrong = 0;
+#pragma GCC unroll 1
+        for (int k = 0; k < 32; k++) wrong += value[i + k] * sign[i + k] < -zero;
+        if (wrong) break;
+    }
+    while (i < n && !(value[i] * sign[i] < -zero)) i++;
+    return i;
+}
+
+/* dual = the slope on the side that `sign` gives, except where `role` is `kept`. */
+PQ_VECTORIZED void take_slopes(ptrdiff_t n, const signed char *__restrict sign,
+                               const double *__restrict up, const double *__restrict down,
+                               const char *__restrict role, char kept, double *__restrict dual) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double above = sign[i] > 0, off_fit = role[i] != kept;
+        dual[i] = off_fit * (above * up[i] - (1 - above) * down[i]) + (1 - off_fit) * dual[i];
+    }
+}
+
+PQ_VECTORIZED double total_cost(ptrdiff_t n, const double *value, const double *up,
+                                const double *down) {
+    double lane[LANES] = {0}, total = 0;
+    ptrdiff_t i = 0;
+#define COST(i) (up[i] * value[i] > -down[i] * value[i] ? up[i] * value[i] : -down[i] * value[i])
+    for (; i + LANES <= n; i += LANES)
+#pragma GCC unroll 1
+        for (int k = 0; k < LANES; k++) lane[k] += COST(i + k);
+    for (; i < n; i++) total += COST(i);
+#undef COST
+    for (int k = 0; k < LANES; k++) total += lane[k];
+    return total;
+}

@@ -12,3 +12,12 @@ cdef extern from "simplex_loops.h" nogil:
         double* value,
     )
     double dot(Py_ssize_t n, const double* x, const double* y)
+    void take_signs(Py_ssize_t n, const double* value, double zero, signed char* sign)
+    Py_ssize_t next_wrong_sign(
+        Py_ssize_t i, Py_ssize_t n, const double* value, const signed char* sign, double zero
+    )
+    void take_slopes(
+        Py_ssize_t n, const signed char* sign, const double* up, const double* down,
+        const char* role, char kept, double* dual,
+    )
+    double total_cost(Py_ssize_t n, const double* value, const double* up, const double* down)

@@ -47,6 +47,7 @@ cdef class Pivoter:
     cdef const double* down
     cdef double tolerance, least, work
     cdef Py_ssize_t pivots, flipped
+    cdef bint offsets_first
 
     cdef int reserve(self) except -1 nogil
     cdef int run(self, Py_ssize_t most_pivots, Py_ssize_t most_flips) except -1 nogil

@@ -119,6 +119,8 @@ cdef class Pivoter:
         for slot in range(self.tableau.q):
             descent = max(-self.reduced[slot] - self.right[slot], self.reduced[slot] + self.left[slot])
             descent = descent if descent > self.tolerance else 0
+            if self.offsets_first and self.offset[slot] != 0:
+                descent *= 1e6
             if descent * descent > steepest * self.length[slot]:
                 best, steepest = slot, descent * descent / self.length[slot]
         return best

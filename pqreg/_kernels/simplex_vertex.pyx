@@ -11,7 +11,7 @@ cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy, memset
 
-from .simplex_loops cimport dot
+from .simplex_loops cimport dot, next_wrong_sign, take_signs, take_slopes, total_cost
 from .simplex_matrix cimport Matrix
 from .simplex_tableau cimport BASIC, NONBASIC, OUTSIDE, Core, Tableau
 
@@ -22,10 +22,11 @@ cdef double PRIMAL_TOLERANCE = 1e-13, DUAL_TOLERANCE = 1e-11
 cdef class Vertex:
     def __init__(self, Matrix X, const double[::1] y, const double[::1] weights,
                  const double[::1] tau):
-        cdef Py_ssize_t i, n = X.n, p = X.p
+        cdef Py_ssize_t i, n = X.n, p = X.p, tau_step = tau.shape[0] > 1
+        cdef double total = 0
         self.X, self.y, self.n, self.p = X, y, n, p
         self.tableau = Tableau(X)
-        self.up, self.down, self.value = np.zeros(n + p), np.zeros(n + p), np.zeros(n + p)
+        self.up, self.down, self.value = np.empty(n + p), np.empty(n + p), np.zeros(n + p)
         self.sign = np.ones(n + p, dtype=np.int8)
         self.theta, self.score, self.coef = np.zeros(n), np.zeros(p), np.zeros(p)
         self.amounts = np.empty(max(n, p, SAMPLE) + 1)
@@ -33,11 +34,10 @@ cdef class Vertex:
         self.fresh = True
         with nogil:
             for i in range(n):
-                self.up[i] = weights[i] * tau[i if tau.shape[0] > 1 else 0]
+                self.up[i] = weights[i] * tau[i * tau_step]
                 self.down[i] = weights[i] - self.up[i]
-                self.total_weight += weights[i]
-                self.weight_norm += weights[i] * weights[i]
-        self.weight_norm = sqrt(self.weight_norm)
+                total += weights[i]
+            self.total_weight, self.weight_norm = total, sqrt(dot(n, &weights[0], &weights[0]))
 
     @property
     def duals(self):
@@ -111,15 +111,12 @@ cdef class Vertex:
 
     cdef void reset_duals(self) noexcept nogil:
         """Give each row off the fit its slope, and recompute the scores from nothing."""
-        cdef Py_ssize_t i
-        cdef double squares = 0
-        for i in range(self.n):
-            if self.tableau.role[i] != NONBASIC:
-                self.theta[i] = self.slope(i)
-            squares += self.theta[i] * self.theta[i]
+        cdef double* theta = &self.theta[0]
+        take_slopes(self.n, &self.sign[0], &self.up[0], &self.down[0], self.tableau.role, NONBASIC,
+                    theta)
         memset(&self.score[0], 0, self.p * sizeof(double))
-        self.X.add_all_rows(&self.theta[0], &self.score[0])
-        self.n_picked, self.dual_norm = 0, sqrt(squares)
+        self.X.add_all_rows(theta, &self.score[0])
+        self.n_picked, self.dual_norm = 0, sqrt(dot(self.n, theta, theta))
 
     cdef Py_ssize_t check_residuals(self) except -1 nogil:
         """Put the vertex exactly on the data, and give each variable its true sign.
@@ -163,12 +160,16 @@ cdef class Vertex:
         self.X.subtract_product(&self.picked[0], count, &self.coef[0], value)
 
         self.zero = PRIMAL_TOLERANCE * size * (1 << self.setbacks)
-        for i in range(n + self.p):
-            if value[i] * sign[i] < -self.zero and self.tableau.role[i] != NONBASIC:
+        if self.fresh:
+            take_signs(n, value, self.zero, sign)
+        i = next_wrong_sign(n if self.fresh else 0, n + self.p, value, sign, self.zero)
+        while i < n + self.p:
+            if self.tableau.role[i] != NONBASIC:
                 sign[i] = -sign[i]
-                if i < n and not self.fresh:
+                if i < n:
                     strays += self.tableau.role[i] == OUTSIDE
                     self.set_dual(i, self.slope(i))
+            i = next_wrong_sign(i + 1, n + self.p, value, sign, self.zero)
         self.update_scores()
         return strays
 
@@ -247,12 +248,9 @@ cdef class Vertex:
     cdef double certify(self, double* loss) noexcept nogil:
         """Compute the loss. Returns the relative duality gap or, if larger, the duals' relative
         infeasibility."""
-        cdef Py_ssize_t i, j, n = self.n
-        cdef double at, total = 0, paired = 0, penalty = 0
-        for i in range(n):
-            at = self.value[i]
-            total += max(self.up[i] * at, -self.down[i] * at)
-            paired += self.theta[i] * at
+        cdef Py_ssize_t j, n = self.n
+        cdef double total = total_cost(n, &self.value[0], &self.up[0], &self.down[0])
+        cdef double paired = dot(n, &self.theta[0], &self.value[0]), penalty = 0
         for j in range(self.p):
             penalty += self.up[n + j] * fabs(self.value[n + j])
             paired += self.score[j] * self.coef[j]

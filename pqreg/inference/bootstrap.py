@@ -7,23 +7,26 @@ is prepared once, so that threads spend their time in the solver, outside the in
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.equations import System
-from pqreg.core.stacking import Stack, components, equation_rows
+from pqreg.core.stacking import Stack, components
 from pqreg.core.structure import Estimate
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.fit import params_on
 from pqreg.inference.splitting import Units
+from pqreg.panel.dummies import with_dummies
 from pqreg.runtime.parallel import Workers
 from pqreg.solvers.conditioning import find_basis, qr_triangle
 from pqreg.solvers.least_squares import solve_asymmetric_least_squares
-from pqreg.solvers.quantile import QuantileSolver
 from pqreg.solvers.refit import refit
+from pqreg.solvers.unpenalized import Unpenalized
 
 if TYPE_CHECKING:
     from pqreg.inference.fit import StackedFit
@@ -43,11 +46,20 @@ Draws = tuple[Floats, int]
 class _Regression:
     """A component's equations as one regression on well-conditioned columns."""
 
-    def __init__(self, stack: Stack, estimate: Estimate) -> None:
+    def __init__(self, stack: Stack, Z: Floats, estimate: Estimate, by_rows: bool) -> None:
         self.stack, self.rows = stack, stack.rows
-        self.basis = find_basis(stack.matrix(), stack.weights, np.empty(0, np.intp))
+        self.basis = find_basis(Z, stack.weights, np.empty(0, np.intp))
         self.params = stack.component.params[self.basis.kept]
         self.start = self.basis.from_original(estimate.params[self.params])
+        # The rows within three standard errors of the fit. Clusters may move it any distance.
+        spread = (
+            len(self.start) * (stack.weights @ stack.weights) * np.max(stack.tau - stack.tau**2)
+        )
+        self.in_doubt = 100 + int(6 * len(Z) * np.sqrt(spread)) if by_rows else None
+
+    @cached_property
+    def _quantiles(self) -> Unpenalized:
+        return Unpenalized(self.basis, self.stack.y, self.stack.weights)
 
     def solve(self, loss: str, counts: Floats) -> Draws:
         Z, y, tau, norm = self.basis.Z, self.stack.y, self.stack.tau, self.basis.norm
@@ -58,7 +70,7 @@ class _Regression:
         stopped = 0
         for k in unsolved:
             solution = (
-                QuantileSolver(Z, y, tau, weights[k], norm).solve(start=start)
+                self._quantiles.solve(tau, start, self.in_doubt, weights[k])
                 if loss == "quantile"
                 else solve_asymmetric_least_squares(Z, y, tau, weights[k], norm, start)
             )
@@ -127,27 +139,35 @@ def _joined(draws: list[Draws]) -> Draws:
     return np.vstack([params for params, _ in draws]), sum(stopped for _, stopped in draws)
 
 
-def _prepare(design: Design, system: System, estimate: Estimate) -> list[_Regression] | None:
-    """None where a dense copy would cost too much, or `refit` has a faster route."""
+def _prepare(fit: StackedFit, by_rows: bool) -> list[_Regression] | None:
+    """None where dense copies would cost too much, or `refit` has a faster route."""
+    design, system = fit.design, fit.system
     if design.absorbed:
         return None
-    rows, stacks, entries = equation_rows(design, system), [], 0
-    for component in components(estimate.structure, system):
-        if len(component.params):
-            stacks.append(stack := Stack(design, system, component, rows))
-            entries += stack.shape[0] * (stack.shape[1] + 4)
+    rows, regressions, entries = system.rows_by_equation(design), [], 0
+    for component in components(fit.estimate.structure, system):
+        if not len(component.params):
+            continue
+        stack = Stack(design, system, component, rows)
+        is_design = stack.shape == design.X.shape and not sparse.issparse(design.X)
+        entries += stack.shape[0] * (4 if is_design else stack.shape[1] + 4)
         if entries > _PREPARED_ENTRIES:
             return None
-    return [_Regression(stack, estimate) for stack in stacks]
+        Z = stack.matrix()
+        intercepts = np.concatenate([at[own == design.intercept] for own, at in component.terms])
+        if system.loss == "quantile" and with_dummies(Z, stack.y, stack.weights, intercepts):
+            return None
+        regressions.append(_Regression(stack, Z, fit.estimate, by_rows))
+    return regressions
 
 
 def bootstrap_root(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Floats:
     """A square root of the covariance of the parameters over resamples."""
-    regressions = _prepare(fit.design, fit.system, fit.estimate)
     clusters = choice.clusters
     if clusters is None and fit.design.absorbed:
         # Drawing single rows is not valid in a short panel.
         clusters = fit.design.absorbed[0].codes
+    regressions = _prepare(fit, by_rows=clusters is None)
     units = Units.of(fit.design, clusters, choice.seed)
     resampler = _Resampler(fit.design, fit.system, fit.estimate, regressions, units, choice.seed)
     tasks = _batches(range(choice.reps), -(-choice.reps // _MOST_TASKS))

@@ -6,7 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -14,12 +14,14 @@ from typing import Any, TypeVar
 import joblib
 from threadpoolctl import ThreadpoolController
 
+from pqreg._kernels.halves import Helper
 from pqreg._kernels.signals import check_interrupt, watch_for_cancel
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _PROGRESS_DELAY_SECONDS = 2.0
+_WORTH_A_HELPER = 10**6
 _blas_lock = threading.Lock()
 _blas_users = 0
 _blas_limit: Any = None
@@ -106,6 +108,11 @@ class Workers:
             run = joblib.Parallel(self.n_jobs, prefer="threads", return_as="generator")
             results = run(joblib.delayed(_run_task)(function, item, token) for item in items)
             return list(self.track(results, len(items), label))
+
+    def second_core(self, n_entries: int) -> AbstractContextManager[None]:
+        """A context for one solve on a matrix of this size, whose kernels may use two threads."""
+        is_allowed = self.n_jobs is not None and joblib.effective_n_jobs(self.n_jobs) > 1
+        return Helper() if n_entries >= _WORTH_A_HELPER and is_allowed else nullcontext()
 
     def map_in_place(
         self, function: Callable[[Item], Result], items: Sequence[Item]

@@ -9,12 +9,15 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from pqreg.core.arrays import Floats, Ints, Matrix, dense_block, row_chunks
+from pqreg.runtime.parallel import SERIAL, Workers
 from pqreg.solvers.mean_and_scale import MeanAndScale
 
 #: Columns at least this far from the span of the earlier ones need no change of basis.
 _WELL_APART = 1e-3
 #: A column is aliased when rounding in the combination that fits it explains all it adds.
 _ROUNDING = 2e-13
+#: Rows x columns x columns from which cross products are taken in two halves.
+_LARGE_PRODUCT = 10**8
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +39,9 @@ class Basis:
         return coef if self.triangle is None else self.triangle @ coef
 
 
-def gram(Z: Matrix, weights: NDArray[np.floating]) -> Floats:
-    """``Z' diag(weights) Z``, without a temporary the size of `Z`."""
+def gram(Z: Matrix, weights: NDArray[np.floating], single: bool = False) -> Floats:
+    """``Z' diag(weights) Z``, without a temporary the size of `Z`. With `single`, a dense `Z`
+    is multiplied in single precision."""
     if sparse.issparse(Z):
         return (Z.T @ (sparse.diags(weights) @ Z)).toarray()
     if isinstance(Z, MeanAndScale):
@@ -47,10 +51,18 @@ def gram(Z: Matrix, weights: NDArray[np.floating]) -> Floats:
     is_even = n > 1000 and weights.min() == weights.max()
     # Products of bounded size also let Ctrl-C in.
     step = max(512, (2**31 // max(p, 1) if is_even else 2**16) // max(p, 1))
+    step = 1024 if single else step
     total = np.zeros((p, p))
     for first in range(0, n, step):
         rows = Z[first : first + step]
-        total += rows.T @ rows if is_even else (rows.T * weights[first : first + step]) @ rows
+        if single:
+            rows = rows.astype(np.float32)
+            if not is_even:
+                rows *= np.sqrt(weights[first : first + step, None], dtype=np.float32)
+        if is_even or single:
+            total += rows.T @ rows
+        else:
+            total += (rows.T * weights[first : first + step]) @ rows
     return weights[0] * total if is_even else total
 
 
@@ -96,21 +108,52 @@ def _factor_if_well_apart(correlation: Floats) -> Floats | None:
     return factor if not failed and factor.diagonal().min(initial=1) > _WELL_APART else None
 
 
-def find_basis(Z: Matrix, weights: Floats, preferred: Ints) -> Basis:
+def _correlation(
+    Z: Matrix, weights: Floats, workers: Workers, single: bool = False
+) -> tuple[Floats, Floats]:
+    """Each column's root mean square, and the cross products of the columns divided by it."""
+    if isinstance(Z, np.ndarray) and Z.size * Z.shape[1] >= _LARGE_PRODUCT:
+        halves = [slice(len(Z) // 2), slice(len(Z) // 2, None)]
+        parts = workers.map_in_place(lambda half: gram(Z[half], weights[half], single), halves)
+        products = np.add(*parts, out=parts[0])
+    else:
+        products = gram(Z, weights)
+    norm = np.sqrt(products.diagonal())
+    unit = np.divide(1, norm, out=np.zeros(len(norm)), where=norm > 0)
+    products *= unit
+    return norm, np.multiply(products, unit[:, None], out=products)
+
+
+def _plain_basis(Z: Floats, weights: Floats, workers: Workers) -> Basis | None:
+    """`Z` itself, if single precision, at half the cost, shows that no column is near aliased."""
+    p = Z.shape[1]
+    with np.errstate(all="ignore"):
+        norm, correlation = _correlation(Z, weights, workers, single=True)
+    if not ((norm > 1e-12) & (norm < 1e12)).all():
+        return None
+    shifted = correlation.astype(np.float32).T
+    factor = linalg.lapack.spotrf(shifted)[0]
+    # The least eigenvalue must be far above what rounding could have added to it.
+    shifted[np.diag_indices(p)] -= max(1e-3, 2e-6 * p)
+    failed = linalg.lapack.spotrf(shifted, clean=False, overwrite_a=True)[1]
+    return None if failed else Basis(Z, norm, np.arange(p), factor)
+
+
+def find_basis(Z: Matrix, weights: Floats, preferred: Ints, workers: Workers = SERIAL) -> Basis:
     """Drop aliased columns: the later ones, except that `preferred` columns count as first.
 
     The weights sum to 1. A well-conditioned `Z` is returned as it is, not copied.
     """
-    products = gram(Z, weights)
-    norm = np.sqrt(products.diagonal())
-    unit = np.divide(1, norm, out=np.zeros(len(norm)), where=norm > 0)
-    correlation = products * unit * unit[:, None]
+    is_large = Z.shape[1] >= 100 and Z.shape[0] * Z.shape[1] ** 2 >= _LARGE_PRODUCT
+    if is_large and isinstance(Z, np.ndarray) and (basis := _plain_basis(Z, weights, workers)):
+        return basis
+    norm, correlation = _correlation(Z, weights, workers)
     everything = np.arange(len(norm))
     if (factor := _factor_if_well_apart(correlation)) is not None:
         return Basis(Z, norm, everything, factor)
 
     Z = Z.toarray() if isinstance(Z, MeanAndScale) else Z
-    R = chunked_triangle(Z, weights, unit)
+    R = chunked_triangle(Z, weights, np.divide(1, norm, out=np.zeros(len(norm)), where=norm > 0))
     kept = _independent(R, np.concatenate([preferred, np.setdiff1d(everything, preferred)]))
     factor = _factor_if_well_apart(correlation[np.ix_(kept, kept)]) if len(kept) else None
     if sparse.issparse(Z) or not len(kept) or factor is not None:

@@ -18,12 +18,14 @@ _MANY_ROWS = 8000
 
 
 class Solution(NamedTuple):
+    """What every solver returns for one convex problem."""
+
     coef: Floats
-    #: The weighted check loss, without the penalty.
+    #: The weighted loss, without the penalty.
     loss: float
     gap: float
     converged: bool
-    iterations: int
+    iterations: int = 0
 
 
 def _root_mean_squares(X: Matrix, weights: Floats) -> Floats:
@@ -70,15 +72,21 @@ class QuantileSolver:
             self._tau,
         )
 
+    def restart(self, coef: Floats, band: int, rows: Ints | None = None) -> None:
+        """Make the next solve start at `coef`, where about `band` rows' signs are in doubt.
+        `rows` names them, if they are known."""
+        first_rows = None if rows is None else rows.astype(np.intc)
+        self._kernel.restart(np.ascontiguousarray(coef, float), band, first_rows)
+        self._needs_start = False
+
     def solve(self, penalty: Floats | None = None, start: Floats | None = None) -> Solution:
         """Solve from the last basis or, if given, from the coefficients `start`."""
         n, p = self._X.shape
         penalty = np.zeros(p) if penalty is None else np.ascontiguousarray(penalty, dtype=float)
         if start is not None:
-            self._kernel.restart(np.ascontiguousarray(start, float), n // 4 + 4 * p + 200)
+            self.restart(start, n // 4 + 4 * p + 200)
         elif self._needs_start:
             self._start_from_subsample(penalty)
-        self._needs_start = False
         return Solution(*self._kernel.solve(penalty, MOST_PIVOTS_PER_VARIABLE * (n + p)))
 
     @staticmethod
@@ -90,7 +98,6 @@ class QuantileSolver:
         for position, solver in enumerate(solvers):
             if solver._needs_start:
                 solver._start_from_subsample(penalties[position])
-                solver._needs_start = False
         kernels = [solver._kernel for solver in solvers]
         return solve_each(kernels, np.ascontiguousarray(penalties), MOST_PIVOTS_PER_VARIABLE)
 
@@ -103,7 +110,7 @@ class QuantileSolver:
         coef = QuantileSolver(self._X[rows], self._y[rows], tau, weights).solve(penalty).coef
         # A standard error's worth of rows lie between this fit and the solution.
         wrong_signs = n * np.sqrt(tail * (1 + np.count_nonzero(coef)) / count)
-        self._kernel.restart(coef, int(6 * wrong_signs))
+        self.restart(coef, int(6 * wrong_signs))
 
     def duals(self) -> Floats:
         return self._kernel.duals

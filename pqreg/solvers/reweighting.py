@@ -12,16 +12,16 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from pqreg.core.arrays import Bools, Floats
 from pqreg.core.problem import Problem
 from pqreg.core.structure import Estimate
+from pqreg.panel.lassos import lasso_solver, solve_each
 from pqreg.runtime.parallel import SERIAL, Workers
 from pqreg.solvers.path import Candidate, PathSolver, geometric_grid
-from pqreg.solvers.quantile import QuantileSolver
+from pqreg.solvers.quantile import Solution
 
 _MOST_REWEIGHTINGS = 500
 _SETTLED = 1e-9
@@ -56,38 +56,28 @@ def times(strength: float | Floats, weights: Floats) -> Floats:
     return np.where(finite, strength * np.where(finite, weights, 0), np.inf)
 
 
-class LassoFit(NamedTuple):
-    #: Equations x columns.
-    coef: Floats
-    loss: float
-    gap: float
-    converged: bool
-
-
 class Lassos:
     """A warm-started weighted lasso for each equation of a problem."""
 
     def __init__(self, problem: Problem, workers: Workers = SERIAL) -> None:
         self._problem = problem
         self._shares = np.array([equation.weight for equation in problem.system.equations])
-        self.solvers = [
-            QuantileSolver(sample.X, sample.y, equation.tau, sample.weights, sample.columns.norm)
-            for sample, equation in zip(problem.samples, problem.system.equations, strict=True)
-        ]
+        self.solvers = [lasso_solver(problem, e) for e in range(len(problem.system))]
         self._workers, count = workers, len(self.solvers)
         is_large = math.prod(problem.samples[0].X.shape) >= _WORTH_A_THREAD
         step = 1 if is_large else count
         self._batches = [slice(first, first + step) for first in range(0, count, step)]
 
-    def solve(self, weights: Floats) -> LassoFit:
+    def solve(self, weights: Floats) -> Solution:
+        """`weights` and the solution's coefficients are equations x columns."""
         penalties = weights / self._shares[:, None]
         solved = self._workers.map_in_place(
-            lambda batch: QuantileSolver.solve_each(self.solvers[batch], penalties[batch]),
+            lambda batch: solve_each(self.solvers[batch], penalties[batch]),
             self._batches,
         )
         coef, losses, gaps, converged = zip(*solved, strict=True)
         loss = float(self._shares.dot(np.concatenate(losses)))
-        return LassoFit(np.concatenate(coef), loss, max(gaps), all(converged))
+        return Solution(np.concatenate(coef), loss, max(gaps), all(converged))
 
     def null_scores(self, penalized: Bools) -> Floats:
         """The smallest weights that keep the penalized coefficients at zero."""
@@ -155,7 +145,7 @@ class ReweightedPath(PathSolver):
                 is_large = (rule.free(fit.coef) & penalized).sum(axis=1).max() > n / np.log(n)
                 start = fit.coef if is_large else None
 
-    def solve(self, lam: float, start: Floats | None = None) -> LassoFit:
+    def solve(self, lam: float, start: Floats | None = None) -> Solution:
         """Reweight until the weights settle. The gap covers their last relative change too."""
         if start is None:
             weights = lam * self._rule.unit_weights if lam else times(0, self._rule.unit_weights)
@@ -175,4 +165,4 @@ class ReweightedPath(PathSolver):
             weights = updated
             fit = self._later.solve(weights)
         gap = max(fit.gap, change)
-        return LassoFit(fit.coef, fit.loss, gap, fit.converged and change <= _SETTLED)
+        return Solution(fit.coef, fit.loss, gap, fit.converged and change <= _SETTLED)

@@ -1,13 +1,70 @@
-"""Unpenalized quantile regressions that share a design."""
+"""Unpenalized quantile regressions that share a design, each started as near as is cheap."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+from scipy import sparse
+
 from pqreg.core.arrays import Floats
 from pqreg.runtime.parallel import SERIAL, Workers
 from pqreg.solvers.conditioning import Basis
+from pqreg.solvers.near_fit import NearFitter
 from pqreg.solvers.quantile import QuantileSolver, Solution
+
+#: With fewer columns, or fewer rows x columns x columns, the simplex method is faster alone.
+_MANY_COLUMNS, _MUCH_WORK = 30, 1e7
+#: Quantiles that are at most this far apart start from each other.
+_NEIGHBOURS = 0.051
+
+
+class Unpenalized:
+    """One response on one basis, to be fitted at any quantiles and with any row weights."""
+
+    def __init__(self, basis: Basis, y: Floats, weights: Floats) -> None:
+        self._basis, self._y, self._weights = basis, y, weights
+        n, p = basis.Z.shape
+        is_large = p >= _MANY_COLUMNS and n * p * p >= _MUCH_WORK and n > 1.2 * p + 60
+        self._near = None
+        if is_large and not sparse.issparse(basis.Z):
+            self._near = NearFitter(basis, weights)
+
+    def solve(
+        self,
+        tau: Floats,
+        start: Floats | None = None,
+        in_doubt: int | None = None,
+        weights: Floats | None = None,
+    ) -> Solution:
+        """`in_doubt` is about how many rows lie so near `start` that their signs may change."""
+        basis, (n, p) = self._basis, self._basis.Z.shape
+        weights = self._weights if weights is None else weights
+        rows = None
+        if self._near is not None:
+            guess = n if start is None else n // 4 if in_doubt is None else in_doubt
+            first = np.zeros(p) if start is None else start
+            coef, rows = self._near.find(self._y, tau, weights, first, guess)
+            start, in_doubt = coef if coef.any() else start, None if rows is None else p // 4 + 100
+        solver = QuantileSolver(basis.Z, self._y, tau, weights, basis.norm)
+        if start is None or in_doubt is None:
+            return solver.solve(start=start)
+        solver.restart(start, in_doubt, rows)
+        return solver.solve()
+
+    def walk(self, taus: Floats, first: Solution) -> list[Solution]:
+        """From `first`, the fit at ``taus[0]``, to each of the others in turn."""
+        (n, p), fits = self._basis.Z.shape, [first]
+        for k in range(1, len(taus)):
+            start, step, back = fits[-1].coef, taus[k] - taus[k - 1], max(0, k - 3)
+            crossing = n * abs(step)
+            in_doubt = 7 * np.sqrt(p * crossing) + 100
+            if taus[k - 1] != taus[back]:
+                start = start + (start - fits[back].coef) * step / (taus[k - 1] - taus[back])
+            else:
+                in_doubt += 2.5 * crossing
+            fits.append(self.solve(taus[k : k + 1], start, int(in_doubt)))
+        return fits[1:]
 
 
 def solve_quantiles(
@@ -18,9 +75,23 @@ def solve_quantiles(
     starts: Sequence[Floats | None],
     workers: Workers = SERIAL,
 ) -> list[Solution]:
-    """The exact fit on `basis.Z` at each tau, which has one entry or one per row."""
+    """The exact fit on `basis.Z` at each tau, which has one entry or one per row.
 
-    def solve(k: int) -> Solution:
-        return QuantileSolver(basis.Z, y, taus[k], weights, basis.norm).solve(start=starts[k])
-
-    return workers.map(solve, range(len(taus)), "equations")
+    In a run of close quantiles only the middle one uses its start. The rest follow outwards.
+    """
+    regression = Unpenalized(basis, y, weights)
+    if len(taus) == 1:
+        with workers.second_core(basis.Z.size):
+            return [regression.solve(taus[0], starts[0])]
+    levels = np.array([tau[0] if len(tau) == 1 else np.nan for tau in taus])
+    order = np.argsort(levels)
+    runs = np.split(order, 1 + np.flatnonzero(~(np.diff(levels[order]) <= _NEIGHBOURS)))
+    middles = [run[len(run) // 2] for run in runs]
+    found = workers.map(lambda k: regression.solve(taus[k], starts[k]), middles, "quantiles")
+    fits = dict(zip(middles, found, strict=True))
+    walks = [walk for run in runs for walk in (run[len(run) // 2 :: -1], run[len(run) // 2 :])]
+    walks = [walk for walk in walks if len(walk) > 1]
+    walked = workers.map(lambda w: regression.walk(levels[w], fits[w[0]]), walks, "quantiles")
+    for walk, solutions in zip(walks, walked, strict=True):
+        fits.update(zip(walk[1:], solutions, strict=True))
+    return [fits[k] for k in range(len(taus))]

@@ -1,0 +1,3 @@
+ctypedef void (*Half)(void* task, int half) noexcept nogil
+
+cdef void in_halves(Half work, void* task) noexcept nogil

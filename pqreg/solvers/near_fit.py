@@ -1,0 +1,207 @@
+"""A start for the simplex method: coefficients near the answer, and the rows still in doubt.
+
+From a distance the simplex method needs about ten pivots a column. ADMM gets near much faster, but
+never arrives. Here it works in stages, each on the rows nearest to the last stage's fit, while the
+others keep their signs and so act as one linear term (compare Portnoy and Koenker 1997). A stage
+that makes many of those cross the fit is undone. Nothing here affects a result: the simplex method
+checks every row in double precision.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from pqreg._kernels.row_admm import iterate, padded, single_rows
+from pqreg.core.arrays import Floats, Ints, row_chunks
+from pqreg.solvers.conditioning import Basis
+
+_MOST_STAGES, _MOST_FAILURES = 30, 3
+#: Single precision needs each column at least this far from the span of the earlier ones.
+_WELL_APART = 0.05
+
+
+class NearFit(NamedTuple):
+    coef: Floats
+    #: None if the search was given up.
+    rows: Ints | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Stage:
+    """A fit, and the rows whose signs are left open."""
+
+    coef: Floats
+    rows: Ints
+    residuals: Floats
+    duals: Floats
+    #: The other rows' weighted duals times their scaled columns.
+    pull: Floats
+    #: The rows' scaled columns in single precision, if they have been read.
+    block: Any = None
+    #: How far the fit may move before any other row crosses it.
+    margin: float = np.inf
+
+
+class NearFitter:
+    """Finds starts on a dense basis that has a `factor` under `weights`, which sum to 1."""
+
+    def __init__(self, basis: Basis, weights: Floats) -> None:
+        self.Z, self.weights, self._unit = basis.Z, weights, 1 / basis.norm
+        p = len(self._unit)
+        self.factor, self._whitener = np.asfortranarray(basis.factor, np.float32), None
+        # A few random combinations of orthonormal columns estimate each row's leverage.
+        mixes = np.random.default_rng(0).standard_normal((p, 16), np.float32)
+        mixes = self._unit[:, None] * linalg.solve_triangular(
+            self.factor, mixes, check_finite=False
+        )
+        leverage = np.concatenate(
+            [np.square(self.Z[chunk] @ mixes).sum(axis=1) for chunk in row_chunks(len(self.Z), 64)]
+        )
+        #: How many times as far as a typical row's each fitted value moves with the coefficients.
+        self.reach = np.sqrt(np.maximum(leverage / (2 * np.median(leverage) + 1e-3), 1))
+        if self.factor.diagonal().min() < _WELL_APART:
+            self._whitener = self._unit[:, None] * linalg.lapack.dtrtri(basis.factor)[0]
+            self.factor = np.eye(p, dtype=np.float32, order="F")
+
+    def scaled(self, rows: Floats) -> Floats:
+        return rows * self._unit if self._whitener is None else rows @ self._whitener
+
+    def unscaled(self, coef: Floats) -> Floats:
+        return self._unit * coef if self._whitener is None else self._whitener @ coef
+
+    def block(self, rows: Ints) -> Any:
+        if self._whitener is None:
+            return single_rows(self.Z, rows, self._unit)
+        p = len(self._unit)
+        block = np.zeros((padded(len(rows)), padded(p)), np.float32)
+        for chunk in row_chunks(len(rows), min(p, 64)):
+            block[: len(rows)][chunk, :p] = self.scaled(self.Z[rows[chunk]])
+        return block
+
+    def find(
+        self, y: Floats, tau: Floats, weights: Floats, start: Floats, in_doubt: int
+    ) -> NearFit:
+        """About `in_doubt` rows lie so near `start` that their signs may change."""
+        n, p = self.Z.shape
+        search = _Search(self, y, tau, weights)
+        stage = whole = search.on_all_rows(start)
+        count, fewest = min(n, max(in_doubt, 3 * p)), p + max(p // 8, 100)
+        width, rounding, failures = np.inf, 1e-11 * np.abs(y).mean(), 0
+        for _ in range(_MOST_STAGES):
+            # The rows within half a width of the fit are those that ADMM treats as on it.
+            rank = min(max(count // 2, 5 * p // 2), n // 2)
+            if rank < 0.7 * len(stage.rows):
+                width = search.width(stage, rank)
+            if width <= rounding or failures > _MOST_FAILURES:
+                break
+            near = search.nearest(stage, max(count, fewest), width)
+            if count <= fewest:
+                return NearFit(near.coef, near.rows)
+            steps = 5 + 20 * p / (count - p) + min(n / count / 2, 15)
+            moved = search.advance(near, width, int(steps * 2**failures))
+            strays = 0
+            if count == n and search.width(moved, rank) < width / 3:
+                # Far from the answer, and single precision may have hidden the residuals.
+                stage = whole = replace(search.on_all_rows(moved.coef, moved), block=moved.block)
+                continue
+            if count == n:
+                whole = moved
+            elif search.distance(near, moved) > near.margin:
+                moved = replace(search.on_all_rows(moved.coef, moved), block=whole.block)
+                strays = search.count_crossed(whole, moved, near.rows)
+            if 10 * strays > count:
+                stage, count, failures = whole, min(n, 4 * count), failures + 1
+                continue
+            stage, whole = moved, moved if len(moved.rows) == n else whole
+            extra = count - p
+            count = min(
+                n, p + max(extra // (4 if extra > 4 * p and not failures else 2), 10 * strays)
+            )
+        return NearFit(whole.coef, None)
+
+
+class _Search:
+    """The steps of one search."""
+
+    def __init__(self, fitter: NearFitter, y: Floats, tau: Floats, weights: Floats) -> None:
+        self._fitter, self._y, self._weights = fitter, y, weights
+        self._tau = np.broadcast_to(tau, len(y))
+        self._stiffness = 1 / fitter.reach
+        # A row with next to no weight, as in a resample, is never worth keeping open.
+        self._counts = weights > 1e-6 / len(y)
+        # Cross products of more rows serve too, but make the steps shorter.
+        is_known = weights is fitter.weights and fitter.reach.max() < 2
+        self._factor, self._factored = fitter.factor, len(y) if is_known else 0
+
+    def on_all_rows(self, coef: Floats, known: _Stage | None = None) -> _Stage:
+        residuals = self._y - self._fitter.Z @ coef
+        duals = self._tau - (residuals < 0)
+        if known is not None:
+            duals[known.rows] = known.duals
+        return _Stage(coef, np.arange(len(duals)), residuals, duals, np.zeros(len(coef)))
+
+    def width(self, stage: _Stage, rank: int) -> float:
+        sizes = np.abs(stage.residuals) * self._stiffness[stage.rows]
+        return 2 * float(np.partition(sizes, rank)[rank])
+
+    def distance(self, before: _Stage, after: _Stage) -> float:
+        moves = np.abs(after.residuals - before.residuals) * self._stiffness[before.rows]
+        return float(moves.max())
+
+    def count_crossed(self, before: _Stage, after: _Stage, open_rows: Ints) -> int:
+        crossed = (np.abs(after.duals - before.duals) > 0.999) & self._counts
+        return int(np.count_nonzero(crossed) - np.count_nonzero(crossed[open_rows]))
+
+    def nearest(self, stage: _Stage, count: int, width: float) -> _Stage:
+        """The stage on its `count` rows nearest the fit."""
+        rows = stage.rows
+        if count >= len(rows):
+            return stage
+        tau = self._tau[rows]
+        gaps = stage.residuals * self._stiffness[rows] + width * (stage.duals - tau + 0.5)
+        gaps = np.where(self._counts[rows], np.abs(gaps) - width / 2, np.inf)
+        near = np.sort(np.argpartition(gaps, count - 1)[:count])
+        forces = self._weights[rows] * (tau - (stage.residuals < 0))
+        forces[near] = 0
+        if stage.block is None:
+            pull, block = self._fitter.scaled(forces @ self._fitter.Z), None
+        else:
+            pull = (_singles(forces) @ stage.block)[: len(stage.coef)]
+            block = stage.block[np.resize(near, padded(count))]
+        kept = rows[near], stage.residuals[near], stage.duals[near]
+        return _Stage(stage.coef, *kept, stage.pull + pull, block, gaps[near].max())
+
+    def advance(self, stage: _Stage, width: float, steps: int) -> _Stage:
+        rows, count, p = stage.rows, len(stage.rows), len(stage.coef)
+        block = self._fitter.block(rows) if stage.block is None else stage.block
+        weights, stiffness = _singles(self._weights[rows]), _singles(self._stiffness[rows])
+        if count > self._factored or 2 * p < count <= self._factored // 3:
+            self._factor, self._factored = _cholesky(block[:, :p], weights * stiffness), count
+        start = _singles(np.clip(stage.residuals, -1e9 * width, 1e9 * width) / width)
+        tau, duals, pull = _singles(self._tau[rows]), _singles(stage.duals), _singles(stage.pull)
+        move, residuals = iterate(
+            block, start, weights, stiffness, tau, duals, pull, self._factor, steps
+        )
+        coef = stage.coef + width * self._fitter.unscaled(move)
+        residuals = width * residuals[:count].astype(float)
+        return replace(stage, coef=coef, residuals=residuals, duals=duals[:count], block=block)
+
+
+def _cholesky(block: Any, weights: Any) -> Any:
+    """The factor of the rows' cross products, with a ridge for columns that they hardly span."""
+    p = block.shape[1]
+    products = np.diag(np.full(p, 1e-3 * float(weights.sum())))
+    for chunk in row_chunks(len(block), min(p, 64)):
+        weighted = block[chunk] * np.sqrt(weights[chunk, None])
+        products += weighted.T @ weighted
+    return linalg.lapack.dpotrf(products)[0].astype(np.float32)
+
+
+def _singles(values: Floats) -> Any:
+    singles = np.zeros(padded(len(values)), np.float32)
+    singles[: len(values)] = values
+    return singles
