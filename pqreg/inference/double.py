@@ -80,6 +80,11 @@ def _check(design: Design, method: Method) -> None:
         raise OptionError(
             f"{method.name} has no inference='double'. Use rq, hetqr, asglqr or gper."
         )
+    if getattr(method, "fuse", False):
+        raise OptionError(
+            "inference='double' cannot be combined with fuse=True, whose ties between quantiles "
+            "would be one more selection. Fit without it, and see test_equal_slopes()."
+        )
     if not len(kept_columns(design)):
         raise OptionError(
             "inference='double' gives intervals for the kept columns, and there is none. Write "
@@ -133,7 +138,7 @@ def _relative_density(
     A quantile fit weights rows by their density, so a control may confound it that is
     uncorrelated with the kept column under equal weights.
     """
-    residuals = design.y - estimate.linear_predictor(design.X)
+    residuals = design.y - estimate.fitted(design.X, design.absorbed)
     sizes = np.abs(residuals).mean(axis=1)
     if not (typical := np.median(sizes)):
         return np.ones(design.n_rows)

@@ -16,6 +16,7 @@ from scipy.special import chdtrc, chdtri
 from pqreg.core.arrays import Floats, Ints, dense_block
 from pqreg.core.design import Design
 from pqreg.core.scaling import ScaledColumns
+from pqreg.panel.within import count_effects, demean
 from pqreg.solvers.conditioning import gram
 
 #: A unit column that leaves less than this length outside a span lies in it.
@@ -48,13 +49,20 @@ class ControlSearch:
 
     def __init__(self, design: Design, weights: Floats, clusters: Ints | None) -> None:
         weights = weights / weights.sum()
-        has_intercept = design.intercept is not None
+        has_intercept = design.intercept is not None or bool(design.absorbed)
         scaled = ScaledColumns(design.X, None, weights, design.intercept, has_intercept, True)
         self._X = scaled.X.tocsc() if sparse.issparse(scaled.X) else scaled.X
         self._unit = np.divide(
             1, scaled.norm, out=np.zeros(design.n_columns), where=scaled.norm > 0
         )
-        self._root_weights, self._clusters = np.sqrt(weights), clusters
+        self._weights, self._root_weights = weights, np.sqrt(weights)
+        self._clusters, self._absorbed = clusters, design.absorbed
+        self._n_free_rows = design.n_rows - count_effects(design.absorbed)
+        #: The share of each column that absorbed effects leave.
+        self._squares = np.ones(design.n_columns)
+        if design.absorbed:
+            self._X = demean(dense_block(self._X), design.absorbed, weights)
+            self._squares = weights @ self._X**2 * self._unit**2
 
         offered = (design.penalty_factor > 0) & np.isfinite(design.penalty_factor)
         self.terms: list[Ints] = []
@@ -75,8 +83,11 @@ class ControlSearch:
 
     def weighted(self, values: Floats) -> Floats:
         """Any vector over the rows, as such a column."""
-        column = values * self._root_weights
-        return column[:, None] / (np.linalg.norm(column) or 1.0)
+        column = values[:, None]
+        if self._absorbed:
+            column = demean(column, self._absorbed, self._weights)
+        column = column * self._root_weights[:, None]
+        return column / (np.linalg.norm(column) or 1.0)
 
     def span(self, columns: Ints) -> Floats:
         return _orthonormal(self.columns(columns), np.zeros((len(self._root_weights), 0)))
@@ -112,10 +123,10 @@ class ControlSearch:
 
     def _promising(self, unexplained: Floats, along: Floats, level: float) -> Iterable[int]:
         """The terms that pass the test for equal, independent rows, the strongest first."""
-        (n_rows, n_targets), products = unexplained.shape, self._products(unexplained)
+        n_targets, products = unexplained.shape[1], self._products(unexplained)
         if not n_targets:
             return []
-        left = 1 - np.sum(along**2, axis=0)
+        left = self._squares - np.sum(along**2, axis=0)
         gains = np.sum(products**2, axis=0) / np.where(left > _IN_SPAN**2, left, np.inf)
         gains, df = gains[self._first_columns], np.full(len(self.terms), n_targets)
         for k, own in self._grams.items():
@@ -124,7 +135,7 @@ class ControlSearch:
             is_new = values > _IN_SPAN**2
             gains[k] = np.sum((products[:, term] @ vectors[:, is_new]) ** 2 / values[is_new])
             df[k] *= max(1, np.count_nonzero(is_new))
-        statistics = gains * (n_rows - len(along))
+        statistics = gains * (self._n_free_rows - len(along))
         passing = np.flatnonzero(chdtrc(df, statistics) < level)
         margins = statistics[passing] - chdtri(df[passing], level)
         return passing[np.argsort(-margins, kind="stable")].tolist()
@@ -139,7 +150,7 @@ class ControlSearch:
         else:
             sums = (np.bincount(self._clusters, a * r) for a in added.T for r in residuals.T)
             variance = sum(own @ own for own in sums)
-        n_rows = len(added)
-        variance *= n_rows / max(1, n_rows - n_given - added.shape[1]) / products.size
+        df = max(1, self._n_free_rows - n_given - added.shape[1])
+        variance *= len(added) / df / products.size
         statistic = np.sum(products**2) / variance if variance > 0 else np.inf
         return float(chdtrc(products.size, statistic))

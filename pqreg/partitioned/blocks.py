@@ -23,6 +23,15 @@ from pqreg.partitioned.passes import Passes, Result
 _BLOCK_ENTRIES = 2**20
 
 
+def times(X: Floats, matrix: Floats) -> Floats:
+    """``X @ matrix``, stored by columns."""
+    return (matrix.T @ X.T).T
+
+
+def take_rows(X: Floats, rows: Bools) -> Floats:
+    return X.T.compress(rows, axis=1).T
+
+
 @dataclass(frozen=True)
 class Roles:
     """The columns that decide which rows count, and how."""
@@ -34,7 +43,7 @@ class Roles:
     def rows(self, table: Table) -> Rows:
         rows = Rows(table, self.weights, self.subset)
         if self.clusters is not None:
-            rows.drop(self.clusters, is_missing(table.frame.iloc[:, table.position(self.clusters)]))
+            rows.drop(self.clusters, is_missing(table.column(self.clusters)))
         return rows
 
 
@@ -42,6 +51,7 @@ class Roles:
 class Block:
     """Complete rows of positive weight."""
 
+    #: Stored by columns, along which the products and sums of a pass run twice as fast.
     X: Floats
     y: Floats
     weights: Floats
@@ -54,7 +64,12 @@ class Block:
     def take(self, rows: Bools) -> Block:
         clusters = None if self.clusters is None else self.clusters[rows]
         return Block(
-            self.X[rows], self.y[rows], self.weights[rows], self.index[rows], clusters, self.place
+            take_rows(self.X, rows),
+            self.y[rows],
+            self.weights[rows],
+            self.index[rows],
+            clusters,
+            self.place,
         )
 
     def uniforms(self, *seed: int) -> Floats:
@@ -81,18 +96,18 @@ class BlockReader:
         if not rows.kept.any():
             return None
         scope = Scope(table, self.variables)
-        y = FormulaEncoder._value(scope, self.response, rows)
+        y = scope.read(self.response, rows)
         y = to_numbers(pd.Series(np.ravel(y), copy=False), "The response")
-        new = self.encoder.encode(frame if rows.kept.all() else frame[rows.kept])
+        new = self.encoder.encode(frame if rows.kept.all() else frame[rows.kept], by_columns=True)
         X, kept = new.X, rows.kept
         if new.complete is not None and not new.complete.all():
-            X, kept[kept] = X[new.complete], new.complete
+            X, kept[kept] = take_rows(X, new.complete), new.complete
         picked = slice(None) if kept.all() else kept
         weights = np.ones(len(X)) if rows.weights is None else rows.weights[picked]
         clusters = None
         if self.roles.clusters is not None:
-            clusters = pd.Index(frame.iloc[:, table.position(self.roles.clusters)])[picked]
-        X = X if self.columns is None else X[:, self.columns]
+            clusters = pd.Index(table.column(self.roles.clusters))[picked]
+        X = X if self.columns is None else X.T[self.columns].T
         block = Block(X, y[picked], weights, frame.index[picked], clusters, place)
         block = block if self.keeps is None else block.take(self.keeps(block))
         return block if len(block.y) else None

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pqreg.core.arrays import Floats
-from pqreg.partitioned.blocks import Block
+from pqreg.partitioned.blocks import Block, times
 from pqreg.partitioned.grouped_sums import GroupedSums
 
 
@@ -78,7 +78,7 @@ class Round:
 
 def gather(trials: Sequence[Trial], metric: Floats, number: int, block: Block) -> Round:
     X, weights = block.X, block.weights
-    whitened = X @ metric
+    whitened = times(X, metric)
     errors = np.sqrt(np.einsum("ij,ij->i", whitened, whitened))
     reach = errors / np.sqrt(1 - block.uniforms(0, number))
     found = []
@@ -97,7 +97,10 @@ def gather(trials: Sequence[Trial], metric: Floats, number: int, block: Block) -
         keys = row_keys(on_fit, metric) if trial.cells is None else trial.cells.of(on_fit)
         sums = GroupedSums.of(pd.Index(keys), np.hstack([own, own * on_fit]))
         found.append(Gathered(scores @ X, rows, sums))
-    products = np.zeros(0) if number else (whitened.T * weights) @ whitened
+    products = np.zeros(0)
+    if not number:
+        whitened *= np.sqrt(weights)[:, None]
+        products = whitened.T @ whitened
     return Round(found, products, float(weights.sum()))
 
 

@@ -24,7 +24,7 @@ from pqreg.models.fit_options import (
     refuse_unused,
 )
 from pqreg.models.options import read_flag, read_seed, read_workers
-from pqreg.models.rq import QuantReg
+from pqreg.models.rq import QuantReg, RqMethod
 from pqreg.models.tuning_options import read_tuning
 from pqreg.partitioned.blocks import BlockPasses, Roles
 from pqreg.partitioned.exact_fit import ExactFit, fit_exactly
@@ -75,6 +75,8 @@ class PartitionedQuantReg(QuantReg):
             raise DataError(
                 f"rq fits one response on one data set. {_IN_MEMORY}, and use mqr or riaq."
             )
+        if parsed.absorbed:
+            _refuse("absorb(...)", "Write C(...) for a factor of up to a few hundred levels")
         self._formula = BoundFormula(parsed, self._table, namespace)
 
     def _column(self, option: str, name: Any) -> str | None:
@@ -85,7 +87,7 @@ class PartitionedQuantReg(QuantReg):
                 f"With a Dask DataFrame, {option} must be the name of one of its columns, not "
                 f"{type(name).__name__}. Add the column with data.assign(...)."
             )
-        self._table.position(name)
+        self._table.column(name)
         return name
 
     @property
@@ -185,6 +187,8 @@ def _check_options(
         _refuse("inference='double'", "Fit without a penalty, which keeps every control")
     if not read_flag("refit", selection.refit):
         _refuse("refit=False", "res.coef_penalized holds the penalized solution of the sample")
+    if isinstance(method, RqMethod) and method.fuse:
+        _refuse("fuse=True", "Fit without it, and see test_equal_slopes()")
     if read_flag("noncrossing", noncrossing):
         _refuse("noncrossing=True", "predict(..., rearrange=True) sorts the fitted quantiles")
     if not (selection.cv is None or isinstance(selection.cv, Integral)):

@@ -182,7 +182,7 @@ class BoundFormula:
             before = rows.kept.copy()
             for key in stale:
                 learned[key] = replace(self._recipes[key], states={})
-                values[key] = FormulaEncoder._value(scope, learned[key], rows)
+                values[key] = scope.read(learned[key], rows)
             is_settled = np.array_equal(before, rows.kept)
             stale = [] if is_settled else [key for key in learned if learned[key].states]
 

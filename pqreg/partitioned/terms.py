@@ -12,7 +12,6 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-import patsy
 
 from pqreg.core.arrays import Floats
 from pqreg.errors import DataError
@@ -103,10 +102,8 @@ def needs_all_rows(code: str, remedy: str = _AS_COLUMN) -> DataError:
 
 def check_terms(formula: Formula, table: Table, namespace: Mapping[str, Any]) -> None:
     """Refuse the calls that are known to learn from the rows, before any is read."""
-    known = {**TRANSFORMS, "cr": patsy.cr, "cc": patsy.cc, "te": patsy.te}
-    known |= {name: value for name, value in namespace.items() if name not in known}
-    known |= {name: namespace[name] for name in known if callable(namespace.get(name))}
-    known |= stand_ins(namespace)
+    provided = {name: one for name, one in TRANSFORMS.items() if not callable(namespace.get(name))}
+    known = {**namespace, **provided, **stand_ins(namespace)}
 
     def refuse_summary(code: str) -> bool:
         nodes = list(ast.walk(syntax_tree(code)))

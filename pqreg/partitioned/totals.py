@@ -9,7 +9,7 @@ import numpy as np
 
 from pqreg.core.arrays import Floats
 from pqreg.errors import DataError
-from pqreg.partitioned.blocks import Block
+from pqreg.partitioned.blocks import Block, times
 from pqreg.partitioned.constant import ConstantFit
 from pqreg.partitioned.curvature import Curvature
 from pqreg.partitioned.gather import Trial, unforeseen_loss
@@ -90,7 +90,7 @@ class Totaller:
     largest_weight: float
 
     def totals(self, block: Block) -> Totals:
-        U, weights = block.X @ self.basis, block.weights
+        U, weights = times(block.X, self.basis), block.weights
         lengths = np.einsum("ij,ij->i", U, U)
         rarity = lengths / max(1, U.shape[1])
         gaps, by_quantile, scores = [], [], []
@@ -134,7 +134,8 @@ class Totaller:
 
 
 def _cross(U: Floats, weights: Floats) -> Floats:
-    return (U.T * weights) @ U
+    scaled = U * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled
 
 
 def absorbed_scores(basis: Floats, shifts: GroupedSums, block: Block) -> GroupedSums:

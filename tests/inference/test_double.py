@@ -161,3 +161,18 @@ def test_refusals():
     ):
         with pytest.raises(OptionError, match="rq, hetqr, asglqr or gper"):
             model.fit(0.7, inference="double")
+    with pytest.raises(OptionError, match="fuse"):
+        pqreg.rq("y ~ keep(d) + .", data).fit([0.3, 0.6], fuse=True, **DOUBLE)
+
+
+def test_with_absorbed_effects_only_variation_within_units_counts():
+    data, rng = confounded(400), np.random.default_rng(6)
+    data["unit"] = np.arange(400) // 10
+    level = rng.normal(size=40)[data.unit]
+    data["x9"] = level
+    data["d"] += 5 * level
+    result = pqreg.rq("y ~ keep(d) + . + absorb(unit)", data).fit(**DOUBLE)
+    assert {"x0", "x1"} <= set(result.selected)
+    assert "x9" not in result.selected
+    plain = pqreg.rq(f"y ~ {' + '.join(result.selected)} + C(unit)", data).fit()
+    assert result.params["d"] == pytest.approx(plain.params["d"], abs=0.02)
