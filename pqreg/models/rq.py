@@ -88,6 +88,7 @@ class QuantReg(Model):
     """
 
     _takes_several_taus = True
+    _takes_absorbed = True
     _keeps_sparse = True
     _reads_partitions = True
 
@@ -144,6 +145,7 @@ class QuantReg(Model):
         standardize: bool = True,
         refit: bool = True,
         noncrossing: bool = False,
+        jackknife: bool = False,
         inference: Inference = "naive",
         cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
@@ -164,6 +166,8 @@ class QuantReg(Model):
             Also penalize the change in each slope from one quantile to the next, so that
             neighbouring quantiles may share it exactly.
         {noncrossing}
+        jackknife : bool
+            With absorbed effects, correct the slopes' bias by the half-panel jackknife.
         {fit_parameters}
         """
         return self._fit(
@@ -172,6 +176,7 @@ class QuantReg(Model):
             SelectionOptions(select, cv, max_size, screen, refit),
             InferenceOptions(inference, cov_type, cov_kwds, random_state),
             noncrossing,
+            jackknife,
         )
 
     @explain_slips

@@ -11,7 +11,7 @@ optimum once no constraint is violated and no summed row has changed sides.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -182,7 +182,7 @@ class _Program:
                 n_binding += int(np.count_nonzero(order.slack(self.moves) <= 100 * order.rounding))
         params = self.start.params + self.steps
         params[np.abs(params) <= self.negligible * (self.steps != 0)] = 0
-        estimate = Estimate(self.start.structure, params)
+        estimate = replace(self.start, params=params)
         n_constraints = sum(order.X.shape[0] for order in self.orders)
         return OrderedFit(estimate, n_binding, n_constraints, gap, converged)
 
