@@ -9,154 +9,152 @@ import numpy as np
 from pqreg.core.arrays import Floats
 from pqreg.core.losses import expectile_weights
 from pqreg.inference import density
-from pqreg.inference.fit import StackedFit
-from pqreg.inference.stacked import Component, tall_chunks
+from pqreg.inference.columns import Columns, tall_chunks
+from pqreg.inference.diagnostics import ALONE, examine_iid, examine_nid
+from pqreg.inference.effects import EffectErrors, effect_errors
+from pqreg.inference.fit import Block, Regression, StackedFit, by_sample
+from pqreg.inference.spread import Spread, fit_spread
+from pqreg.inference.window import window_curvature
 
-#: Shares of non-positive densities over which "nid" warns, and is given up as a default.
-_MANY_ROWS, _TOO_MANY_ROWS = 0.1, 1 / 3
-#: Rows that carry all but this share of a direction are alone in determining it.
-ALONE = 1e-8
+#: Where "nid" was not asked for by name, it is given up at this share of non-positive densities.
+_TOO_MANY_ROWS = 1 / 3
+_TITLES = {
+    "window": "Powell window",
+    "nid": "Hendricks-Koenker",
+    "kernel": "Powell kernel",
+    "iid": "common",
+}
 
 
 @dataclass(frozen=True, eq=False)
+class Curvature:
+    """One regression's terms, in the orthonormal coordinates of its block."""
+
+    hessian: Floats
+    #: The cross product of the rows that have no curvature, and the mean curvature of the others.
+    flat: Floats
+    typical: float
+    #: The sample's columns, less the means that the effects take up.
+    columns: Columns
+    effects: EffectErrors | None
+
+
 class Bread:
-    #: For each component, maps summed scores to the parameters' error; NaN where unknown.
-    blocks: list[Floats]
-    #: Names the density estimates and their bandwidths.
-    description: str
+    """`method` is one of `_TITLES` for quantiles. With `may_switch`, "kernel" stands in for "nid"
+    where that fails on too many rows."""
 
+    def __init__(self, fit: StackedFit, blocks: list[Block], method: str, may_switch: bool) -> None:
+        self._fit, self._method, self._may_switch = fit, method, may_switch
+        self._is_quantile, self._used = fit.system.loss == "quantile", set[str]()
+        regressions = [own for block in blocks for own in block.regressions]
+        rule = density.bandwidth if method in ("nid", "kernel") else density.hall_sheather
+        self._bandwidths = np.zeros(len(fit.system))
+        for own in regressions:
+            n_rows = own.free_rows if method == "window" else len(own.sample)
+            self._bandwidths[own.equations] = rule(own.tau, n_rows)
+        if self._is_quantile and method == "nid":
+            self._ends = [density.shifted_fit(fit, sign * self._bandwidths) for sign in (1, -1)]
 
-def estimate_bread(fit: StackedFit, estimator: str, may_switch: bool) -> Bread:
-    """The bread for "nid", "kernel", "iid" or, for expectiles, "robust".
+        #: Lacks the regressions that have no curvature at all.
+        self.curvatures: dict[Regression, Curvature] = {}
+        for sample, members in by_sample(regressions).items():
+            spread = fit_spread(sample) if self._is_quantile and method == "window" else None
+            shared = (
+                None if spread is None else sample.columns.centred(sample.weights / spread.relative)
+            )
+            for own in members:
+                rows, smooth = self._of_rows(own, spread)
+                if rows.any():
+                    self.curvatures[own] = _summed(own, rows, smooth, shared)
+                elif self._is_quantile:
+                    fit.add_note(
+                        "Standard errors are NaN: the response has no estimable density at this "
+                        "quantile, because too few rows lie near it or their values are tied.",
+                        own,
+                    )
+        #: For each block, maps summed scores to the parameters' error; NaN where unknown.
+        self.inverses = {block: self._invert(block) for block in blocks}
 
-    With `may_switch`, "kernel" stands in for "nid" where that fails on too many rows.
-    """
-    curvatures = _Curvatures(fit, estimator, may_switch)
-    hessians: dict[int, _Hessian] = {}
-    for regression in fit.regressions:
-        curvature = curvatures.of(regression)
-        if not curvature.any():
-            continue
-        ends = np.cumsum([len(fit.parts[e].panel) for e in regression])
-        for e, own in zip(regression, np.split(curvature, ends[:-1]), strict=True):
-            hessians[e] = _Hessian.of(fit, e, own, curvature.sum() / np.count_nonzero(curvature))
-    blocks = [_invert(fit, component, hessians) for component in fit.stacked.components]
-    return Bread(blocks, curvatures.describe())
-
-
-class _Curvatures:
-    """Gives each row's weight in the Hessian, one regression at a time to save memory."""
-
-    def __init__(self, fit: StackedFit, estimator: str, may_switch: bool) -> None:
-        self.fit, self.estimator, self.may_switch = fit, estimator, may_switch
-        self.used: set[str] = set()
-        self.bandwidths = np.zeros(len(fit.system))
-        if estimator != "robust":
-            rule = density.hall_sheather if estimator == "iid" else density.bandwidth
-            for regression in fit.regressions:
-                tau = fit.system.equations[regression[0]].tau
-                self.bandwidths[regression] = rule(tau, fit.n_rows(regression))
-        self.slopes = density.quantile_slopes(fit, self.bandwidths) if estimator == "nid" else None
-
-    def of(self, regression: list[int]) -> Floats:
-        fit, estimator = self.fit, self.estimator
-        tau = fit.system.equations[regression[0]].tau
-        weights = _join([fit.weights(e) for e in regression])
-        if estimator == "nid":
-            curvature = self._nid(regression, weights)
-            failed = np.mean(curvature == 0)
-            if self.may_switch and failed > _TOO_MANY_ROWS:
-                estimator = "kernel"
-                fit.add_note(
+    def _of_rows(self, regression: Regression, spread: Spread | None) -> tuple[Floats, Floats]:
+        """Each row's weight in the Hessian, and a version of it that suits a small level."""
+        weights, tau, residuals = regression.sample.weights, regression.tau, regression.residuals()
+        if spread is not None:
+            self._used.add("window")
+            return window_curvature(regression, residuals, spread)
+        method = self._method
+        if not self._is_quantile:
+            rows = weights * expectile_weights(residuals, tau) * residuals.any()
+            return rows, rows
+        if method == "nid":
+            rise = regression.fitted(self._ends[0]) - regression.fitted(self._ends[1])
+            h = self._bandwidths[regression.equations[0]]
+            rows = density.difference_quotient(regression.snap(rise), weights, h)
+            if self._may_switch and np.mean(rows == 0) > _TOO_MANY_ROWS:
+                method = "kernel"
+                self._fit.add_note(
                     "Over a third of the 'nid' density estimates are non-positive, so the kernel "
                     "estimate is used instead. Tied responses, too few rows or the lack of an "
                     "intercept can cause this; compare cov_type='boot'.",
                     regression,
                 )
-            elif _MANY_ROWS < failed < 1:
-                fit.add_note(
-                    "Over a tenth of the density estimates are non-positive, because nearby "
-                    "quantiles cross or coincide, so standard errors are unreliable. Try "
-                    "cov_type='kernel' or 'boot'.",
-                    regression,
-                )
-        if estimator != "nid":
-            residuals = _join([fit.residuals(e) for e in regression])
-            if not residuals.any():
-                curvature = np.zeros(len(residuals))
-            elif estimator == "kernel":
-                curvature = density.powell_kernel(residuals, weights, tau)
-            elif estimator == "iid":
-                size = fit.n_params(regression)
-                curvature = density.common_density(residuals, weights, tau, size)
             else:
-                curvature = weights * expectile_weights(residuals, tau)
-        if estimator != "robust" and not curvature.any():
-            fit.add_note(
-                "Standard errors are NaN: the response has no estimable density at this quantile, "
-                "because there are too few rows near it or their values are tied.",
-                regression,
-            )
-        self.used.add(estimator)
-        return curvature
+                examine_nid(self._fit, regression, rows)
+        if method != "nid" and not residuals.any():
+            rows = np.zeros(len(residuals))
+        elif method == "kernel":
+            width = density.kernel_width(residuals * weights, tau, len(weights))
+            rows = density.powell_kernel(residuals, weights, width)
+        elif method == "iid":
+            rows = density.common_density(residuals, weights, tau, regression.n_params)
+            examine_iid(self._fit, regression)
+        self._used.add(method)
+        return rows, rows
 
-    def _nid(self, regression: list[int], weights: Floats) -> Floats:
-        fit = self.fit
-        rises = [
-            fit.snap(e, fit.parts[e].panel.times(fit.coef(e, self.slopes))) for e in regression
-        ]
-        return density.difference_quotient(_join(rises), weights, self.bandwidths[regression[0]])
+    def _invert(self, block: Block) -> Floats:
+        if not len(block.params) or any(own not in self.curvatures for own in block.regressions):
+            return np.full(block.back.shape, np.nan)
+        terms = [self.curvatures[own] for own in block.regressions]
+        hessian = np.sum([term.hessian for term in terms], axis=0)
+        flat = np.sum([term.flat for term in terms], axis=0)
+        if np.trace(flat) > 1 - ALONE:
+            shares, directions = np.linalg.eigh(flat)
+            blind = directions[:, shares > 1 - ALONE]
+            if blind.size:
+                hessian += np.mean([term.typical for term in terms]) * blind @ blind.T
+                self._fit.add_note(
+                    f"The rows that determine {self._fit.names(block.params_along(blind))} are too "
+                    "few or too tied to estimate a density. These standard errors borrow the "
+                    "density of the other rows and are only a rough guide."
+                )
+        try:
+            return np.linalg.solve(hessian, block.back.T).T
+        except np.linalg.LinAlgError:
+            self._fit.add_note("Standard errors are NaN: too few rows have a positive density.")
+            return np.full(block.back.shape, np.nan)
 
     def describe(self) -> str:
-        if self.estimator == "robust":
+        """Names the density estimates and their bandwidths."""
+        if not self._is_quantile:
             return "Newey-Powell sandwich"
-        authors = {"nid": "Hendricks-Koenker", "kernel": "Powell kernel", "iid": "common"}
-        methods = " and ".join(name for key, name in authors.items() if key in self.used)
-        low, high = f"{self.bandwidths.min():.3g}", f"{self.bandwidths.max():.3g}"
+        methods = " and ".join(title for key, title in _TITLES.items() if key in self._used)
+        low, high = f"{self._bandwidths.min():.3g}", f"{self._bandwidths.max():.3g}"
         width = low if low == high else f"{low} to {high}"
         return f"{methods} density, Hall-Sheather bandwidth {width}"
 
 
-def _join(vectors: list[Floats]) -> Floats:
-    return vectors[0] if len(vectors) == 1 else np.concatenate(vectors)
-
-
-@dataclass(frozen=True, eq=False)
-class _Hessian:
-    """One equation's terms, in the orthonormal coordinates of its component."""
-
-    matrix: Floats
-    #: The cross product of the rows that have no curvature.
-    flat: Floats
-    #: The mean curvature of the regression's other rows.
-    typical: float
-
-    @classmethod
-    def of(cls, fit: StackedFit, equation: int, curvature: Floats, typical: float) -> _Hessian:
-        part, share = fit.parts[equation], fit.shares[equation]
-        matrix = share * part.link.T @ part.panel.gram(part.basis, curvature) @ part.link
-        rows = np.flatnonzero(curvature == 0)
-        flat = np.zeros((part.basis.shape[1],) * 2)
-        for chunk in tall_chunks(len(rows), len(flat)):
-            U = part.panel.block(rows[chunk]) @ part.basis
-            flat += U.T @ U
-        return cls(matrix, part.link.T @ flat @ part.link, share * typical)
-
-
-def _invert(fit: StackedFit, component: Component, hessians: dict[int, _Hessian]) -> Floats:
-    if not len(component.params) or any(e not in hessians for e in component.equations):
-        return np.full(component.back.shape, np.nan)
-    terms = [hessians[e] for e in component.equations]
-    hessian = np.sum([term.matrix for term in terms], axis=0)
-    flat = np.sum([term.flat for term in terms], axis=0)
-    if np.trace(flat) > 1 - ALONE:
-        shares, directions = np.linalg.eigh(flat)
-        blind = directions[:, shares > 1 - ALONE]
-        if blind.size:
-            hessian += np.mean([term.typical for term in terms]) * blind @ blind.T
-            fit.add_note(
-                f"The rows that determine {fit.names(component.params_along(blind))} are too few "
-                "or too tied to estimate a density. These standard errors borrow the density of "
-                "the other rows and are only a rough guide."
-            )
-    return np.linalg.solve(hessian, component.back.T).T
+def _summed(
+    regression: Regression, rows: Floats, smooth: Floats, for_scores: Columns | None
+) -> Curvature:
+    """Sum the rows' curvatures. The scores share the Hessian's centring unless `for_scores` is
+    given: a window's few rows would centre them noisily, which overstates their variance."""
+    sample, link = regression.sample, regression.link
+    columns = sample.columns.centred(rows)
+    hessian = regression.share * link.T @ columns.gram(rows) @ link
+    flat, typical = np.zeros(hessian.shape), rows.sum() / np.count_nonzero(rows)
+    flat_rows = np.flatnonzero(rows == 0)
+    for chunk in tall_chunks(len(flat_rows), len(flat)):
+        Z = sample.columns.block(flat_rows[chunk]) @ link
+        flat += Z.T @ Z
+    scored = columns if for_scores is None else for_scores
+    effects = effect_errors(regression, smooth, typical)
+    return Curvature(hessian, flat, regression.share * typical, scored, effects)

@@ -1,29 +1,28 @@
-"""The covariance of the oracle fit, by the estimator that the user chose."""
+"""The covariance of a fit's parameters, however it was estimated."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dpstrf
+from scipy import sparse
 
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.structure import Structure
-from pqreg.inference.bootstrap import bootstrap_root
-from pqreg.inference.bread import estimate_bread
-from pqreg.inference.choice import CovarianceChoice
-from pqreg.inference.doubts import Findings, examine_clusters, examine_rows
-from pqreg.inference.fit import StackedFit
-from pqreg.inference.meat import cluster_meat, joint_quantile_meat, quantile_meat, row_meat
-from pqreg.runtime.parallel import Workers
+from pqreg.panel.within import count_effects
+from pqreg.runtime.memory import check_memory
 
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    #: The covariance is ``root @ root.T``, with a row of NaN for a parameter that has none. The
-    #: variance of a combination taken from the root loses half as many digits to cancellation.
+    """``root @ root.T + own.T @ own``. Read it through the methods: a subclass holds neither."""
+
+    #: A row of NaN marks a parameter that has no variance. That of a combination, taken from a
+    #: root, loses half as many digits to cancellation.
     root: Floats
     #: Degrees of freedom of the t distribution for tests and intervals.
     df: int
@@ -32,110 +31,105 @@ class Covariance:
     #: Why errors are missing or unreliable.
     notes: tuple[str, ...]
     n_clusters: int | None
+    #: Anything x parameters: the noise that each of many effects has from its own rows.
+    own: sparse.csc_array | None = None
+
+    @cached_property
+    def standard_errors(self) -> Floats:
+        variances = np.einsum("ij,ij->i", self.root, self.root)
+        if self.own is not None:
+            variances += np.ravel(self.own.multiply(self.own).sum(axis=0))
+        return np.sqrt(variances)
 
     @property
     def matrix(self) -> Floats:
-        return self.root @ self.root.T
-
-    @property
-    def standard_errors(self) -> Floats:
-        return np.sqrt(np.einsum("ij,ij->i", self.root, self.root))
+        count = len(self.standard_errors)
+        check_joint(count, count)
+        root, own = self._parts(np.arange(count))
+        return root @ root.T if own is None else root @ root.T + (own.T @ own).toarray()
 
     def root_of(self, combinations: Floats) -> Floats:
-        """The root for ``combinations @ params``; NaN only where an unknown parameter enters."""
-        unknown = np.isnan(self.root[:, 0])
-        used = combinations.any(axis=0) & ~unknown
-        root = combinations[:, used] @ self.root[used]
-        root[np.count_nonzero(combinations[:, unknown], axis=1) > 0] = np.nan
-        return root
+        """A root for ``combinations @ params``; NaN only where an unknown parameter enters."""
+        used = np.flatnonzero(combinations.any(axis=0))
+        return self._root_of(combinations[:, used], used)
 
     def errors_of(self, combinations: Floats, params: Ints) -> Floats:
         """The standard errors of combinations (the rows) of some of the parameters."""
-        return np.linalg.norm(combinations @ self.root[params], axis=1)
+        return np.linalg.norm(self._root_of(combinations, params), axis=1)
 
     def for_storage(self, remove_data: bool) -> Covariance | None:
         """As plain data; None if it is better computed again from the stored rows."""
         return self
 
+    def _root_of(self, combinations: Floats, params: Ints) -> Floats:
+        is_unknown = np.isnan(self.standard_errors[params])
+        known = combinations[:, ~is_unknown] if is_unknown.any() else combinations
+        shared, own = self._parts(params[~is_unknown])
+        root = known @ shared
+        if own is not None and own.nnz:
+            used, positions = np.unique(own.indices, return_inverse=True)
+            check_joint(len(known), len(used))
+            root = np.hstack(
+                [root, (sparse.csc_array((own.data, positions, own.indptr)) @ known.T).T]
+            )
+        root[combinations[:, is_unknown].any(axis=1)] = np.nan
+        return root
+
+    def _parts(self, params: Ints) -> tuple[Floats, sparse.csc_array | None]:
+        """`root` and `own` for these parameters."""
+        return self.root[params], None if self.own is None else self.own[:, params]
+
+
+#: Some parameters, and their covariance.
+Piece = tuple[Ints, Covariance]
+
+
+class BlockwiseCovariance(Covariance):
+    """For very many equations. It holds each block's own covariance, and works out the joint one
+    of some blocks, with `join`, only when a combination spans them."""
+
+    def __init__(self, pieces: list[Piece], join: Callable[[Ints], Piece]) -> None:
+        count = sum(len(params) for params, _ in pieces)
+        self._pieces, self._join, self._latest = pieces, join, pieces[0]
+        self._block_of, errors = np.empty(count, dtype=np.intp), np.empty(count)
+        for block, (params, own) in enumerate(pieces):
+            self._block_of[params], errors[params] = block, own.standard_errors
+        facts = {name: getattr(own, name) for name in ("df", "description", "notes", "n_clusters")}
+        vars(self).update(facts, standard_errors=errors)
+
+    def __repr__(self) -> str:
+        return f"<BlockwiseCovariance of {len(self._pieces)} blocks>"
+
+    def for_storage(self, remove_data: bool) -> Covariance | None:
+        return self._join(np.arange(len(self._pieces)))[1] if remove_data else None
+
+    def _parts(self, params: Ints) -> tuple[Floats, sparse.csc_array | None]:
+        blocks = np.unique(self._block_of[params])
+        if len(blocks) > 1 and not np.isin(params, self._latest[0]).all():
+            self._latest = self._join(blocks)
+        held, covariance = self._pieces[blocks[0]] if len(blocks) == 1 else self._latest
+        return covariance._parts(np.searchsorted(held, params))
+
+
+def check_joint(n_rows: int, n_columns: int) -> None:
+    """Refuse a part of a joint covariance that memory cannot hold, with its work space."""
+    check_memory(40.0 * n_rows * n_columns, f"The joint covariance of {n_rows:,} estimates")
+
 
 def residual_df(design: Design, system: System, structure: Structure) -> int:
-    """The rows less the parameters. Of equations on the same rows, the largest counts."""
-    if system.pooled:
-        return design.n_rows - structure.n_params
-    sizes = np.count_nonzero(system.effective(structure.labels.astype(float)), axis=0)
+    """The rows less the parameters. Of regressions on the same rows, the largest counts."""
+    labels = system.effective(structure.labels.astype(float))
     largest: dict[int | None, int] = {}
-    for equation, size in zip(system.equations, sizes.tolist(), strict=True):
-        largest[equation.experiment] = max(size, largest.get(equation.experiment, 0))
-    return design.n_rows - sum(largest.values())
+    for members in system.regressions():
+        own = labels[:, members]
+        size = np.count_nonzero(own if len(members) == 1 else np.unique(own))
+        experiment = system.equations[members[0]].experiment
+        largest[experiment] = max(int(size), largest.get(experiment, 0))
+    return design.n_rows - sum(largest.values()) - count_effects(design.absorbed)
 
 
-def estimate_covariance(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Covariance:
-    """Estimate the covariance. It gives no warnings; its `notes` are their texts."""
-    df = residual_df(fit.design, fit.system, fit.estimate.structure)
-    if not len(fit.estimate.params):
-        return Covariance(np.zeros((0, 1)), df, choice.cov_type, (), None)
-    findings = examine_rows(fit)
-    n_clusters = None if choice.clusters is None else examine_clusters(fit, choice.clusters)
-    if choice.cov_type == "boot":
-        root, detail = bootstrap_root(fit, choice, workers), f"{choice.reps} pairs resamples"
-        if fit.design.experiment is not None and n_clusters is None:
-            detail += f" within {fit.design.experiment_name or 'experiments'}"
-    else:
-        root, detail = _sandwich_root(fit, choice, findings)
-    if n_clusters is not None:
-        df = n_clusters - 1
-        by = f" by {choice.cluster_name}" if choice.cluster_name else ""
-        detail = f"{n_clusters} clusters{by}, {detail}"
-    if len(findings.on_one_row):
-        fit.add_note(
-            f"A single row determines {fit.names(findings.on_one_row)}, as with a level seen once. "
-            "One row shows no noise, so these standard errors are unreliable."
-        )
-    root[slice(None) if n_clusters == 1 else findings.unknown] = np.nan
-    _blank_zero_errors(fit, root)
-    return Covariance(root, max(df, 1), f"{choice.cov_type} ({detail})", fit.notes(), n_clusters)
+def estimate_covariance(*arguments):  # type: ignore[no-untyped-def]
+    """The old address of `pqreg.inference.estimators.estimate_covariance`."""
+    from pqreg.inference import estimators
 
-
-def _sandwich_root(
-    fit: StackedFit, choice: CovarianceChoice, findings: Findings
-) -> tuple[Floats, str]:
-    is_quantile, estimator = fit.system.loss == "quantile", choice.cov_type
-    if choice.clusters is not None:
-        estimator = "nid" if is_quantile else "robust"
-        meat = cluster_meat(fit, choice.clusters)
-    elif is_quantile:
-        meat = joint_quantile_meat(fit) if fit.design.y.shape[1] > 1 else quantile_meat(fit)
-    else:
-        meat = row_meat(fit)
-    if choice.cov_type in ("cluster", "robust"):
-        meat += findings.borrowed_scores @ findings.borrowed_scores.T
-    bread = estimate_bread(fit, estimator, choice.is_default or choice.cov_type == "cluster")
-    root = _semidefinite_root(meat)
-    for component, block in zip(fit.stacked.components, bread.blocks, strict=True):
-        root[component.params] = block @ root[component.params]
-    return root, bread.description
-
-
-def _semidefinite_root(matrix: Floats) -> Floats:
-    """A square root, by Cholesky's method with pivoting, that has at least one column."""
-    scale = np.sqrt(np.diag(matrix))
-    divisor = np.where(scale > 0, scale, 1.0)
-    lower, pivots, rank, _ = dpstrf(matrix / np.outer(divisor, divisor), lower=True)
-    root = np.zeros((len(matrix), max(rank, 1)))
-    root[pivots - 1, :rank] = np.tril(lower)[:, :rank]
-    return root * scale[:, None]
-
-
-def _blank_zero_errors(fit: StackedFit, root: Floats) -> None:
-    """Set to NaN the errors that are zero but for rounding, which would look like certainty."""
-    floor = np.empty(len(root))
-    for component in fit.stacked.components:
-        rounding = fit.rounding[component.equations].min()
-        floor[component.params] = rounding * np.linalg.norm(component.back, axis=1)
-    zero = np.flatnonzero(np.linalg.norm(root, axis=1) <= floor)
-    if len(zero):
-        root[zero] = np.nan
-        fit.add_note(
-            f"The standard errors of {fit.names(zero)} are NaN: their estimated variance is zero, "
-            "because the responses that determine them are tied or too few."
-        )
+    return estimators.estimate_covariance(*arguments)

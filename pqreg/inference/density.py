@@ -1,4 +1,4 @@
-"""Estimates of the response's density at a fitted quantile (Koenker 2005, section 3.4).
+"""The classical estimates of the density at a fitted quantile (Koenker 2005, section 3.4).
 
 Each returns a row's curvature: its weight times its density, zero where none can be had. As in R's
 quantreg, "kernel" and "iid" are taken on residuals that are multiplied by their weights.
@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from pqreg.core.arrays import Floats
+from pqreg.core.structure import Estimate
 from pqreg.inference.fit import StackedFit, params_on
 from pqreg.inference.median_line import median_slope
 from pqreg.solvers.refit import refit
@@ -20,7 +21,7 @@ from pqreg.solvers.refit import refit
 _NORMAL_IQR = 1.34
 
 
-def hall_sheather(tau: float, n_rows: int) -> float:
+def hall_sheather(tau: float, n_rows: float) -> float:
     """Hall and Sheather's (1988) bandwidth for 95% intervals."""
     z = ndtri(tau)
     density = exp(-(z**2) / 2) / sqrt(2 * pi)
@@ -35,21 +36,18 @@ def bandwidth(tau: float, n_rows: int) -> float:
     return h
 
 
-def quantile_slopes(fit: StackedFit, bandwidths: Floats) -> Floats:
-    """Each parameter at its equation's ``tau + h``, less its value at ``tau - h``."""
+def shifted_fit(fit: StackedFit, shifts: Floats) -> Estimate:
+    """The refit with each equation's tau moved by its shift."""
+    pairs = zip(fit.system.equations, shifts, strict=True)
+    equations = tuple(replace(equation, tau=equation.tau + h) for equation, h in pairs)
     structure = fit.estimate.structure
-    ends = []
-    for shifts in (bandwidths, -bandwidths):
-        pairs = zip(fit.system.equations, shifts, strict=True)
-        equations = tuple(replace(equation, tau=equation.tau + h) for equation, h in pairs)
-        end = refit(fit.design, replace(fit.system, equations=equations), structure, fit.estimate)
-        if not end.converged:
-            fit.add_note(
-                f"A fit behind the density estimate stopped at a gap of {end.gap:.1e}, so "
-                "standard errors may be inexact."
-            )
-        ends.append(params_on(structure, end.estimate))
-    return ends[0] - ends[1]
+    end = refit(fit.design, replace(fit.system, equations=equations), structure, fit.estimate)
+    if not end.converged:
+        fit.add_note(
+            f"A fit behind the density estimate stopped at a gap of {end.gap:.1e}, so "
+            "standard errors may be inexact."
+        )
+    return replace(end.estimate, structure=structure, params=params_on(structure, end.estimate))
 
 
 def difference_quotient(rise: Floats, weights: Floats, h: float) -> Floats:
@@ -57,16 +55,19 @@ def difference_quotient(rise: Floats, weights: Floats, h: float) -> Floats:
     return np.divide(2 * h * weights, rise, out=np.zeros(len(rise)), where=rise > 0)
 
 
-def powell_kernel(residuals: Floats, weights: Floats, tau: float) -> Floats:
+def kernel_width(weighted_residuals: Floats, tau: float, n_rows: int) -> float:
+    """The normal kernel's width for `n_rows` rows, from these or a random sample of them."""
+    h = bandwidth(tau, n_rows)
+    quartiles = np.quantile(weighted_residuals, [0.25, 0.75])
+    spread = min(weighted_residuals.std(ddof=1), (quartiles[1] - quartiles[0]) / _NORMAL_IQR)
+    return float((ndtri(tau + h) - ndtri(tau - h)) * spread)
+
+
+def powell_kernel(residuals: Floats, weights: Floats, width: float) -> Floats:
     """Powell's (1991) estimate with a normal kernel."""
-    weighted = residuals * weights
-    h = bandwidth(tau, len(weighted))
-    quartiles = np.quantile(weighted, [0.25, 0.75])
-    spread = min(weighted.std(ddof=1), (quartiles[1] - quartiles[0]) / _NORMAL_IQR)
-    width = (ndtri(tau + h) - ndtri(tau - h)) * spread
     if width <= 0:
-        return np.zeros(len(weighted))
-    return weights**2 * np.exp(-((weighted / width) ** 2) / 2) / (width * sqrt(2 * pi))
+        return np.zeros(len(residuals))
+    return weights**2 * np.exp(-((residuals * weights / width) ** 2) / 2) / (width * sqrt(2 * pi))
 
 
 def common_density(residuals: Floats, weights: Floats, tau: float, n_params: int) -> Floats:

@@ -1,26 +1,33 @@
-"""An oracle fit as the covariance estimators see it, and the doubts that they raise about it."""
+"""A refit as the covariance estimators see it, and the notes that they make on it.
+
+Cross products of raw columns square their condition number, which ruins a polynomial in a large
+variable. Here they are taken in coordinates where the stacked design of each set of joined
+regressions is orthonormal. That design itself is never formed.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
+from scipy.sparse.linalg import spsolve
 
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.equations import System
-from pqreg.core.scaling import response_scaling
+from pqreg.core.stacking import components
 from pqreg.core.structure import Estimate, Structure
 from pqreg.errors import listing
-from pqreg.inference.stacked import Stacked
+from pqreg.inference.samples import Effects, Sample, plain_regressions
+from pqreg.solvers.conditioning import qr_triangle
 
 #: A fitted value is known to this share of the terms that add up to it...
 _CANCELLATION = 1e-14
 #: ...and to this share of the response's spread.
 _RESOLUTION = 1e-10
-#: The spread is taken on about this many rows.
-_SPREAD_ROWS = 10_000
 
 
 def params_on(structure: Structure, refitted: Estimate) -> Floats:
@@ -28,8 +35,94 @@ def params_on(structure: Structure, refitted: Estimate) -> Floats:
     return Estimate.from_values(structure, refitted.coef()[structure.support]).params
 
 
+@dataclass(eq=False)
+class Regression:
+    """One loss over one sample. Its rows of the stacked design are ``sample.columns @ link``."""
+
+    #: The fit's equations that it stands for: one, or every group at one tau.
+    equations: list[int]
+    tau: float
+    #: What multiplies its weighted sum of losses in the objective.
+    share: float
+    #: Equal for regressions of one response on the same rows.
+    data_set: tuple[int | None, int]
+    sample: Sample
+    effects: Effects | None
+    #: The parameters of its block, and the map from them to the coefficients of `sample.raw`.
+    params: Ints
+    expand: Floats
+    link: Floats
+    estimate: Estimate
+
+    @cached_property
+    def n_params(self) -> int:
+        """The columns that it fits, effects included."""
+        return int(np.count_nonzero(self.expand.any(axis=1))) + self.sample.n_effects
+
+    @property
+    def free_rows(self) -> float:
+        """The effective number of rows, less those that the parameters take up."""
+        return max(1.0, (len(self.sample) - self.n_params) * self.sample.effective_share)
+
+    @property
+    def effect_params(self) -> Ints:
+        return self.effects.params if self.effects else np.zeros(0, dtype=np.intp)
+
+    def _coefficients(self, estimate: Estimate) -> tuple[Floats, Floats]:
+        """The coefficients of `sample.raw`, and the effect of each level."""
+        if self.effects:
+            effects = spsolve(self.effects.contrasts, estimate.params[self.effects.params])
+        else:
+            absorbed = (np.nan_to_num(own[:, self.equations[0]]) for own in estimate.effects)
+            effects = np.concatenate([np.zeros(0), *absorbed])
+        return self.expand @ estimate.params[self.params], effects
+
+    @cached_property
+    def rounding(self) -> float:
+        """The size below which a difference of fitted values is zero."""
+        coef, effects = self._coefficients(self.estimate)
+        terms = self.sample.column_sizes @ np.abs(coef) + np.abs(effects).max(initial=0)
+        return float(_CANCELLATION * terms + _RESOLUTION * self.sample.y_spread)
+
+    def snap(self, differences: Floats) -> Floats:
+        """Set to zero, in place, what is only rounding."""
+        differences[np.abs(differences) <= self.rounding] = 0.0
+        return differences
+
+    def fitted(self, estimate: Estimate) -> Floats:
+        coef, effects = self._coefficients(estimate)
+        fitted = self.sample.raw.times(coef)
+        if self.sample.levels is not None:
+            fitted += self.sample.levels.times(effects)
+        return fitted
+
+    def residuals(self) -> Floats:
+        fitted = self.fitted(self.estimate)
+        return self.snap(np.subtract(self.sample.y, fitted, out=fitted))
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Regressions that are joined by shared parameters."""
+
+    regressions: list[Regression]
+    params: Ints
+    #: Maps the orthonormal coordinates back to the parameters.
+    back: Floats
+
+    @cached_property
+    def all_params(self) -> Ints:
+        """`params`, then those that stand for effects."""
+        return np.concatenate([self.params, *(own.effect_params for own in self.regressions)])
+
+    def params_along(self, directions: Floats) -> Ints:
+        """The parameters that depend most on some orthonormal directions (the columns)."""
+        shares = np.sum((self.back @ directions) ** 2, axis=1) / np.sum(self.back**2, axis=1)
+        return self.params[shares >= min(0.3, shares.max())]
+
+
 class StackedFit:
-    """A fit on a given structure. The names serve only the wording of doubts."""
+    """A fit on a structure without aliased parameters. The names serve only the notes."""
 
     def __init__(
         self,
@@ -42,87 +135,66 @@ class StackedFit:
         self.design = design
         self.system = system
         self.estimate = estimate
-        self.param_names = param_names
+        self._param_names = param_names
         self._equation_names = equation_names
-        self._doubts: dict[str, set[int]] = {}
-        self.stacked = Stacked.of(design, system, estimate.structure)
-        self.parts = self.stacked.parts
+        self._notes: dict[str, set[int]] = {}
 
-    @property
-    def regressions(self) -> list[list[int]]:
-        """The equations, grouped where they are the rows of one regression."""
-        equations = list(range(len(self.system)))
-        return [equations] if self.system.pooled else [[e] for e in equations]
+    def blocks(self, least_levels: float) -> list[Block]:
+        """The regressions, with a factor of `least_levels` levels or more set apart as effects."""
+        plain = plain_regressions(self.design, self.system, self.estimate.structure, least_levels)
+        blocks, loadings = [], {}
+        for component in components(plain.structure, plain.system):
+            params, regressions = plain.params[component.params], []
+            for r, (columns, at) in zip(component.equations, component.terms, strict=True):
+                equation, sample = plain.system.equations[r], plain.samples[r]
+                expand = np.zeros((len(sample.column_ids), len(params)))
+                expand[np.searchsorted(sample.column_ids, columns), at] = 1.0
+                regressions.append(
+                    Regression(
+                        equations=plain.equations[r],
+                        tau=equation.tau,
+                        share=equation.weight / sample.total_weight,
+                        data_set=(equation.experiment, equation.response),
+                        sample=sample,
+                        effects=plain.effects[r],
+                        params=params,
+                        expand=expand,
+                        link=expand,
+                        estimate=self.estimate,
+                    )
+                )
+            T = qr_triangle(np.vstack([own.sample.R @ own.expand for own in regressions]))
+            back = linalg.solve_triangular(T, np.eye(len(T)), check_finite=False) if T.size else T
+            blocks.append(Block(regressions, params, back))
+            loadings |= {own: own.expand @ back for own in regressions}
+        # The regressions of a sample get one basis, so that they can share cross products.
+        for sample, members in by_sample(loadings).items():
+            links, basis = np.linalg.qr(np.hstack([loadings[own] for own in members]).T)
+            sample.change_basis(basis.T)
+            ends = np.cumsum([len(own.params) for own in members])
+            for own, link in zip(members, np.split(links, ends[:-1]), strict=True):
+                own.link = link.T
+        return blocks
 
-    def n_rows(self, regression: list[int]) -> int:
-        return sum(len(self.parts[e].panel) for e in regression)
-
-    def n_params(self, regression: list[int]) -> int:
-        if self.system.pooled:
-            return self.estimate.structure.n_params
-        return int(np.count_nonzero(self.parts[regression[0]].expand.any(axis=1)))
-
-    def coef(self, equation: int, params: Floats | None = None) -> Floats:
-        """The coefficients of the equation's panel at `params`, by default the estimate."""
-        part = self.parts[equation]
-        return part.expand @ (self.estimate.params if params is None else params)[part.params]
-
-    def y(self, equation: int) -> Floats:
-        response = self.system.equations[equation].response
-        return self.parts[equation].panel.pick(self.design.y[:, response])
-
-    def weights(self, equation: int) -> Floats:
-        panel, weights = self.parts[equation].panel, self.design.weights
-        return np.broadcast_to(1.0, len(panel)) if weights is None else panel.pick(weights)
-
-    @cached_property
-    def shares(self) -> Floats:
-        """What multiplies each equation's weighted sum of losses in the objective."""
-        if self.system.pooled:
-            return np.ones(len(self.system))
-        equations = enumerate(self.system.equations)
-        return np.array([equation.weight / self.weights(e).sum() for e, equation in equations])
-
-    @cached_property
-    def rounding(self) -> Floats:
-        """For each equation, the size below which a difference of fitted values is zero."""
-        sizes = np.empty(len(self.system))
-        for members in self.system.data_sets():
-            y, R = self.y(members[0]), self.parts[members[0]].R
-            sample = y[:: 1 + len(y) // _SPREAD_ROWS]
-            spread = response_scaling(sample, np.ones(len(sample)))[1]
-            column_sizes = np.linalg.norm(R, axis=0) / np.sqrt(len(y))
-            for e in members:
-                terms = column_sizes @ np.abs(self.coef(e))
-                sizes[e] = _CANCELLATION * terms + _RESOLUTION * spread
-        return sizes
-
-    def snap(self, equation: int, differences: Floats) -> Floats:
-        """Set to zero, in place, what is only rounding."""
-        differences[np.abs(differences) <= self.rounding[equation]] = 0.0
-        return differences
-
-    def residuals(self, equation: int) -> Floats:
-        fitted = self.parts[equation].panel.times(self.coef(equation))
-        return self.snap(equation, np.subtract(self.y(equation), fitted, out=fitted))
-
-    def add_note(self, message: str, equations: Iterable[int] = ()) -> None:
-        """Record why errors are missing or unreliable, in some equations or in all."""
-        self._doubts.setdefault(message, set()).update(equations)
-
-    doubt = add_note
+    def add_note(self, message: str, regression: Regression | None = None) -> None:
+        """Record why errors are missing or unreliable, in one regression or in all."""
+        self._notes.setdefault(message, set()).update(regression.equations if regression else ())
 
     def names(self, params: Ints) -> str:
-        return listing((self.param_names[k] for k in params), most=6)
+        return listing((self._param_names[k] for k in params), most=6)
 
     def notes(self) -> tuple[str, ...]:
-        """The doubts, each given once however many equations it concerns."""
+        """Each note once, however many equations it concerns."""
         notes = []
-        for message, equations in self._doubts.items():
+        for message, equations in self._notes.items():
             names = [self._equation_names[e] for e in sorted(equations)]
             is_partial = 0 < len(names) < len(self.system)
             notes.append(message + (f" This concerns {listing(names, 6)}." if is_partial else ""))
         return tuple(notes)
 
 
-OracleFit = StackedFit
+def by_sample(regressions: Iterable[Regression]) -> dict[Sample, list[Regression]]:
+    groups: dict[Sample, list[Regression]] = {}
+    for regression in regressions:
+        groups.setdefault(regression.sample, []).append(regression)
+    return groups

@@ -93,6 +93,8 @@ def complete_subsample(
 
 def split_rows(design: Design, clusters: Ints | None, seed: int) -> tuple[Ints, Ints]:
     """Two random halves: the rows that select a structure, and those that estimate it."""
+    if clusters is None and design.absorbed:
+        clusters = design.absorbed[0].codes  # Half of each unit would double a short panel's bias.
     units, rng = Units.of(design, clusters, seed), np.random.default_rng([seed, 1])
     selects = complete_subsample(design, units, 0.5, rng, both_parts=True)
     return np.flatnonzero(selects), np.flatnonzero(~selects)

@@ -23,6 +23,8 @@ QUANTILE_TYPES = [
     ("iid", None),
     ("cluster", {"groups": "id"}),
     ("boot", {"reps": 10}),
+    ("sandwich", None),
+    ("hac", None),
 ]
 
 
@@ -32,14 +34,14 @@ def by_equation(res, equations, columns=("Intercept", "x1", "x2")):
 
 
 def test_joint_covariance_across_quantiles():
-    res = pqreg.rq(FORMULA, DATA).fit([0.3, 0.6])
+    res = pqreg.rq(FORMULA, DATA).fit([0.3, 0.6], cov_type="nid")
     bread = linalg.block_diag(nid_bread(X, Y, 0.3), nid_bread(X, Y, 0.6))
     meat = np.kron([[0.21, 0.12], [0.12, 0.24]], X.T @ X)
     assert_allclose(by_equation(res, ["tau=0.3", "tau=0.6"]), bread @ meat @ bread, rtol=1e-6)
 
 
 def test_quantiles_with_different_predictors():
-    res = pqreg.rq("y2 ~ x1 + x2", DATA).fit([0.05, 0.5], penalty="lasso", lam=0.11)
+    res = pqreg.rq("y2 ~ x1 + x2", DATA).fit([0.05, 0.5], penalty="lasso", lam=0.11, cov_type="nid")
     masks = [(res.coef[tau] != 0).to_numpy() for tau in (0.05, 0.5)]
     assert masks[0].sum() < masks[1].sum()
     low, middle = X[:, masks[0]], X[:, masks[1]]
@@ -49,7 +51,7 @@ def test_quantiles_with_different_predictors():
 
 
 def test_riaq_is_one_regression_on_the_stacked_design():
-    res = pqreg.riaq("y ~ x1 + x2 + x3", DATA, groups="site").fit()
+    res = pqreg.riaq("y ~ x1 + x2 + x3", DATA, groups="site").fit(cov_type="nid")
     assert list(res.params.index) == ["Intercept", "x1", "x2[east, north]", "x2[west]"]
     west = (DATA["site"] == "west").to_numpy()
     Z = np.column_stack([X[:, :2], X[:, 2] * ~west, X[:, 2] * west])
@@ -85,7 +87,9 @@ def test_responses_keep_their_own_covariance_and_gain_a_correlation():
 def test_clustered_quantile_errors_over_several_chunks():
     data = make_frame(40_000)
     data.loc[:25_000, "id"] = 7
-    res = pqreg.rq(FORMULA, data).fit(0.3, cov_type="cluster", cov_kwds={"groups": "id"})
+    res = pqreg.rq(FORMULA, data).fit(
+        0.3, cov_type="cluster", cov_kwds={"groups": "id", "density": "nid"}
+    )
     Z = np.column_stack([np.ones(len(data)), data[["x1", "x2"]]])
     # The nid covariance, B (0.21 Z'Z) B, gives away the bread B.
     root = linalg.sqrtm(0.21 * Z.T @ Z)
@@ -100,9 +104,8 @@ def test_clustered_quantile_errors_over_several_chunks():
 
 @pytest.mark.parametrize("weights", [None, "w"])
 def test_expectile_errors_at_one_half_are_those_of_least_squares(weights):
-    res = pqreg.gper(FORMULA, DATA, weights=weights).fit(0.5, lam=0)
+    res = pqreg.gper(FORMULA, DATA, weights=weights).fit(0.5, lam=0, cov_type="robust")
     wls = sm.WLS(Y, X, weights=DATA[weights] if weights else 1.0)
-    assert res.cov_type == "robust"
     assert_allclose(res.cov_params(), wls.fit(cov_type="HC0").cov_params(), rtol=1e-7)
     ours = res.get_robustcov_results("cluster", groups="id")
     theirs = wls.fit(cov_type="cluster", cov_kwds={"groups": DATA["id"]}, use_t=True)
@@ -122,7 +125,7 @@ def test_clustered_expectile_errors_are_near_the_jackknife():
 
 def test_cogper_stacks_both_estimating_equations():
     data = make_frame(1500)
-    res = pqreg.cogper("y2 ~ x1 + x2 + x3", data).fit(0.85, nu=2.0, lam=0.02)
+    res = pqreg.cogper("y2 ~ x1 + x2 + x3", data).fit(0.85, nu=2.0, lam=0.02, cov_type="robust")
     full = np.column_stack([np.ones(len(data)), data[["x1", "x2", "x3"]]])
     mean, scale = (full[:, res.coef[part] != 0] for part in ("mean", "scale"))
     assert 0 < scale.shape[1] < mean.shape[1]
@@ -176,7 +179,7 @@ def test_clusters_stay_aligned_when_rows_are_dropped():
     res = pqreg.rq(FORMULA, holed).fit()
     for groups in ("id", holed["id"].to_numpy(), DATA["id"], holed.dropna()["id"].to_numpy()):
         assert_allclose(res.get_robustcov_results("cluster", groups=groups).bse, expected.bse)
-    assert (res.cov_type, expected.cov_type) == ("nid", "cluster")
+    assert (res.cov_type, expected.cov_type) == ("sandwich", "cluster")
     with pytest.raises(DataError, match="cluster is missing on 1 "):
         res.get_robustcov_results("cluster", groups=DATA["id"].where(DATA.index != 1))
 
@@ -251,12 +254,13 @@ def test_an_expectile_on_one_row_is_not_taken_as_exact(model):
     assert bse.filter(like="rare").iloc[0] > 0.4
 
 
-def test_the_default_gives_up_nid_where_most_densities_fail():
+def test_clustered_nid_gives_way_to_the_kernel_where_most_densities_fail():
     centred = DATA.assign(x=DATA["x1"] - 1, y=DATA["x1"] - 1 + np.sin(DATA.index))
     model = pqreg.rq("y ~ 0 + x", centred)
-    bse, notes = warned(model.fit)
+    by_id = {"groups": "id", "density": "nid"}
+    bse, notes = warned(model.fit, cov_type="cluster", cov_kwds=by_id)
     assert "kernel estimate is used instead" in notes
-    assert_allclose(bse, model.fit(cov_type="kernel").bse)
+    assert_allclose(bse, model.fit(cov_type="cluster", cov_kwds=by_id | {"density": "kernel"}).bse)
     assert "non-positive" in warned(model.fit, cov_type="nid")[1]
 
 
@@ -272,7 +276,7 @@ def test_doubtful_clusters():
 def test_a_quantile_without_errors_spares_the_others():
     censored = DATA.assign(y2=np.maximum(np.sin(DATA.index) + 0.1 * DATA["x1"], 0))
     with pytest.warns(InferenceWarning, match="This concerns 'tau=0.1'"):
-        res = pqreg.rq(FORMULA, censored).fit([0.1, 0.8], cov_type="nid")
+        res = pqreg.rq(FORMULA, censored).fit([0.1, 0.8], cov_type="sandwich")
     assert res.bse.filter(like="0.1").isna().all()
     alone = pqreg.rq(FORMULA, censored).fit(0.8).bse["x1"]
     assert res.t_test("x1[tau=0.8]").sd == pytest.approx(alone)

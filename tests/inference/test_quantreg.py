@@ -50,7 +50,7 @@ def test_standard_errors_match_summary_rq(name, weighted, se):
 @pytest.mark.parametrize(("name", "weighted"), ANOVA.groups)
 def test_equal_slopes_match_anova_rq(name, weighted):
     expected = ANOVA.get_group((name, weighted))[["Tn", "pvalue", "ndf", "ddf"]].to_numpy()
-    res = model(name, weighted).fit([0.25, 0.5, 0.75])
+    res = model(name, weighted).fit([0.25, 0.5, 0.75], cov_type="nid")
     test = res.test_equal_slopes()
     ours = [test.statistic, test.pvalue, test.df_num, test.df_denom]
     assert_allclose(ours, expected[0], rtol=1e-6, atol=1e-6)

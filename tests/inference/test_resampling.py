@@ -113,7 +113,7 @@ def test_stability_counts_shared_effects():
 
 
 def test_stability_needs_a_selection_and_sound_options():
-    with pytest.raises(InferenceError, match="no penalty"):
+    with pytest.raises(InferenceError, match="no selection to repeat"):
         pqreg.rq(FORMULA, DATA).fit().stability()
     with pytest.raises(OptionError, match="fraction"):
         pqreg.rq(FORMULA, DATA).fit(penalty="lasso").stability(fraction=1)

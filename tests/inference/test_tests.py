@@ -32,7 +32,7 @@ def twins():
     """Our expectile at one half, and the same least-squares fit by statsmodels."""
     formula = "y ~ C(site) + x1 + x2"
     theirs = smf.ols(formula, DATA).fit(cov_type="HC0", use_t=True)
-    return pqreg.gper(formula, DATA).fit(0.5, lam=0), theirs
+    return pqreg.gper(formula, DATA).fit(0.5, lam=0, cov_type="robust"), theirs
 
 
 @pytest.mark.parametrize(

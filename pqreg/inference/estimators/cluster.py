@@ -1,0 +1,99 @@
+"""Scores summed within clusters, one way or two (Cameron, Gelbach and Miller 2011)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from pqreg.core.arrays import Floats, Ints, Matrix
+from pqreg.errors import OptionError
+from pqreg.inference.choice import CovarianceChoice
+from pqreg.inference.covariance import Covariance
+from pqreg.inference.diagnostics import examine_clusters
+from pqreg.inference.estimators.base import Estimator, Request, read_density
+from pqreg.inference.fit import StackedFit
+from pqreg.inference.sandwich import Dependence, Sandwich
+from pqreg.inference.scores import Scores, square_roots, sums_by, with_blocks
+from pqreg.runtime.parallel import Workers
+
+#: Taking out the cells' meat leaves at least this share of the sum of the two one-way meats. It
+#: leaves a half or more in expectation, unless rows of a cluster are negatively correlated.
+_LEAST_SHARE = 0.25
+
+
+def read_groups(choice: CovarianceChoice, request: Request) -> CovarianceChoice:
+    """With two clusterings, `codes` holds both and `clusters` the one with fewer clusters."""
+    given = request.keywords["groups"]
+    found = request.source.code_columns(given, "cov_kwds['groups']", request.design)
+    if not 1 <= len(found) <= 2:
+        raise OptionError(f"cov_kwds['groups'] takes one or two clusterings, not {len(found)}.")
+    names, codes = zip(*found, strict=True)
+    name = " and ".join(names) if all(names) else None
+    if len(codes) == 1:
+        return replace(choice, clusters=codes[0], cluster_name=name)
+    coarser = min(codes, key=lambda own: len(np.unique(own)))
+    clusters = np.where(np.minimum(*codes) < 0, -1, coarser)
+    return replace(choice, clusters=clusters, cluster_name=name, codes=codes)
+
+
+def describe_clusters(counts: list[int], choice: CovarianceChoice) -> str:
+    by = f" by {choice.cluster_name}" if choice.cluster_name else ""
+    return f"{' and '.join(map(str, counts))} clusters{by}"
+
+
+def _read(choice: CovarianceChoice, request: Request) -> CovarianceChoice:
+    if request.keywords.get("groups") is None:
+        raise OptionError(
+            "cov_type='cluster' needs cov_kwds={'groups': ...}: a column name, or a cluster "
+            "label per row, or a list of two of those."
+        )
+    return read_density(read_groups(choice, request), request)
+
+
+def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Covariance:
+    assert choice.clusters is not None
+    sandwich, groupings = Sandwich(fit, choice), choice.codes or (choice.clusters,)
+    counts = [examine_clusters(fit, sandwich.blocks, codes) for codes in groupings]
+    meat = partial(Scores.cluster_meat, clusters=choice.clusters)
+    if len(groupings) == 2:
+        first, second = groupings
+        cells = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+        if cells.max() + 1 in (len(np.unique(codes)) for codes in groupings):
+            groupings = (choice.clusters,)  # One clustering is nested in the other.
+        else:
+            meat = partial(_two_way_meat, groupings=groupings, cells=cells)
+
+    def terms(values: Matrix) -> Matrix:
+        return sparse.vstack([sums_by(codes) @ values for codes in groupings])
+
+    fewest, detail = min(counts), describe_clusters(counts, choice)
+    return sandwich.covariance(
+        Dependence(meat, detail, groupings=groupings, terms=terms, df=fewest - 1, n_clusters=fewest)
+    )
+
+
+def _two_way_meat(scores: Scores, groupings: tuple[Ints, ...], cells: Ints) -> Floats:
+    """Each block gets the meat that it would have alone, whatever the floor does to the whole."""
+    total = scores.cluster_meat(groupings[0]) + scores.cluster_meat(groupings[1])
+    twice_counted = scores.cluster_meat(cells)
+    blocks = [
+        (np.arange(scores.size)[span], _difference(total[span, span], twice_counted[span, span]))
+        for span in scores.spans.values()
+    ]
+    if len(blocks) == 1:
+        return blocks[0][1]
+    return with_blocks(_difference(total, twice_counted), blocks)
+
+
+def _difference(total: Floats, part: Floats) -> Floats:
+    """``total - part``, but in no direction less than `_LEAST_SHARE` of `total`."""
+    root, inverse_root = square_roots(total)
+    shares, directions = np.linalg.eigh(inverse_root @ part @ inverse_root)
+    left = root @ directions * np.sqrt(np.maximum(1 - shares, _LEAST_SHARE))
+    return left @ left.T
+
+
+CLUSTER = Estimator(_estimate, _read, ("groups", "density"))

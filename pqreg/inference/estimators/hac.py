@@ -1,0 +1,130 @@
+"""Newey and West's (1987) estimator for rows that are dependent over time.
+
+Rows of one period are summed first, so in a panel it is that of Driscoll and Kraay (1998). A long
+truncation keeps the bias small. The noise that it adds is met by a t distribution with few degrees
+of freedom, which stands in for the fixed-b law (Lazarus, Lewis, Stock and Watson 2018).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from math import ceil, sqrt
+from numbers import Integral
+
+import numpy as np
+from scipy import sparse
+
+from pqreg.core.arrays import Floats, Ints, Matrix
+from pqreg.errors import DataError, OptionError
+from pqreg.inference.choice import CovarianceChoice
+from pqreg.inference.covariance import Covariance, check_joint
+from pqreg.inference.diagnostics import examine_confined
+from pqreg.inference.estimators.base import Estimator, Request, read_density
+from pqreg.inference.fit import StackedFit
+from pqreg.inference.sandwich import Dependence, Sandwich
+from pqreg.inference.scores import Scores, square_roots, sums_by
+from pqreg.runtime.parallel import Workers
+
+#: Folds and halves keep runs of periods whole: this many runs, or the root of the periods.
+_LEAST_RUNS = 20
+_FEW_PERIODS = 40
+#: The share of the long-run variance that the truncation may lose, and that is worth a warning.
+_SMALL_BIAS, _LARGE_BIAS = 0.1, 0.3
+#: The persistence is measured on at most this many blocks of equations.
+_BLOCKS_MEASURED = 9
+
+
+def _read(choice: CovarianceChoice, request: Request) -> CovarianceChoice:
+    time, lags = request.keywords.get("time"), request.keywords.get("maxlags")
+    periods = np.arange(request.design.n_rows)
+    if time is not None:
+        periods = request.source.time_order(time, "cov_kwds['time']", request.design)
+    is_known = periods >= 0
+    seen, ranks = np.unique(periods[is_known], return_inverse=True)
+    if len(seen) < 2:
+        raise DataError(f"cov_type='hac' needs at least two periods, but got {len(seen)}.")
+    span, settings = int(seen[-1] - seen[0]) + 1, {}
+    if lags is not None:
+        if isinstance(lags, bool) or not isinstance(lags, Integral) or not 0 <= int(lags) < span:
+            raise OptionError(
+                f"cov_kwds['maxlags'] must be a whole number from 0 to {span - 1}, the periods "
+                f"less one, not {lags!r}."
+            )
+        settings["maxlags"] = int(lags)
+    runs = np.full(len(periods), -1)
+    runs[is_known] = ranks * min(len(seen), max(_LEAST_RUNS, int(sqrt(len(seen))))) // len(seen)
+    name = time if isinstance(time, str) else getattr(time, "name", None)
+    name = "row order" if time is None else "time" if name is None else str(name)
+    choice = replace(choice, clusters=runs, cluster_name=name, codes=(periods,), settings=settings)
+    return read_density(choice, request)
+
+
+def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Covariance:
+    sandwich, periods = Sandwich(fit, choice), choice.codes[0] - choice.codes[0].min()
+    span, n_periods = int(periods.max()) + 1, int(np.count_nonzero(np.bincount(periods)))
+    memory = _memory(sandwich, periods)
+    # The weight of lag j is 1 - j / width.
+    width = min(ceil(max(1.3 * sqrt(span), memory / _SMALL_BIAS)), max(1, span // 2))
+    width = choice.settings.get("maxlags", width - 1) + 1
+    if n_periods < _FEW_PERIODS:
+        fit.add_note(
+            f"HAC standard errors are unreliable with only {n_periods} periods. In a short panel, "
+            "cluster by unit."
+        )
+    elif memory > _LARGE_BIAS * width or memory > 0.1 * span:
+        advice = "Leave maxlags out" if choice.settings else "Model the trend or take differences"
+        fit.add_note(
+            f"The scores are too persistent for {width - 1} lags over {n_periods} periods, so HAC "
+            f"standard errors are too small. {advice}."
+        )
+    examine_confined(fit, sandwich.blocks, periods, "period")
+
+    share = width / span
+    # Estimation centres the scores, which takes this share from the weighted sum of their products.
+    scale = 1 / (width * (1 - share + share**2 / 3))
+    df = min(n_periods - 1, round(span / (2 * width / 3 + 1 / (3 * width))))
+
+    def terms(values: Matrix) -> Matrix:
+        bands = [np.ones(span)] * width
+        moving = sparse.diags(
+            bands, -np.arange(width), shape=(span + width - 1, span), format="csr"
+        )
+        return sqrt(scale) * (moving @ (sums_by(periods) @ values))
+
+    meat = partial(_meat, periods=periods, width=width, scale=scale)
+    detail = f"Bartlett, {width - 1} lags, {n_periods} periods by {choice.cluster_name}"
+    return sandwich.covariance(Dependence(meat, detail, groupings=(periods,), terms=terms, df=df))
+
+
+def _period_sums(scores: Scores, periods: Ints) -> Floats:
+    counts = np.bincount(periods)
+    check_joint(scores.size, len(counts))
+    sums = np.zeros((len(counts), scores.size))
+    sums[counts > 0] = np.vstack(list(scores.cluster_sums(periods)))
+    return sums
+
+
+def _meat(scores: Scores, periods: Ints, width: int, scale: float) -> Floats:
+    """Bartlett's weights arise from the outer products of moving sums."""
+    sums = np.pad(_period_sums(scores, periods), ((width, width - 1), (0, 0))).cumsum(axis=0)
+    moving = sums[width:] - sums[:-width]
+    return scale * (moving.T @ moving)
+
+
+def _memory(sandwich: Sandwich, periods: Ints) -> float:
+    """The share of the long-run variance that a truncation loses, times its width: ``2 r / (1 -
+    r^2)`` for the first autocorrelation r of the most persistent combination of the scores."""
+    blocks, largest = [block for block in sandwich.blocks if len(block.params)], 0.0
+    for block in blocks[:: ceil(len(blocks) / _BLOCKS_MEASURED) or 1]:
+        sums = _period_sums(sandwich.scores([block]), periods)
+        inverse_root = square_roots(sums.T @ sums)[1]
+        lagged = inverse_root @ (sums[1:].T @ sums[:-1]) @ inverse_root
+        # The largest of many eigenvalues stands this far out by chance.
+        chance = sqrt(2 * (len(lagged) - 1) / len(sums))
+        largest = max(largest, np.linalg.eigvalsh(lagged + lagged.T)[-1] / 2 - chance / 2)
+    r = min(largest, 0.999)
+    return 2 * r / (1 - r**2)
+
+
+HAC = Estimator(_estimate, _read, ("maxlags", "time", "density"))

@@ -1,0 +1,75 @@
+"""Sandwiches for independent rows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pqreg.core.arrays import Floats
+from pqreg.inference.choice import CovarianceChoice
+from pqreg.inference.covariance import Covariance
+from pqreg.inference.estimators.base import Estimator
+from pqreg.inference.fit import Regression, StackedFit
+from pqreg.inference.sandwich import Dependence, Sandwich
+from pqreg.inference.scores import Scores, with_blocks
+from pqreg.runtime.parallel import Workers
+
+
+def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Covariance:
+    if fit.system.loss == "quantile":
+        meat = partial(_quantile_meat, is_adjusted=choice.density == "window")
+        dependence = Dependence(meat, is_observed=False)
+    elif choice.cov_type == "robust":
+        dependence = Dependence(Scores.row_meat)
+    else:
+        rows = np.arange(fit.design.n_rows)
+        dependence = Dependence(lambda scores: scores.cluster_meat(rows), "leverage-corrected")
+    return Sandwich(fit, choice).covariance(dependence)
+
+
+def _quantile_meat(scores: Scores, is_adjusted: bool) -> Floats:
+    """With several responses on the same rows, the scores summed within rows give their
+    correlation, and each keeps the covariance that it would have alone."""
+    factors = {own: _score_factor(own, scores) for own in scores.places} if is_adjusted else {}
+    known = scores.quantile_meat(factors)
+    if len({own.data_set[1] for own in scores.places}) == 1:
+        return known
+    responses = [np.unique(scores.coordinates(members)) for members in scores.data_sets()]
+    if sum(map(len, responses)) > len(known):
+        return scores.row_meat()  # A shared parameter leaves no response a covariance of its own.
+    return with_blocks(scores.row_meat(), [(at, known[np.ix_(at, at)]) for at in responses])
+
+
+def _score_factor(regression: Regression, scores: Scores) -> float:
+    """The size of the scores over what ``tau (1 - tau)`` makes it."""
+    sample, tau = regression.sample, regression.tau
+    weights, variance = sample.weights / sample.weights.max(), tau * (1 - tau)
+    if sample.levels is not None:
+        # The signs of a unit's few residuals are bound to balance.
+        codes, slopes = sample.level_codes, scores.slopes[regression] / sample.weights.max()
+        shares = weights / np.bincount(codes, weights)[codes]
+        left = 1 - 2 * shares + np.bincount(codes, shares**2)[codes]
+        return float(np.sqrt(slopes @ slopes / (variance * (weights**2 @ left) or 1.0)))
+    # A row that the fit passes through has a slope between tau - 1 and tau, and not at either end.
+    ratio = max(0.5, 1 - regression.n_params / (6 * variance * len(sample)))
+    if sample.effective_share < 1:
+        # Weights that depend on the response move the ratio by more than chance would.
+        shares, slopes = (
+            weights**2 / (weights @ weights),
+            scores.slopes[regression] / sample.weights,
+        )
+        squares = np.where(slopes == 0, 1 / 12 + (tau - 0.5) ** 2, slopes**2)
+        excess = shares @ squares / variance - ratio
+        chance = 4 * (shares @ shares) * (1 - 2 * tau) ** 2 / variance
+        ratio += excess - chance / excess if excess**2 > chance else 0.0
+    return float(np.sqrt(ratio))
+
+
+SANDWICH = Estimator(_estimate)
+#: "nid", "kernel" and "iid", which are those of R's quantreg.
+CLASSICAL = Estimator(
+    _estimate, lambda choice, _: replace(choice, density=choice.cov_type), losses=("quantile",)
+)
+UNCORRECTED = Estimator(_estimate, losses=("expectile",))

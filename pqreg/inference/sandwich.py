@@ -1,0 +1,126 @@
+"""The sandwich ``inverse(H) J inverse(H)``, for any dependence between the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pqreg.core.arrays import Floats, Ints, Matrix
+from pqreg.inference.bread import Bread
+from pqreg.inference.choice import CovarianceChoice
+from pqreg.inference.covariance import (
+    BlockwiseCovariance,
+    Covariance,
+    Piece,
+    check_joint,
+    residual_df,
+)
+from pqreg.inference.diagnostics import examine_rows, zero_errors
+from pqreg.inference.effects import own_noise
+from pqreg.inference.fit import Block, StackedFit
+from pqreg.inference.scores import Scores, semidefinite_root
+from pqreg.runtime.parallel import one_blas_thread
+
+#: A factor's parameters are set apart as effects from this many levels. The classical densities
+#: wait until the full design is too slow, since it gives R's numbers for the effects too.
+MANY_LEVELS, _TOO_MANY_LEVELS = 20, 300
+#: A joint root with more entries is worked out only when it is asked for.
+_EAGER_ENTRIES = 250_000
+
+
+@dataclass(frozen=True, eq=False)
+class Dependence:
+    """What an estimator assumes about the rows."""
+
+    meat: Callable[[Scores], Floats]
+    #: Starts the description.
+    detail: str = ""
+    #: Whether the meat rests on the scores that were seen, and not on their known law.
+    is_observed: bool = True
+    #: Codes under which rows may be dependent, and a map from rows x anything to terms whose
+    #: outer products add up to the meat.
+    groupings: tuple[Ints, ...] = ()
+    terms: Callable[[Matrix], Matrix] | None = None
+    df: int | None = None
+    n_clusters: int | None = None
+
+
+class Sandwich:
+    """A fit's bread and its diagnostics, ready for any meat."""
+
+    def __init__(self, fit: StackedFit, choice: CovarianceChoice) -> None:
+        self.fit, self._name = fit, choice.cov_type
+        least_levels: float = MANY_LEVELS if choice.density == "window" else _TOO_MANY_LEVELS
+        if choice.is_default and choice.density == "nid":
+            least_levels = np.inf  # An old saved result must report what it always did.
+        self.blocks = [block for block in fit.blocks(least_levels) if len(block.all_params)]
+        self._findings = examine_rows(fit, self.blocks, refuse_masses=choice.density == "window")
+        may_switch = choice.is_default or choice.cov_type != "nid"
+        self._bread = Bread(fit, self.blocks, choice.density, may_switch)
+        self._columns = {own: terms.columns for own, terms in self._bread.curvatures.items()}
+
+    def scores(self, blocks: list[Block]) -> Scores:
+        return Scores(self.fit, blocks, self._columns)
+
+    def covariance(self, dependence: Dependence) -> Covariance:
+        fit, blocks = self.fit, self.blocks
+        size = len(fit.estimate.params) * sum(len(block.params) + 1 for block in blocks)
+        groups = [blocks] if size <= _EAGER_ENTRIES else [[block] for block in blocks]
+        parts = [self._roots(group, dependence) for group in groups]
+        errors = np.empty(len(fit.estimate.params))
+        for params, root, own in parts:
+            errors[params] = Covariance(root, 1, "", (), None, own).standard_errors
+        if dependence.n_clusters == 1:
+            errors[:] = np.nan
+        errors[self._findings.unknown] = np.nan
+        errors[zero_errors(fit, blocks, errors)] = np.nan
+
+        df = dependence.df
+        if df is None:
+            df = residual_df(fit.design, fit.system, fit.estimate.structure)
+        details = ", ".join(filter(None, [dependence.detail, self._bread.describe()]))
+        facts = max(df, 1), f"{self._name} ({details})", fit.notes(), dependence.n_clusters
+
+        def piece(params: Ints, root: Floats, own: sparse.csc_array | None) -> Piece:
+            root[np.isnan(errors[params])] = np.nan
+            return params, Covariance(root, *facts, own)
+
+        def join(chosen: Ints) -> Piece:
+            with one_blas_thread():
+                return piece(*self._roots([blocks[k] for k in chosen], dependence))
+
+        pieces = [piece(*part) for part in parts]
+        return pieces[0][1] if len(pieces) == 1 else BlockwiseCovariance(pieces, join)
+
+    def _roots(
+        self, blocks: list[Block], dependence: Dependence
+    ) -> tuple[Ints, Floats, sparse.csc_array | None]:
+        """The parameters of some blocks, increasing, with their `Covariance.root` and `own`."""
+        params = np.sort(np.concatenate([block.all_params for block in blocks]))
+        scores = self.scores(blocks)
+        check_joint(len(params), scores.size)
+        meat = dependence.meat(scores) if scores.size else np.zeros((0, 0))
+        if dependence.is_observed:
+            for block, borrowed in self._findings.borrowed_scores.items():
+                if span := scores.spans.get(block):
+                    meat[span, span] += borrowed @ borrowed.T
+        meat_root = semidefinite_root(meat)
+        root = np.full((len(params), meat_root.shape[1]), np.nan)
+        levels = {}
+        for block, span in scores.spans.items():
+            slopes = self._bread.inverses[block] @ meat_root[span]
+            root[np.searchsorted(params, block.params)] = slopes
+            for own in block.regressions:
+                if own in self._columns and (terms := self._bread.curvatures[own].effects):
+                    root[np.searchsorted(params, own.effect_params)] = terms.on_slopes @ slopes
+                    levels[own] = terms.on_own_scores
+        if not levels:
+            return params, root, None
+        return (
+            params,
+            root,
+            own_noise(levels, params, scores, dependence.groupings, dependence.terms),
+        )

@@ -1,0 +1,121 @@
+"""A rough model of how the noise's spread varies by row, which steadies the density estimate.
+
+It is fitted to the response itself, so that it serves every quantile, and a quantile's errors do
+not depend on which others were fitted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pqreg.core.arrays import Floats, Ints
+from pqreg.inference.samples import Sample
+from pqreg.panel.within import Within
+
+_MOST_LOCATION_STEPS, _SCALE_STEPS = 30, 3
+#: No row's spread is taken to be further than this factor from the typical one.
+_WIDEST_RATIO = 30.0
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    #: Each row's spread, relative to the typical one.
+    relative: Floats
+    #: A further factor for the row's level. It follows a short unit's own residuals too closely to
+    #: standardize them, and serves only that unit's effect.
+    of_levels: Floats
+    #: Each row's weighted leverage on the sample's columns, effects aside.
+    leverage: Floats
+
+
+class _LeastSquares:
+    """Unweighted fits on a sample's columns and on its levels, which are orthogonal."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.columns, self.levels = sample.columns, sample.levels
+        ones = np.ones(len(sample))
+        self.root = _inverse_root(self.columns.gram(ones))
+        self.within = None if self.levels is None else Within(self.levels, ones)
+
+    def on_columns(self, values: Floats) -> Floats:
+        return self.columns.times(self.root @ (self.columns.products(values) @ self.root))
+
+    def __call__(self, values: Floats) -> Floats:
+        fitted = self.on_columns(values)
+        if self.within is not None:
+            fitted += self.within.indicators.times(self.within.effects(values))
+        return fitted
+
+    def shrunken(self, values: Floats, noise: float) -> Floats:
+        """James and Stein's fit on the columns, to centred values with noise of this variance."""
+        fitted = self.on_columns(values)
+        fitted -= fitted.mean()
+        explained, chance = float(fitted @ fitted), noise * self.root.shape[1]
+        return fitted * (1 - chance / explained if explained > chance else 0.0)
+
+    def leverage(self, root: Floats) -> Floats:
+        rows = (block @ root for _, block in self.columns.blocks())
+        return np.concatenate([np.einsum("ij,ij->i", each, each) for each in rows])
+
+
+def fit_spread(sample: Sample) -> Spread:
+    fit = _LeastSquares(sample)
+    leverage = weighted_leverage = fit.leverage(fit.root)
+    if sample.effective_share < 1:
+        weighted_root = _inverse_root(sample.columns.gram(sample.weights))
+        weighted_leverage = sample.weights * fit.leverage(weighted_root)
+    if sample.levels is not None:
+        leverage = leverage + sample.levels.times(1 / np.maximum(sample.levels.counts, 1))
+    sizes = np.abs(_huber_residuals(sample.y, fit)) / np.sqrt(np.maximum(1 - leverage, 0.1))
+    sizes[leverage > 0.9] = np.nan
+    of_rows = of_levels = np.ones(len(sample))
+    if np.mean(sizes > 1e-9 * sample.y_spread) > 0.5:
+        of_rows = _fit_scale(sizes, fit.shrunken)
+        if sample.levels is not None:
+            of_levels = _fit_scale(sizes / of_rows, partial(_shrunken_means, sample.level_codes))
+    return Spread(of_rows, of_levels, weighted_leverage)
+
+
+def _fit_scale(sizes: Floats, smoother: Callable[[Floats, float], Floats]) -> Floats:
+    """Scoring steps on ``log(1 + size)``, which is nearly efficient and bears heavy tails."""
+    log_scale, known = np.zeros(len(sizes)), ~np.isnan(sizes)
+    for _ in range(_SCALE_STEPS):
+        standardized = (sizes / np.exp(log_scale))[known]
+        logs = np.log1p(standardized / np.median(standardized))
+        step = (logs - logs.mean()) / np.mean(1 - np.exp(-logs))
+        log_scale[known] += step
+        log_scale = smoother(log_scale - log_scale.mean(), float(step.var()))
+        log_scale = np.clip(log_scale, -np.log(_WIDEST_RATIO), np.log(_WIDEST_RATIO))
+    return np.exp(log_scale)
+
+
+def _huber_residuals(y: Floats, fit: _LeastSquares) -> Floats:
+    residuals = y - fit(y)
+    for _ in range(_MOST_LOCATION_STEPS):
+        typical = np.median(np.abs(residuals))
+        step = fit(np.clip(residuals, -2 * typical, 2 * typical))
+        residuals -= step
+        if np.mean(np.abs(step)) <= 0.05 * typical:
+            break
+    return residuals
+
+
+def _shrunken_means(codes: Ints, values: Floats, noise: float) -> Floats:
+    """Each level's mean of centred values, as a random effect."""
+    counts = np.bincount(codes)
+    means = np.bincount(codes, values) / np.maximum(counts, 1)
+    between = (counts @ means**2 - noise * np.count_nonzero(counts)) / len(values)
+    if between <= 0:
+        return np.zeros(len(values))
+    return (means * counts * between / (counts * between + noise))[codes]
+
+
+def _inverse_root(gram: Floats) -> Floats:
+    """A root of the pseudo-inverse of a matrix whose entries are of like size."""
+    values, vectors = np.linalg.eigh(gram)
+    kept = values > 1e-12 * values.max(initial=0)
+    return vectors[:, kept] / np.sqrt(values[kept])
