@@ -55,10 +55,6 @@ def components(structure: Structure, system: System) -> list[Component]:
     return found
 
 
-def equation_rows(design: Design, system: System) -> list[Ints | None]:
-    return system.rows_by_equation(design)
-
-
 class Stack:
     """A component as one regression: its equations' rows, one equation after another."""
 

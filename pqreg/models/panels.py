@@ -38,10 +38,10 @@ def finish_panel(record: Record, jackknife: bool, workers: Workers) -> Record:
     with one_blas_thread():
         if len(explained := _explained_columns(design, outcome.estimate.structure.support)):
             within = " and ".join(factor.name for factor in design.absorbed)
-            how = "is constant within" if len(design.absorbed) == 1 else "is a sum of effects of"
+            how = "constant within" if len(design.absorbed) == 1 else "determined by"
             note = (
-                f"What {how} {within} is absorbed by the fixed effects and has no coefficient, so "
-                f"these were set to zero: {listing(design.columns[j] for j in explained)}."
+                f"Columns that are {how} {within} cannot be told from the fixed effects, and "
+                f"were set to zero: {listing(design.columns[j] for j in explained)}."
             )
             # This says more than the note that they are aliased, if that names no others.
             is_all = np.isin(outcome.aliased, explained).all()

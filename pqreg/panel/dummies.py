@@ -8,6 +8,7 @@ along the aliased directions then gives the coefficients of the design as it was
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -118,7 +119,7 @@ def _compressed(Z: Matrix) -> sparse.csc_array:
 def _disjoint(Z: sparse.csc_array, allowed: Bools) -> Ints:
     """Many allowed columns that share no row: the longest run of such neighbours, as a factor's
     columns are, and any others that fit in with them."""
-    rows = np.split(Z.indices, Z.indptr[1:-1])
+    rows = [Z.indices[start:end] for start, end in pairwise(Z.indptr.tolist())]
     last_run = np.full(Z.shape[0], -1)
     runs: list[list[int]] = [[]]
     for j in np.flatnonzero(allowed).tolist():

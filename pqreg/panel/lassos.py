@@ -22,8 +22,7 @@ class SparseEffects:
     def __init__(
         self, X: Floats, y: Floats, tau: float, weights: Floats, indicators: Indicators
     ) -> None:
-        blocks = [indicators.block(k, np.ones(len(y))) for k in range(len(indicators.codes))]
-        dummies = sparse.hstack(blocks, "csc")[:, np.flatnonzero(indicators.is_free)]
+        dummies = indicators.matrix()[:, np.flatnonzero(indicators.is_free)]
         self._size, self._n_effects = X.shape[1], dummies.shape[1]
         Z = sparse.hstack([sparse.csr_array(X), dummies], "csr")
         self._solver = QuantileSolver(Z, y, tau, weights)

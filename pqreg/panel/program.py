@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from pqreg.core.arrays import Floats, Ints, row_chunks
+from pqreg.core.arrays import Floats, Ints
 from pqreg.panel.within import Indicators, Within
 
 #: A column that the effects explain but for this share of its squares is taken as explained.
@@ -33,8 +33,8 @@ class Program:
 
     def times(self, coef: Floats) -> Floats:
         k = self.X.shape[1]
-        fitted = self.indicators.times(coef[k:])
-        fitted += self.X @ coef[:k]
+        fitted = self.X @ coef[:k]
+        self.indicators.add_effects(coef[k:], fitted)
         return np.concatenate([fitted, coef[self.penalized]]) if len(self.penalized) else fitted
 
     def scores(self, values: Floats) -> Floats:
@@ -66,11 +66,7 @@ class NormalEquations:
         X, indicators, (n, k) = program.X, program.indicators, program.X.shape
         self.within = Within(indicators, weights[:n])
         self._means = self.within.effects(X)
-        products = np.zeros((k, k))
-        for rows in row_chunks(n, min(k, 64)):
-            rest = indicators.times(self._means, rows)
-            np.subtract(X[rows], rest, out=rest)
-            products += (rest.T * weights[:n][rows]) @ rest
+        products = indicators.within_products(X, self._means, weights[:n])
         products[program.penalized, program.penalized] += weights[n:]
         squares = products.diagonal()
         varies = squares > _EXPLAINED * weights[:n].sum()

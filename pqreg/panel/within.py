@@ -15,6 +15,7 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from pqreg._kernels import levels as kernel
 from pqreg.core.arrays import Bools, Floats, Ints, row_chunks
 from pqreg.core.design import AbsorbedFactor
 
@@ -31,7 +32,11 @@ class Indicators:
 
     def __init__(self, factors: Sequence[AbsorbedFactor]) -> None:
         self.sizes = [len(factor.labels) for factor in factors]
-        self.codes = [factor.codes for factor in factors]
+        self.codes = [np.ascontiguousarray(factor.codes, dtype=np.intp) for factor in factors]
+        # The kernels do not check their bounds.
+        for codes, size in zip(self.codes, self.sizes, strict=True):
+            if len(codes) and not 0 <= codes.min() <= codes.max() < size:
+                raise ValueError("A row's level is not among the factor's labels.")
         self.n_rows, self.n_levels = len(self.codes[0]), sum(self.sizes)
         #: Where each factor's levels lie in a vector of all effects.
         self.spans = [slice(0, self.sizes[0]), slice(self.sizes[0], None)][: len(factors)]
@@ -45,27 +50,64 @@ class Indicators:
             total += effects[self.spans[1]].take(self.codes[1][rows], axis=0)
         return total
 
+    def add_effects(self, effects: Floats, values: Floats) -> None:
+        """Add `times` of a vector to `values`, in place."""
+        for codes, span in zip(self.codes, self.spans, strict=True):
+            kernel.add_from_levels(codes, effects[span], values)
+
     def sums(self, values: Floats, weights: Floats | None = None) -> Floats:
         """The weighted sums of a vector, or of a matrix's columns, over each level's rows."""
+        if len(values) != self.n_rows:
+            raise ValueError(f"There are {len(values)} values for {self.n_rows} rows.")
+        totals = np.zeros((self.n_levels, *values.shape[1:]))
         if values.ndim == 1:
             values = values if weights is None else values * weights
-            pairs = zip(self.codes, self.sizes, strict=True)
-            return np.concatenate([np.bincount(codes, values, size) for codes, size in pairs])
-        if not values.size:
-            return np.zeros((self.n_levels, values.shape[1]))
-        if not values.flags.c_contiguous:
+            for codes, span in zip(self.codes, self.spans, strict=True):
+                kernel.add_to_levels(codes, values, totals[span])
+        elif not values.flags.c_contiguous:
             return np.column_stack([self.sums(column, weights) for column in values.T])
-        weights = np.ones(self.n_rows) if weights is None else weights
-        return np.vstack([self.block(k, weights).T @ values for k in range(len(self.codes))])
+        elif values.size:
+            weights = np.broadcast_to(1.0, self.n_rows) if weights is None else weights
+            for codes, span in zip(self.codes, self.spans, strict=True):
+                kernel.add_rows_to_levels(codes, weights, values, totals[span])
+        return totals
 
-    def block(self, factor: int, values: Floats) -> sparse.csr_array:
-        """One factor's indicators, with each row multiplied by its value."""
-        parts = (values, self.codes[factor], self._row_starts)
-        return sparse.csr_array(parts, shape=(self.n_rows, self.sizes[factor]))
+    def within_products(self, X: Floats, means: Floats, weights: Floats) -> Floats:
+        """The weighted cross products of a row-major ``X - times(means)``."""
+        products = np.zeros((X.shape[1], X.shape[1]))
+        for rows in row_chunks(len(X), min(X.shape[1], 64)) if X.size else ():
+            rest = np.empty_like(X[rows])
+            kernel.weighted_deviations(self._levels[rows], means, weights[rows], X[rows], rest)
+            products += rest.T @ rest
+        return products
 
     @cached_property
-    def _row_starts(self) -> Ints:
-        return np.arange(self.n_rows + 1)
+    def _levels(self) -> Ints:
+        """Rows x factors: positions in a vector of all effects."""
+        if len(self.codes) == 1:
+            return self.codes[0][:, None]
+        return np.column_stack([self.codes[0], self.sizes[0] + self.codes[1]])
+
+    def matrix(self) -> sparse.csr_array:
+        """The indicators themselves."""
+        levels = self._levels.ravel()
+        starts = len(self.codes) * np.arange(self.n_rows + 1)
+        parts = (np.ones(len(levels)), levels.copy(), starts)
+        return sparse.csr_array(parts, shape=(self.n_rows, self.n_levels))
+
+    def cell_totals(self, weights: Floats) -> Floats | sparse.csr_array:
+        """The weight in each pair of a `large` level and another: dense if most pairs occur."""
+        shape = self.sizes[self.large], self.sizes[1 - self.large]
+        if shape[0] * shape[1] > 3 * self.n_rows:
+            places = self.codes[self.large], self.codes[1 - self.large]
+            return sparse.csr_array((weights, places), shape=shape)
+        totals = np.zeros(shape)
+        kernel.add_to_levels(self._cells, weights, totals.ravel())
+        return totals
+
+    @cached_property
+    def _cells(self) -> Ints:
+        return self.codes[self.large] * self.sizes[1 - self.large] + self.codes[1 - self.large]
 
     @cached_property
     def counts(self) -> Ints:
@@ -133,26 +175,30 @@ class Within:
     """The projection on some indicators under row weights, which may be zero."""
 
     def __init__(self, indicators: Indicators, weights: Floats) -> None:
-        self.indicators, self.weights = indicators, weights
+        self.indicators = indicators
+        self.weights = weights = np.asarray(weights, dtype=float)
         large = indicators.large
         self._large = indicators.spans[large]
-        totals = np.bincount(indicators.codes[large], weights, indicators.sizes[large])
+        totals = np.zeros(indicators.sizes[large])
+        kernel.add_to_levels(indicators.codes[large], weights, totals)
         self._inverse = np.divide(1, totals, out=np.zeros(len(totals)), where=totals > 0)
         #: Whether the rows with weight link the smaller factor's levels as all rows do.
         self.is_connected = True
         if len(indicators.codes) == 2:
             self._small = indicators.spans[1 - large]
-            cells = _cell_totals(indicators, large, weights)
+            cells = indicators.cell_totals(weights)
             #: Large levels x small levels: each cell's share of its large level's weight.
             self._shares = (
                 sparse.diags(self._inverse) @ cells
                 if sparse.issparse(cells)
                 else self._inverse[:, None] * cells
             )
-            linked = indicators.components if weights.all() else indicators.linked(weights > 0)
+            linked = indicators.components
+            if not weights.min() > 0:
+                linked = indicators.linked(weights > 0)
+                pieces = (np.unique(each[self._small]) for each in (linked, indicators.components))
+                self.is_connected = len(set(map(len, pieces))) == 1
             self._solve_small = _laplacian_solver(cells.T @ self._shares, linked[self._small])
-            pieces = (len(np.unique(each[self._small])) for each in (linked, indicators.components))
-            self.is_connected = len(set(pieces)) == 1
 
     def solve(self, sums: Floats) -> Floats:
         """Effects that solve the normal equations whose right-hand side is `sums`."""
@@ -192,15 +238,6 @@ def demean(values: Floats, factors: Sequence[AbsorbedFactor], weights: Floats) -
 def count_effects(factors: Sequence[AbsorbedFactor]) -> int:
     """The free parameters that the factors stand for in one equation."""
     return Indicators(factors).rank if factors else 0
-
-
-def _cell_totals(indicators: Indicators, large: int, weights: Floats) -> Floats | sparse.csr_array:
-    """The weight in each pair of levels: dense if most pairs occur, as in a panel."""
-    shape = indicators.sizes[large], indicators.sizes[1 - large]
-    rows, columns = indicators.codes[large], indicators.codes[1 - large]
-    if shape[0] * shape[1] <= 3 * len(weights):
-        return np.bincount(rows * shape[1] + columns, weights, shape[0] * shape[1]).reshape(shape)
-    return sparse.csr_array((weights, (rows, columns)), shape=shape)
 
 
 def _laplacian_solver(links: Floats | sparse.csr_array, linked: Ints) -> Callable[[Floats], Floats]:

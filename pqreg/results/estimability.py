@@ -43,7 +43,8 @@ class Aliasing:
         X = X[:, self.columns]
         change, terms = X @ self.directions, abs(X) @ np.abs(self.directions)
         if self.effects is not None:
-            change += Indicators(absorbed).times(self.effects)
+            parts = np.split(self.effects, [len(absorbed[0].labels)])
+            change += sum(part[f.codes] for f, part in zip(absorbed, parts, strict=False))
         return (np.abs(change) > _ROUNDING * (terms + self.sizes)).any(axis=1)
 
 

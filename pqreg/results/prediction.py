@@ -16,7 +16,7 @@ from pqreg.core.design import AbsorbedFactor, Design
 from pqreg.core.equations import System
 from pqreg.core.labels import tau_index
 from pqreg.core.structure import Estimate
-from pqreg.errors import DataWarning, InferenceError, OptionError, warn
+from pqreg.errors import DataWarning, OptionError, warn
 from pqreg.inference.covariance import Covariance
 from pqreg.results.facts import RowFacts
 
@@ -101,11 +101,6 @@ class PredictionRows:
         return self._blanked(values)
 
     def standard_errors(self, estimate: Estimate, covariance: Covariance) -> Floats:
-        if self.absorbed:
-            raise InferenceError(
-                "Absorbed effects have no standard errors, so predictions that include them have "
-                "none. Use predict(), or enter the factor as C(...) for intervals."
-            )
         structure, errors = estimate.structure, np.zeros((len(self.index), len(self.outputs)))
         X = self.X if isinstance(self.X, np.ndarray) else self.X.tocsr()
         for equation, (rows, output) in enumerate(self.placements()):
@@ -177,11 +172,6 @@ class PredictionRows:
                 f"{first!r}. predict(..., rearrange=True) sorts them.",
                 DataWarning,
             )
-
-
-def Rows(system, X, experiment, index, complete=None):  # type: ignore  # noqa
-    rows = PredictionRows(system, X, experiment, index)
-    return rows if complete is None else PredictionRows(system, X, experiment, index, (), ~complete)
 
 
 @dataclass(frozen=True, eq=False)

@@ -85,7 +85,7 @@ class _OnColumns:
         self, Z: Matrix, y: Floats, weights: Floats, preferred: Ints, loss: str, workers: Workers
     ) -> None:
         self._Z, self._y, self._weights, self._loss = Z, y, weights, loss
-        self._basis = find_basis(Z, weights, preferred)
+        self._basis = find_basis(Z, weights, preferred, workers)
 
     def solve(
         self, taus: Sequence[Floats], starts: Sequence[Floats | None], workers: Workers

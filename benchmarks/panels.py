@@ -1,0 +1,151 @@
+"""Fixed effects: time against quantreg's sfn, memory, and the slopes' bias and coverage.
+
+python -m benchmarks.panels speed | memory | bias [--draws N]
+"""
+
+import argparse
+import os
+import shutil
+import subprocess
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+from threadpoolctl import threadpool_limits
+
+import pqreg
+from benchmarks.memory import PeakMemory
+
+SLOPES = "x0 + x1 + x2 + x3 + x4"
+_REPEATS = 7
+
+
+def panel(units: int, periods: int, seed: int, trend: bool = False) -> pd.DataFrame:
+    """``y = a + x0 + ... + x4 + (1 + x0) e``, with x0 uniform on (0, 2) and correlated with a."""
+    rng = np.random.default_rng(seed)
+    firm, year = np.divmod(np.arange(units * periods), periods)
+    level, X = rng.random(units)[firm], rng.normal(size=(len(firm), 5))
+    X[:, 0] = 0.5 * level + 1.5 * (
+        (year + rng.random(len(firm))) / periods if trend else rng.random(len(firm))
+    )
+    y = 4 * level + rng.normal(size=units)[firm] + X.sum(axis=1)
+    y += (1 + X[:, 0]) * rng.normal(size=len(firm))
+    return pd.DataFrame(X).add_prefix("x").assign(y=y, firm=firm, year=year)
+
+
+def _seconds(call: Callable[[], object], repeats: int = _REPEATS) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        call()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def _sfn(data: pd.DataFrame, tau: float, factors: str) -> list[float]:
+    if not shutil.which("Rscript"):
+        return [np.nan, np.nan]
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(file := Path(folder) / "panel.csv", index=False)
+        script = Path(__file__).with_suffix(".R")
+        printed = subprocess.check_output(
+            ["Rscript", *map(str, (script, file, tau, factors, _REPEATS))],
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+        )
+    return [float(word) for word in printed.split()]
+
+
+def _race(data: pd.DataFrame, tau: float, terms: str, factors: str) -> dict[str, object]:
+    model = pqreg.rq(f"y ~ {SLOPES} + {terms}", data)
+    fit, (peer, peer_loss) = _seconds(lambda: model.fit(tau)), _sfn(data, tau, factors)
+    fits = [model.fit(tau) for _ in range(3)]
+    loss = pqreg.compare(fits[0])["loss"].iloc[0]
+    return {
+        "effects": terms,
+        "tau": tau,
+        "formula": _seconds(lambda: pqreg.rq(model.formula, data), 3),
+        "fit": fit,
+        "errors": _seconds(lambda: fits.pop().bse, 3),
+        "sfn": peer,
+        "times faster": peer / fit,
+        "sfn's excess loss": peer_loss / loss - 1,
+    }
+
+
+def speed(draws: int) -> list[dict[str, object]]:
+    """CPU seconds for 2,000 units of 10 rows and five slopes."""
+    data = panel(2000, 10, seed=1)
+    jobs = [("absorb(firm)", "firm"), ("absorb(firm, year)", "firm,year"), ("C(firm)", "firm")]
+    return [_race(data, tau, *job) for job in jobs for tau in (0.5, 0.75)]
+
+
+def memory(draws: int) -> list[dict[str, object]]:
+    """The rise in resident memory for 100,000 units of 10 rows, from formula to summary."""
+    data, rows = panel(100_000, 10, seed=1), []
+    size = data.memory_usage().sum() / 1e6
+    for terms in ("absorb(firm)", "absorb(firm, year)"):
+        peak, start = PeakMemory(os.getpid()), time.process_time()
+        result = pqreg.rq(f"y ~ {SLOPES} + {terms}", data).fit()
+        fit, fit_peak = time.process_time() - start, peak.megabytes()
+        result.summary()
+        rows.append(
+            {
+                "effects": terms,
+                "seconds": fit,
+                "with summary": time.process_time() - start,
+                "gap": result.gap,
+                "data MB": size,
+                "fit MB": fit_peak,
+                "with summary MB": peak.megabytes(),
+            }
+        )
+        del result
+    return rows
+
+
+def bias(draws: int) -> list[dict[str, object]]:
+    """The slope of x0 at tau = 0.75 for 200 units, and how often its 95% interval covers."""
+    tau, rows = 0.75, []
+    truth = 1 + ndtri(tau)
+    for periods, trend in ((6, False), (10, False), (20, False), (40, False), (10, True)):
+        found: dict[bool, list[pd.Series]] = {False: [], True: []}
+        for seed in range(1000, 1000 + draws):
+            model = pqreg.rq(f"y ~ {SLOPES} + absorb(firm)", panel(200, periods, seed, trend))
+            for jackknife, own in found.items():
+                own.append(model.fit(tau, jackknife=jackknife).summary_frame().loc["x0"])
+        for jackknife, own in found.items():
+            table = pd.DataFrame(own)
+            rows.append(
+                {
+                    "rows a unit": periods,
+                    "x0 trends": trend,
+                    "jackknife": jackknife,
+                    "bias": table["coef"].mean() - truth,
+                    "sd": table["coef"].std(),
+                    "mean std err": table["std_err"].mean(),
+                    "coverage": ((table["ci_lower"] < truth) & (truth < table["ci_upper"])).mean(),
+                }
+            )
+    return rows
+
+
+def main() -> None:
+    studies = {study.__name__: study for study in (speed, memory, bias)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--draws", type=int, default=400, help="for bias")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", pqreg.errors.InferenceWarning)
+    with threadpool_limits(1):
+        table = pd.DataFrame(studies[options.study](options.draws))
+    print(studies[options.study].__doc__)
+    print(table.to_string(index=False, float_format="{:.3g}".format))
+
+
+if __name__ == "__main__":
+    main()
