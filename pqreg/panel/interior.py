@@ -125,7 +125,9 @@ def break_ties(program: Program, optimum: Optimum, tilts: Floats) -> Optimum:
     their signs. It solves a program in which only a wrong sign costs more than the tilt.
     """
     size = _typical(program.residuals(optimum.coef))
-    for strength in (1e-3, 1e-5, 1e-7):
+    # A few rows may have to hold against the tilts of all the others.
+    first = min(1e-3, 2 / len(tilts))
+    for strength in (first, 1e-2 * first):
         tau = (1 - optimum.signs) / 2 - strength * tilts
         found = minimize(replace(program, tau=tau), optimum.coef, _START * strength)
         gap = duality_gap(program, program.residuals(found.coef), optimum.duals, size)

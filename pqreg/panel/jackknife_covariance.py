@@ -24,7 +24,7 @@ def half_panel_covariance(
     choice: CovarianceChoice,
     workers: Workers,
 ) -> Covariance:
-    """By the chosen estimator, on the panel's pieces. `names` are the parameters' and equations'."""
+    """By the chosen estimator on the panel's pieces. `names` are the parameters' and equations'."""
     if choice.cov_type == "boot" and choice.clusters is None:
         units = design.absorbed[0]
         choice = replace(choice, clusters=units.codes, cluster_name=units.name)

@@ -26,7 +26,7 @@ def unknown_rows(result, new, **options):
 @pytest.mark.parametrize("name", ["rq", "gper", "cogper"])
 def test_an_empty_cell_is_nan_under_any_coding(terms, name, tmp_path):
     model = getattr(pqreg, name)(f"y ~ {terms}", DATA)
-    result = model.fit(0.7, penalty=None)
+    result = model.fit(0.7, penalty="lasso", lam=0)
     result.save(tmp_path / "fit", remove_data=True)
     assert unknown_rows(result, CELLS) == unknown_rows(pqreg.load(tmp_path / "fit"), CELLS) == [5]
     with pytest.warns(DataWarning, match="not estimable"):
