@@ -125,11 +125,11 @@ def _whitening(X: Floats, terms: Ints) -> Floats:
     return matrix
 
 
-def _density(rows: SortedGroups, residuals: Floats, tau: float) -> float | None:
+def _density(rows: SortedGroups, residuals: Floats, tau: float) -> float:
     """The errors' density at the quantile, from the nearest rows that are not on the fit."""
     is_off = np.abs(residuals) > _ON_THE_FIT
     if not is_off.any():
-        return None
+        return 1.0  # An exact fit, which any value leaves as it is.
     sizes, weights = np.abs(residuals[is_off]), rows.weights[is_off]
     rank = min(max(3, int(2 * bandwidth(tau, len(sizes)) * len(sizes))), len(sizes) - 1)
     reach = np.partition(sizes, rank)[rank] + _ON_THE_FIT
@@ -159,10 +159,10 @@ def _tune(data: WithinGroups, tau: float) -> _TunedFit:
     n_groups, grams = len(rows.starts), rows.grams(rows.weights)[:, 1:, 1:]
     score_variance = tau * (1 - tau) * float(np.mean(rows.weights**2))
     with_dummies = solve_pooled(rows, tau, 1.0, np.full(len(terms), _LEAST_SD))
-    density = _density(rows, with_dummies.residuals, tau) or 1.0
+    density = _density(rows, with_dummies.residuals, tau)
+    noise = score_variance / density
     sd, before = np.full(len(terms), min(0.5 / density, _MOST_SD)), np.inf
     for _ in range(_MOST_UPDATES):
-        noise = score_variance / density
         solution = solve_pooled(rows, tau, noise, sd)
         used = np.bincount(terms, _effective_deviations(grams * density / noise, sd))
         fit = _TunedFit(solution, density, noise, sd, n_groups + len(terms) + used.sum())
@@ -171,7 +171,6 @@ def _tune(data: WithinGroups, tau: float) -> _TunedFit:
         squares = np.bincount(terms, np.sum(solution.deviations**2, axis=0))
         growth = np.sqrt(np.divide(squares, used, out=np.zeros(len(used)), where=used > 1e-9))
         sd, before = np.clip(sd * growth[terms], _LEAST_SD, _MOST_SD), used
-        density = _density(rows, solution.residuals, tau) or density
     return fit
 
 
