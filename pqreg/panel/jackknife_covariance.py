@@ -9,7 +9,8 @@ from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.structure import Structure
 from pqreg.inference.choice import CovarianceChoice
-from pqreg.inference.covariance import Covariance, estimate_covariance, residual_df
+from pqreg.inference.covariance import Covariance, residual_df
+from pqreg.inference.estimators import estimate_covariance
 from pqreg.inference.fit import StackedFit
 from pqreg.panel.jackknife import side_by_side
 from pqreg.runtime.parallel import Workers
@@ -28,7 +29,7 @@ def half_panel_covariance(
     if choice.cov_type == "boot" and choice.clusters is None:
         units = design.absorbed[0]
         choice = replace(choice, clusters=units.codes, cluster_name=units.name)
-    rows_are_independent = choice.cov_type in ("nid", "kernel", "iid")
+    rows_are_independent = choice.cov_type in ("sandwich", "nid", "kernel", "iid")
     pieces = side_by_side(design, structure, rows_are_independent)
     estimate = refit(pieces.design, system, pieces.structure, workers=workers).estimate
     repeated = list(names[0]) * (len(estimate.params) // max(structure.n_params, 1))
