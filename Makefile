@@ -23,6 +23,7 @@ lint: .venv/developer
 	"$(BIN)/mypy"
 
 docs: .venv/developer
+	"$(BIN)/python" -m docs.examples --check
 	"$(BIN)/sphinx-build" --fail-on-warning --keep-going --fresh-env docs docs/_build/html
 
 bench: .venv/developer

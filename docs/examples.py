@@ -1,38 +1,71 @@
-"""Runs the Python blocks of the README and the manual.
+"""Runs the Python blocks of the README and the manual, and keeps what they show true.
 
-``python -m docs.examples`` draws the manual's images again, by running every page in docs/images.
+A ``text`` block right after a Python block shows all or part of what that block prints.
+
+    python -m docs.examples [PAGE ...]            writes stale output and all images again
+    python -m docs.examples --check [PAGE ...]    fails if any output is stale
 """
 
+import argparse
 import contextlib
 import io
 import os
 import re
+import shutil
+import sys
+import tempfile
+import warnings
 from pathlib import Path
 
 from matplotlib import pyplot
 
+import pqreg
+
 DOCS = Path(__file__).resolve().parent
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md")), *sorted(DOCS.glob("models/*.md"))]
+EXAMPLE = re.compile(
+    r"^```python\n(?P<code>.*?)^```\n(?:\n```text\n(?P<shown>.*?)^```)?", re.MULTILINE | re.DOTALL
+)
 
 
-def blocks(page: Path, language: str) -> list[str]:
-    pattern = rf"^```{language}\n(.*?)^```"
-    return re.findall(pattern, page.read_text(encoding="utf-8"), flags=re.MULTILINE | re.DOTALL)
-
-
-def run(page: Path) -> str:
-    """Run a page's blocks from top to bottom, in the current folder, and return what they print."""
+def refreshed(page: Path) -> str:
+    """Run a page's blocks in the current folder, and return its text with true output."""
     pyplot.switch_backend("agg")
     namespace = {"__name__": "__main__"}
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
-        for number, code in enumerate(blocks(page, "python"), start=1):
-            exec(compile(code, f"{page.name}, block {number}", "exec"), namespace)
+
+    def run(example: re.Match[str]) -> str:
+        with contextlib.redirect_stdout(io.StringIO()) as stream:
+            exec(compile(example["code"], page.name, "exec"), namespace)
+        printed = re.sub(r" +$", "", stream.getvalue(), flags=re.MULTILINE)
+        shown = re.sub(r" +$", "", example["shown"] or "", flags=re.MULTILINE)
+        if example["shown"] is None or (shown and shown in printed):
+            return example[0]
+        return f"```python\n{example['code']}```\n\n```text\n{printed}```"
+
+    text = EXAMPLE.sub(run, page.read_text(encoding="utf-8"))
     pyplot.close("all")
-    return printed.getvalue()
+    return text
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--check", action="store_true")
+    parser.add_argument("pages", nargs="*", type=lambda name: Path(name).resolve(), default=PAGES)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", pqreg.PqregWarning)
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        texts = {page: refreshed(page) for page in arguments.pages}
+        os.chdir(DOCS)
+        stale = [page for page, text in texts.items() if text != page.read_text(encoding="utf-8")]
+        if arguments.check:
+            names = ", ".join(page.name for page in stale)
+            sys.exit(f"Stale output in {names}: run python -m docs.examples" if stale else 0)
+        for page in stale:
+            page.write_text(texts[page], encoding="utf-8")
+        for image in Path(folder).glob("*.png"):
+            shutil.copy(image, DOCS / "images")
 
 
 if __name__ == "__main__":
-    os.chdir(DOCS / "images")
-    for page in PAGES:
-        if "savefig" in page.read_text(encoding="utf-8"):
-            run(page)
+    main()

@@ -2,17 +2,24 @@ import re
 
 import pytest
 
-from docs.examples import DOCS, PAGES, blocks, run
+from docs.examples import DOCS, EXAMPLE, PAGES, refreshed
 
 pytestmark = pytest.mark.filterwarnings("ignore::pqreg.PqregWarning")
 
+WITH_CODE = [page for page in PAGES if EXAMPLE.search(page.read_text(encoding="utf-8"))]
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 def test_code_runs_and_gives_the_output_and_images_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    printed, text = run(page), page.read_text(encoding="utf-8")
-    for output in re.findall(r"^```\n\n```text\n(.*?)^```", text, flags=re.MULTILINE | re.DOTALL):
-        assert output in printed
+    text = page.read_text(encoding="utf-8")
+    assert refreshed(page) == text
     shown = re.findall(r"images/([\w-]+\.png)\)", text)
     assert sorted(shown) == sorted(image.name for image in tmp_path.glob("*.png"))
     assert all((DOCS / "images" / name).is_file() for name in shown)
+
+
+def test_stale_output_is_found_and_written_again(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```python\nprint(1 + 1)\n```\n\n```text\n3\n```\n")
+    assert refreshed(page) == page.read_text().replace("3", "2")

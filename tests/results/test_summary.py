@@ -67,7 +67,7 @@ def test_header_counts_dropped_rows_and_names_the_estimator():
     data.loc[:2, "a"] = np.nan
     text = str(pqreg.rq("y ~ a + b", data).fit(penalty="lasso").summary())
     assert "147 (3 dropped as missing)" in text
-    assert "nid" in text and "bandwidth" in text
+    assert "Std. errors: sandwich (" in text
     assert "structure as given" in " ".join(text.split())
 
 
