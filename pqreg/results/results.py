@@ -22,7 +22,7 @@ from pqreg.inputs.table import is_dask_frame
 from pqreg.results import hypotheses, storage
 from pqreg.results.archive import FilePath
 from pqreg.results.new_rows import Unseen, rows_to_predict
-from pqreg.results.panels import fixed_effects
+from pqreg.results.panels import MaketablesPlugin, fixed_effects
 from pqreg.results.path import Path
 from pqreg.results.plots.choose import plot_results
 from pqreg.results.prediction import Prediction
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 
-class Results:
+class Results(MaketablesPlugin):
     """What ``fit`` returns, for every model.
 
     One estimate is reported, and coefficients, standard errors and predictions all describe it.
@@ -94,10 +94,6 @@ class Results:
         The first factor's include the intercept. The second's are zero at its first level.
         """
         return fixed_effects(self._state)
-
-    @property
-    def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(factor.name for factor in self._record.design.absorbed) or None
 
     @property
     def selected(self) -> list[str]:
