@@ -21,6 +21,8 @@ _MOST_STEPS = 40
 
 def saddlepoint_deviance(column: Floats, scores: Floats, z: float) -> float:
     """The chi-squared value that is as unlikely as a standardized inner product of `z` >= 0."""
+    if z < 1:
+        return z * z
     n = len(column)
     edges = _bin_edges(n)
     counts = np.diff(edges)
@@ -49,7 +51,7 @@ def saddlepoint_deviance(column: Floats, scores: Floats, z: float) -> float:
     value, gradient, curvature = evaluate(tilt)
     for _ in range(_MOST_STEPS):
         step = np.linalg.solve(curvature, gradient)
-        if step @ gradient < 1e-6:
+        if step @ gradient < 1e-3:
             break
         while (trial := evaluate(tilt + step))[0] < value and step @ gradient > 1e-9:
             step /= 2

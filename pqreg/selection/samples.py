@@ -16,11 +16,13 @@ from pqreg.panel.within import count_effects, demean
 _ROUNDING = 1e-6
 
 
-def orthonormal(vectors: Floats, lengths: Floats | None = None) -> Floats:
-    """A basis for the columns, without directions that are rounding next to their `lengths`."""
+def orthonormal(vectors: Floats) -> Floats:
+    """A basis for the columns, without directions that are rounding."""
     gram = vectors.T @ vectors
-    lengths = np.sqrt(gram.diagonal()) if lengths is None else lengths
+    lengths = np.sqrt(gram.diagonal())
     units = np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
+    if len(units) == 1 and units[0]:
+        return vectors * units
     squares, directions = np.linalg.eigh(gram * np.outer(units, units))
     kept = squares > _ROUNDING**2
     return vectors @ (directions[:, kept] * units[:, None] / np.sqrt(squares[kept]))

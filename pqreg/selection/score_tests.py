@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 from math import log, sqrt
 
 import numpy as np
-from scipy import linalg
 from scipy.special import chdtrc, fdtrc
 
 from pqreg.core.arrays import Floats, Ints
@@ -112,7 +111,7 @@ class ScoreTests:
         if count <= df:
             return 0.0
         variance = by_unit @ by_unit.T + 1e-12 / self.design.n_rows * np.eye(df)
-        ratio = float(total @ linalg.solve(variance, total, assume_a="pos"))
+        ratio = float(total @ np.linalg.solve(variance, total))
         return _log_or(
             fdtrc(df, count - df, ratio * (count - df) / (count * df)),
             -(count - df) / 2 * np.log1p(ratio / count),

@@ -70,7 +70,8 @@ class Stepwise:
 
     def _term_moves(self) -> list[_Move]:
         present = self._terms.present(self._structure)
-        ranked = self._terms.ranked(self._scores(self._structure).rough_statistics(self._structure))
+        rough = self._scores(self._structure).rough_statistics(self._structure)
+        ranked = self._terms.ranked(rough, self._ebic.level)
         absent = ranked[~np.isin(ranked, present)][:SHORT_LIST].tolist()
         return [partial(self._switch_term, term) for term in absent + present]
 

@@ -48,11 +48,12 @@ class Terms:
         labels = structure.labels * np.isin(self._codes[structure.support], [-1, *terms])
         return Structure.from_labels(structure.n_columns, structure.support, labels)
 
-    def ranked(self, statistics: Floats) -> Ints:
-        """The terms, from the most to the least significant sum of these chi-squared values."""
+    def ranked(self, statistics: Floats, level: float = 1.0) -> Ints:
+        """The terms whose sum of these chi-squared values is significant, the most so first."""
         codes = self._codes[self._columns].ravel()
         sums, counts = np.bincount(codes, statistics[self._columns].ravel()), np.bincount(codes)
-        return np.lexsort((-sums, chdtrc(counts, sums)))
+        p_values = chdtrc(counts, sums)
+        return np.lexsort((-sums, p_values))[: np.count_nonzero(p_values <= level)]
 
 
 def relabelled(

@@ -117,7 +117,8 @@ class _Tuner:
     def _follow(self, found: Iterator[Candidate]) -> tuple[Floats, Floats | None]:
         """Take and score candidates: all of them, or the default path until well past its best."""
         ahead = _LOOK_AHEAD if self.ebic is None else EBIC_LOOK_AHEAD
-        reach = 1.5 * ahead if self._is_default_path else inf
+        reach = 1.5 * ahead if self.ebic is None else ahead
+        reach = reach if self._is_default_path else inf
         while True:
             exhausted = self._extend(found, reach)
             criterion, error = self._criterion()
