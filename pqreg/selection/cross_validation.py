@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.scoring import Scorer
 from pqreg.errors import OptionError
+from pqreg.panel.effects import with_effects
 from pqreg.runtime.parallel import SERIAL, Workers
 from pqreg.selection.folds import folds_of
 from pqreg.selection.levels import average_unseen_levels
@@ -42,7 +43,14 @@ class _FoldTask:
             held_out = average_unseen_levels(held_out, training)
         scorer = Scorer(held_out, self.system)
         estimates = stage.reported(replayed, SERIAL)
-        sums = {estimate: scorer.sums(stage.widen(estimate)) for estimate in set(estimates)}
+        widened = {estimate: stage.widen(estimate) for estimate in set(estimates)}
+        if _has_only_new_levels(held_out, training):
+            # Their effects are unknown, so only the fit within levels can be judged.
+            widened = {
+                key: with_effects(replace(estimate, effects=()), held_out, self.system)
+                for key, estimate in widened.items()
+            }
+        sums = {key: scorer.sums(estimate) for key, estimate in widened.items()}
         return np.array([sums[estimate] for estimate in estimates]), scorer.weight_totals
 
     def _require_rows(self, training: Design) -> None:
@@ -53,6 +61,12 @@ class _FoldTask:
                     f"A fold of cv holds out every row of {equation.label!r}, so none is left to "
                     "fit it. Spread each experiment over the folds, or give cv a count."
                 )
+
+
+def _has_only_new_levels(held_out: Design, training: Design) -> bool:
+    """Whether some absorbed factor has no level in both parts, as when folds keep units whole."""
+    pairs = zip(held_out.absorbed, training.absorbed, strict=True)
+    return any(not np.isin(new.codes, seen.codes).any() for new, seen in pairs)
 
 
 def cross_validate(

@@ -22,6 +22,10 @@ from pqreg.selection.terms import Terms
 
 #: The chance that any term without effect is selected.
 LEVEL = 0.05
+#: The share of it that goes to the tests for a shift of the whole distribution.
+SHIFT_SHARE = 0.2
+#: The level at which a term that those tests find must show an effect at the fitted levels.
+CONFIRMATION = 0.02
 
 
 class Ebic:
@@ -49,8 +53,14 @@ class Ebic:
         """What an absent term would add to the criterion, and its outstanding coefficient."""
         check_interrupt()
         columns, equations = self.terms.columns(term), self.terms.equations(term)
-        log_p, strongest = scores.term(given, columns, equations, self.method.selects_members)
-        return 2 * log_p + self._complexity[term], strongest
+        evidence = scores.term(given, columns, equations, self.method.selects_members)
+        complexity = self._complexity[term]
+        direct = 2 * (evidence.at_levels - log(1 - SHIFT_SHARE)) + complexity
+        # Few rows lie near an outer quantile, so the others may show that a term is no chance
+        # find. It must then still show at the fitted levels, but with no correction for the search.
+        shift = 2 * (evidence.shift - log(SHIFT_SHARE)) + complexity
+        confirmed = 2 * (evidence.at_levels - log(CONFIRMATION))
+        return min(direct, max(shift, confirmed)), evidence.strongest
 
     def __call__(self, estimate: Estimate) -> float:
         """The value of the largest model so far that this one contains, plus the change for each

@@ -6,6 +6,7 @@ from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from pqreg.core.arrays import Floats
 from pqreg.core.losses import expectile_weights
@@ -45,3 +46,10 @@ def quantile_scores(residuals: Floats, tau: float) -> RowScores:
     values -= ramp(np.arange(n) + 0.5 - tau * n).mean()
     width = ordered[last] - ordered[first]
     return RowScores(values, (last - first) ** 2 / (2 * reach * n * width) if width else np.inf)
+
+
+def normal_scores(residuals: Floats) -> Floats:
+    """Van der Waerden's scores, which respond to a shift of the whole distribution."""
+    _, positions, counts = np.unique(residuals, return_inverse=True, return_counts=True)
+    scores: Floats = ndtri((np.cumsum(counts) - counts / 2) / len(residuals))
+    return scores[positions]

@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import log, sqrt
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc
@@ -19,12 +20,23 @@ from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.structure import Estimate, Structure
-from pqreg.selection.row_scores import RowScores, expectile_scores, quantile_scores
+from pqreg.selection.row_scores import RowScores, expectile_scores, normal_scores, quantile_scores
 from pqreg.selection.saddlepoint import saddlepoint_deviance
 from pqreg.selection.samples import SharedRows, orthonormal
 
 #: A column and an equation.
 Coefficient = tuple[int, int]
+
+
+class Evidence(NamedTuple):
+    """Log p-values for a term."""
+
+    #: That it has no effect at the fitted levels.
+    at_levels: float
+    #: That it does not shift the response's distribution.
+    shift: float
+    #: The coefficient that shows the effect better than all of them together, if one does.
+    strongest: Coefficient | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +48,11 @@ class _Pair:
     columns: Floats
     scores: Floats
     equations: list[int]
-    residual_df: int
+    basis: Floats
+
+    @property
+    def residual_df(self) -> int:
+        return self.sample.residual_df(self.basis)
 
     def summed(self, groups: Sequence[Sequence[int]]) -> _Pair:
         """With the scores added up within each group of equations."""
@@ -56,6 +72,9 @@ class ScoreTests:
     def __init__(self, design: Design, system: System, clusters: Ints | None) -> None:
         self.design, self.system = design, system
         self.samples = SharedRows.of(design, system)
+        distances = np.abs(system.taus - 0.5)
+        #: For each response or experiment, the equation that is nearest to its median.
+        self.central = [members[distances[members].argmin()] for members in system.data_sets()]
         self._clusters = None if clusters is None else np.unique(clusters, return_inverse=True)[1]
         # An expectile's score grows with the errors' spread, and responses that are observed on
         # different but overlapping rows are dependent.
@@ -65,7 +84,7 @@ class ScoreTests:
     def at(self, estimate: Estimate) -> FitScores:
         return FitScores(self, estimate)
 
-    def log_p(self, pairs: list[_Pair]) -> float:
+    def log_p(self, pairs: list[_Pair], exchangeable: bool = True) -> float:
         """For the hypothesis that no column is related to any of its pair's scores."""
         pairs = [
             replace(pair, columns=orthonormal(pair.columns), scores=orthonormal(pair.scores))
@@ -77,7 +96,9 @@ class ScoreTests:
         df = sum(pair.columns.shape[1] * pair.scores.shape[1] for pair in pairs)
         deviance = sum(map(self._permutation_deviance, pairs))
         log_p = _log_or(chdtrc(df, deviance), -deviance / 2)
-        return max(log_p, self._sandwich_log_p(pairs)) if self._needs_sandwich else log_p
+        if exchangeable and not self._needs_sandwich:
+            return log_p
+        return max(log_p, self._sandwich_log_p(pairs))
 
     def _permutation_deviance(self, pair: _Pair) -> float:
         columns, scores, root = pair.columns, pair.scores, pair.sample.root
@@ -128,31 +149,40 @@ class FitScores:
             estimate.fitted(tests.design.X, tests.design.absorbed)
         )
         self._scores: dict[int, RowScores] = {}
+        self._ranks: dict[int, Floats] = {}
 
     def term(
         self, given: Structure, columns: Ints, equations: Sequence[int], by_column: bool
-    ) -> tuple[float, Coefficient | None]:
-        """For these columns in these equations, and the coefficient that stands out, if one does.
+    ) -> Evidence:
+        """For these columns in these equations.
 
         A joint test alone is weak where there are many coefficients, so it is combined by
-        Bonferroni's rule with tests of a shift common to all quantiles, and of the strongest
-        single equation or, with `by_column`, column.
+        Bonferroni's rule with that of the strongest equation or, with `by_column`, column.
         """
         pairs = self._pairs(given, columns, equations)
-        log_ps = [self._tests.log_p(pairs)]
-        if len(equations) > len(data_sets := self._system.data_sets()):
-            log_ps.append(self._tests.log_p([pair.summed(data_sets) for pair in pairs]))
-        n_coefficients = len(equations) * (len(columns) if by_column else 1)
-        if n_coefficients == 1:
-            return log_ps[0], None
+        joint, shift = self._tests.log_p(pairs), self._shift(pairs)
+        count = len(equations) * (len(columns) if by_column else 1)
+        if count == 1:
+            return Evidence(joint, shift, None)
         pair, sizes = max(((p, p.correlations()) for p in pairs), key=lambda both: both[1].max())
         j, e = np.unravel_index(sizes.argmax(), sizes.shape)
-        single = replace(pair, columns=pair.columns[:, [j]], scores=pair.scores[:, [e]])
-        log_ps.append(self._tests.log_p([single]) + log(n_coefficients))
-        strongest = (
-            (int(columns[j]), pair.equations[e]) if np.argmin(log_ps) + 1 == len(log_ps) else None
-        )
-        return min(min(log_ps) + log(len(log_ps)), 0.0), strongest
+        alone = replace(pair, columns=pair.columns[:, [j]], scores=pair.scores[:, [e]])
+        single = self._tests.log_p([alone]) + log(count)
+        if len(columns) > 1:
+            shift = min(shift, self._shift([alone]) + log(count)) + log(2)
+        strongest = (int(columns[j]), pair.equations[e]) if single < joint else None
+        return Evidence(min(min(joint, single) + log(2), 0.0), shift, strongest)
+
+    def _shift(self, pairs: list[_Pair]) -> float:
+        """For a shift of each response's whole distribution, which a scale effect is not."""
+        if self._system.coupled and pairs[0].equations == [1]:
+            return 0.0
+        shifts = []
+        for pair in pairs:
+            central = [e for e in self._tests.central if e in pair.equations]
+            ranks = np.column_stack([self._normal_scores(e, pair.sample) for e in central])
+            shifts.append(replace(pair, scores=pair.sample.unexplained(ranks, pair.basis)))
+        return self._tests.log_p(shifts, exchangeable=False)
 
     def coefficient(
         self, given: Structure, column: int, equations: Sequence[int], others: Sequence[int] = ()
@@ -189,7 +219,7 @@ class FitScores:
                 basis = sample.basis(np.setdiff1d(_columns_in(given, own), columns, True))
                 tested = sample.unexplained(sample.columns(columns), basis)
                 scores = sample.unexplained(self._matrix(own, sample), basis)
-                pairs.append(_Pair(sample, tested, scores, own, sample.residual_df(basis)))
+                pairs.append(_Pair(sample, tested, scores, own, basis))
         return pairs
 
     def _matrix(self, equations: list[int], sample: SharedRows) -> Floats:
@@ -201,28 +231,29 @@ class FitScores:
 
     def _of(self, position: int, sample: SharedRows) -> RowScores:
         if position not in self._scores:
-            equation, rows = self._system.equations[position], sample.rows
-            y = self._design.response(equation.response, rows)
-            residuals = _without_rounding(
-                y, self._fitted[slice(None) if rows is None else rows, position]
-            )
+            residuals, tau = self._residuals(position, sample), self._system.taus[position]
             self._scores[position] = (
-                quantile_scores(residuals, equation.tau)
+                quantile_scores(residuals, tau)
                 if self._system.loss == "quantile"
-                else expectile_scores(residuals, equation.tau, self._design.row_weights(rows))
+                else expectile_scores(residuals, tau, self._design.row_weights(sample.rows))
             )
         return self._scores[position]
+
+    def _normal_scores(self, position: int, sample: SharedRows) -> Floats:
+        if position not in self._ranks:
+            self._ranks[position] = normal_scores(self._residuals(position, sample))
+        return self._ranks[position]
+
+    def _residuals(self, position: int, sample: SharedRows) -> Floats:
+        """With those that differ by rounding alone made equal."""
+        y = self._design.response(self._system.equations[position].response, sample.rows)
+        fitted = self._fitted[slice(None) if sample.rows is None else sample.rows, position]
+        step = 1e-9 * np.abs(fitted - fitted.mean()).mean() + 1e-14 * np.abs(fitted).max()
+        return np.rint((y - fitted) / step) * step if step else y - fitted
 
 
 def _columns_in(structure: Structure, equations: Sequence[int]) -> Ints:
     return structure.support[structure.labels[:, equations].any(axis=1)]
-
-
-def _without_rounding(y: Floats, fitted: Floats) -> Floats:
-    """The residuals, with those that differ by rounding alone made equal."""
-    deviations = np.abs(fitted - fitted.mean())
-    step = 1e-9 * deviations.mean() + 1e-14 * np.abs(fitted).max()
-    return np.rint((y - fitted) / step) * step if step else y - fitted
 
 
 def _design_effect(column: Floats, scores: Floats, clusters: Ints) -> float:

@@ -2,17 +2,21 @@
 
 import numpy as np
 
-from pqreg.core.arrays import Floats, Ints
+from pqreg.core.arrays import Floats, Ints, dense_block
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.scaling import column_moments
+from pqreg.panel.within import demean
 
 
 def _correlations(design: Design, rows: Ints | None, response: int) -> Floats:
-    """Each column's absolute correlation with the response, up to a common factor."""
+    """Each column's absolute correlation with the response, within any absorbed levels, up to a
+    common factor."""
     X = design.X if rows is None else design.X[rows]
     y, weights = design.response(response, rows), design.row_weights(rows)
     weights = weights / weights.sum()
+    if design.absorbed:
+        X, y = (demean(values, design.absorbed, weights) for values in (dense_block(X), y))
     mean, spread = column_moments(X, weights)
     centred = weights * (y - weights @ y)
     covariance = np.abs(centred @ X - centred.sum() * mean)

@@ -9,6 +9,7 @@ from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.problem import Problem
 from pqreg.core.structure import Estimate, Structure
+from pqreg.panel.effects import with_effects
 from pqreg.runtime.parallel import SERIAL, Workers
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Tuning
@@ -27,11 +28,12 @@ class Stage:
         self.design = design.take_columns(self.columns)
         self.solver = method.solver(Problem(self.design, system, tuning.standardize), workers)
         self._n_columns, self._reports_refit = design.n_columns, tuning.refit
+        self._system = system
         self._refitter = Refitter(self.design, system)
         self._refits: dict[bytes, Refit] = {}
 
     def refit(self, start: Estimate, structure: Structure | None = None) -> Refit:
-        """The oracle fit on `structure`, by default that of `start`."""
+        """The refit on `structure`, by default that of `start`."""
         return self._refit_all([(structure or start.structure, start)], SERIAL)[0]
 
     def _refit_all(self, requests: list[Request], workers: Workers) -> list[Refit]:
@@ -45,11 +47,14 @@ class Stage:
 
     def reported(self, candidates: Sequence[Candidate], workers: Workers) -> list[Estimate]:
         """The estimate that each candidate would be reported with."""
-        estimates = [candidate.estimate for candidate in candidates]
         if not self._reports_refit:
-            return estimates
-        fits = self._refit_all([(estimate.structure, estimate) for estimate in estimates], workers)
-        return [fit.estimate for fit in fits]
+            return [self.penalized(candidate) for candidate in candidates]
+        requests: list[Request] = [(one.estimate.structure, one.estimate) for one in candidates]
+        return [fit.estimate for fit in self._refit_all(requests, workers)]
+
+    def penalized(self, candidate: Candidate) -> Estimate:
+        """The candidate's own estimate, with the absorbed effects that a path does not keep."""
+        return with_effects(candidate.estimate, self.design, self._system)
 
     def widen(self, estimate: Estimate) -> Estimate:
         if len(self.columns) == self._n_columns:

@@ -7,8 +7,8 @@ coefficient of a selected term, or the tie between two neighbouring quantiles.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+from collections.abc import Callable, Hashable
+from functools import cache, lru_cache, partial
 from math import inf, log
 
 import numpy as np
@@ -38,11 +38,13 @@ class Stepwise:
         fits: Callable[[Structure], bool],
     ) -> None:
         self._ebic, self._terms, self._method = ebic, ebic.terms, ebic.method
-        self._loss, self._fits = loss, fits
+        self._by_tau = np.argsort(ebic.tests.system.taus)
+        self._loss, self._fits = cache(loss), fits
         self._structure, self._fit = start.structure, ebic.stage.refit(start)
         # A test depends a little on the refit that it is taken at, so moves could go in a circle.
         self._visited = {start.structure.key}
         self._scores_of = lru_cache(maxsize=2)(ebic.tests.at)
+        self._member_tests: dict[Hashable, float] = {}
 
     def run(self) -> Refit:
         """The refit from which no move lowers the criterion."""
@@ -57,7 +59,7 @@ class Stepwise:
         for change, structure, move in tried:
             if change < 0 and moved:
                 change, structure = move()
-            if change < 0 and structure.key not in self._visited:
+            if change < 0 and self._is_open(structure):
                 self._visited.add(structure.key)
                 self._structure, self._fit, moved = structure, self._refit(structure), True
         return moved
@@ -84,7 +86,7 @@ class Stepwise:
             for j in columns:
                 moves += [partial(self._switch_coefficient, term, j, e) for e in equations]
                 if self._method.ties_equations:
-                    moves += [partial(self._switch_tie, j, e) for e in equations[1:]]
+                    moves += [partial(self._switch_tie, j, k) for k in range(1, len(equations))]
         return moves
 
     def _switch_term(self, term: int) -> tuple[float, Structure]:
@@ -93,54 +95,69 @@ class Stepwise:
         smaller = relabelled(now, columns, equations, 0)
         change, strongest = self._ebic.change(term, self._scores(smaller), smaller)
         if smaller.n_params < now.n_params:
-            return self._removal(change, smaller)
+            return (-change if self._gains(smaller, now) else -inf), smaller
         if strongest is not None and self._method.selects_members:
             columns, equations = np.array(strongest[:1]), [strongest[1]]
         labels = now.n_params + 1 + np.array(equations) * (not self._method.ties_equations)
-        return self._addition(change, relabelled(now, columns, equations, labels))
+        return change, relabelled(now, columns, equations, labels)
 
     def _switch_coefficient(self, term: int, column: int, equation: int) -> tuple[float, Structure]:
         now, labels, columns = self._structure, self._labels(column), np.array([column])
         if not labels[equation]:
-            log_p = self._scores(now).coefficient(now, column, [equation])
             larger = relabelled(now, columns, [equation], now.n_params + 1)
-            return self._addition(self._member_change(log_p), larger)
+            return self._member_change(now, column, [equation], []), larger
         run = np.flatnonzero(labels == labels[equation]).tolist()
         smaller = relabelled(now, columns, run, 0)
         if term not in self._terms.present(smaller):
             return inf, now
-        log_p = self._scores(smaller).coefficient(smaller, column, run)
-        return self._removal(self._member_change(log_p), smaller)
+        if not (self._method.ties_equations or self._gains(smaller, now)):
+            return -inf, smaller
+        return -self._member_change(smaller, column, run, []), smaller
 
-    def _switch_tie(self, column: int, equation: int) -> tuple[float, Structure]:
-        """Tie the column's value in this equation to that in the one before, or free it."""
+    def _switch_tie(self, column: int, rank: int) -> tuple[float, Structure]:
+        """Tie the column's value at the quantile of this rank to that below it, or free it."""
         now, labels, columns = self._structure, self._labels(column), np.array([column])
-        before, after = labels[equation - 1 : equation + 1]
+        below, above = self._by_tau[:rank], self._by_tau[rank:]
+        before, after = labels[below[-1]], labels[above[0]]
         if not (before and after):
             return inf, now
-        lower = np.flatnonzero(labels[:equation] == before).tolist()
-        upper = (equation + np.flatnonzero(labels[equation:] == after)).tolist()
+        lower = below[labels[below] == before].tolist()
+        upper = above[labels[above] == after].tolist()
         tied = relabelled(now, columns, upper, before)
-        change = self._member_change(self._scores(tied).coefficient(tied, column, upper, lower))
+        change = self._member_change(tied, column, upper, lower)
         if before != after:
             return -change, tied
-        return self._addition(change, relabelled(now, columns, upper, now.n_params + 1))
+        return change, relabelled(now, columns, upper, now.n_params + 1)
 
     def _labels(self, column: int) -> Ints:
         return self._structure.labels[self._structure.support == column].sum(axis=0)
 
-    def _member_change(self, log_p: float) -> float:
-        """Within the selected terms, the correction is for their coefficients alone."""
-        terms, present = self._terms, self._terms.present(self._structure)
-        count = sum(len(terms.columns(term)) * len(terms.equations(term)) for term in present)
-        return 2 * log_p + 2 * log(count / self._ebic.level)
+    def _member_change(
+        self, smaller: Structure, column: int, equations: list[int], others: list[int]
+    ) -> float:
+        """The change from giving a column its own value in some equations."""
+        used = smaller.support[smaller.labels[:, equations + others].any(axis=1)]
+        key = (column, tuple(equations), tuple(others), used.tobytes())
+        if key not in self._member_tests:
+            scores = self._scores(smaller)
+            self._member_tests[key] = scores.coefficient(smaller, column, equations, others)
+        return 2 * self._member_tests[key] + 2 * log(self._n_searched() / self._ebic.level)
 
-    def _addition(self, change: float, larger: Structure) -> tuple[float, Structure]:
-        helps = change < 0 and self._fits(larger) and self._gains(self._structure, larger)
-        return (change if helps else inf), larger
+    def _n_searched(self) -> int:
+        """What a test within the selected terms is corrected for: the members of groups, or the
+        places where a slope may change. A selected column's effect at one level is no search."""
+        present = self._terms.present(self._structure)
+        if self._method.ties_equations:
+            return len(present) * len(self._by_tau)
+        sizes = [len(self._terms.columns(term)) for term in present]
+        return sum(size for size in sizes if size > 1) or 1
 
-    def _removal(self, change: float, smaller: Structure) -> tuple[float, Structure]:
-        return (-change if self._gains(smaller, self._structure) else -inf), smaller
+    def _is_open(self, structure: Structure) -> bool:
+        if structure.key in self._visited:
+            return False
+        if structure.n_params <= self._structure.n_params:
+            return True
+        return self._fits(structure) and self._gains(self._structure, structure)
 
     def _gains(self, smaller: Structure, larger: Structure) -> bool:
         """Where many responses are equal, a column can move their share and not the quantile."""

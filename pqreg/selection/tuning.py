@@ -233,7 +233,6 @@ class _Tuner:
     ) -> Outcome:
         """`fit` is the refit to report, if that is not simply the best candidate's."""
         chosen = self.candidates[best] = self.stage.solver.polish(self.candidates[best])
-        estimate, aliased = chosen.estimate, np.zeros(0, dtype=np.intp)
         gap, converged = chosen.gap, chosen.converged
         if criterion is not None and self.ebic is None and not self.tuning.cross_validates:
             # The candidate has just been solved more tightly.
@@ -244,6 +243,8 @@ class _Tuner:
                 fit = self._forward_test(fit) if self._runs_forward_test() else fit
             estimate, aliased = fit.estimate, self.stage.columns[fit.aliased]
             gap, converged = max(gap, fit.gap), converged and fit.converged
+        else:
+            estimate, aliased = self.stage.penalized(chosen), np.zeros(0, dtype=np.intp)
         warning = None if criterion is None else self._edge_warning(best, criterion)
         return Outcome(
             estimate=self.stage.widen(estimate),
