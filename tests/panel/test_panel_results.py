@@ -62,7 +62,9 @@ def test_a_level_whose_rows_were_dropped_late_is_unseen():
         result.predict(data)
 
 
-@pytest.mark.parametrize("options", [{}, {"penalty": "scad"}, {"penalty": "lasso", "refit": False}])
+@pytest.mark.parametrize(
+    "options", [{}, {"penalty": "scad"}, {"penalty": "lasso", "lam": 0.1, "refit": False}]
+)
 def test_a_predictor_constant_within_units_is_named(options):
     data = DATA.assign(size=1e3 + DATA.groupby("firm").x2.transform("mean"))
     with pytest.warns(DataWarning, match="constant within firm.*'size'") as caught:
@@ -99,9 +101,15 @@ def test_it_is_saved_whole(tmp_path, remove_data, jackknife):
     pd.testing.assert_frame_equal(*(r.predict(DATA, rearrange=True) for r in (loaded, result)))
 
 
-def test_maketables_names_the_factors():
-    table = pytest.importorskip("maketables").ETable([MODEL.fit()]).df
-    assert {"firm", "year", "x0"} <= set(table.index.get_level_values(-1))
+def test_the_table_packages_show_the_slopes_alone():
+    from maketables import ETable
+    from stargazer.stargazer import Stargazer
+    from statsmodels.iolib.summary2 import summary_col
+
+    fits = [MODEL.fit(), MODEL.fit(jackknife=True)]
+    tables = (ETable(fits).df.to_string(), Stargazer(fits).render_html(), summary_col(fits))
+    for text in map(str, tables):
+        assert f"{fits[1].params['x0']:.4f}"[:4] in text and "x1" in text and "f001" not in text
 
 
 @pytest.mark.parametrize("name", ["riaq", "hetqr", "mqr", "asglqr", "gper", "cogper"])
