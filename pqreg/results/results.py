@@ -22,7 +22,7 @@ from pqreg.inputs.table import is_dask_frame
 from pqreg.results import hypotheses, storage
 from pqreg.results.archive import FilePath
 from pqreg.results.new_rows import Unseen, rows_to_predict
-from pqreg.results.panels import MaketablesPlugin, fixed_effects
+from pqreg.results.panels import fixed_effects
 from pqreg.results.path import Path
 from pqreg.results.plots.choose import plot_results
 from pqreg.results.prediction import Prediction
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 
-class Results(MaketablesPlugin):
+class Results:
     """What ``fit`` returns, for every model.
 
     One estimate is reported, and coefficients, standard errors and predictions all describe it.
