@@ -14,6 +14,7 @@ import patsy.builtins
 from pqreg.errors import DataError, listing
 from pqreg.formula.encoder import Coding, Product
 from pqreg.formula.terms import Term
+from pqreg.formula.tree import MOST_CROSSED, MOST_SUBSETS, too_many_crossings
 from pqreg.runtime.memory import check_memory
 
 #: The factors in one product of a term, each with patsy's ContrastMatrix if it is categorical.
@@ -64,6 +65,10 @@ def lay_out(
 
 
 def _check_size(terms: Sequence[Term], codings: Mapping[Hashable, Coding], n_rows: int) -> None:
+    categorical = {key for key, coding in codings.items() if coding.levels is not None}
+    orders = [sum(factor.key in categorical for factor in term.factors) for term in terms]
+    if max(orders, default=0) > MOST_CROSSED or sum(2**k - 1 for k in orders) > MOST_SUBSETS:
+        raise too_many_crossings()
     widths = {key: c.width if c.levels is None else len(c.levels) for key, c in codings.items()}
     n_columns = sum(prod(widths.get(f.key, 1) for f in term.factors) for term in terms)
     contrasts = sum(len(coding.levels or ()) ** 2 for coding in codings.values())

@@ -56,7 +56,7 @@ def read_formula(
     subset_column = subset if isinstance(subset, str) else None
     reserved = (labels.column, table.column_behind(weights), subset_column)
     table = table.without_levels(levels_named_like_variables(str(formula), table, namespace))
-    parsed = parse(formula, table, reserved, namespace)
+    parsed = parse(formula, table, reserved, namespace, int(rows.kept.sum()))
     named = parsed.experiment
     if named is not None and experiments is not None and (named.column or "") != labels.column:
         raise OptionError(

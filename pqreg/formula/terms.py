@@ -7,29 +7,21 @@ our markers, and takes quadratic time and a stack frame per term.
 from __future__ import annotations
 
 import ast
-import re
-import tokenize
 from collections.abc import Container, Hashable, Iterable
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any, NamedTuple
-
-from patsy import PatsyError
-from patsy.infix_parser import Operator
-from patsy.parse_formula import parse_formula
 
 from pqreg.errors import DataError, UsageError, did_you_mean
 from pqreg.formula.expressions import compile_expression, in_code, quoted_name, syntax_tree
+from pqreg.formula.tree import MARKER, check_size, parse_tree
 from pqreg.inputs.absorbed import check_absorbed
 from pqreg.inputs.table import Table
-from pqreg.runtime.memory import check_memory
 
-_MARKER = re.compile(r"(keep|group|experiment|absorb)\((.*)\)", re.DOTALL)
-_COMMA = Operator(",", 2, 50)
 #: Functions whose columns, with the intercept, span their argument.
 _RECODINGS = ("C", "poly", "bs", "cr", "center", "standardize", "scale")
 #: The same, unless the user has a function of the name.
 _R_RECODINGS = ("factor", "ns")
-_BYTES_PER_TERM = 1000
 
 
 class Factor(NamedTuple):
@@ -81,17 +73,36 @@ class _Sum:
 
 
 def parse(
-    text: str, table: Table, reserved: Iterable[str | None], variables: Container[str] = ()
+    text: str,
+    table: Table,
+    reserved: Iterable[str | None],
+    variables: Container[str] = (),
+    n_rows: int = 0,
 ) -> Formula:
-    """Read a formula whose ``.`` stands for the columns of `table` other than `reserved`."""
+    """Read a formula whose ``.`` stands for the columns of `table` other than `reserved`.
+
+    `variables` are the user's names, and `n_rows` is the most that the design will have.
+    """
     if not isinstance(text, str):
         raise UsageError(
             f"formula must be text such as 'y ~ x1 + x2', not {type(text).__name__}. "
             "The classes, such as pqreg.QuantReg, take arrays."
         )
-    sides = _parse_tree(text).args
+    try:
+        return _parse(text, table, reserved, variables, n_rows)
+    except RecursionError:
+        raise DataError(
+            "The formula is nested too deeply, or chains hundreds of factors with ':' or '*'."
+        ) from None
+
+
+def _parse(
+    text: str, table: Table, reserved: Iterable[str | None], variables: Container[str], n_rows: int
+) -> Formula:
+    sides = parse_tree(text).args
     if len(sides) != 2:
         raise DataError(f"The formula {text!r} has no response. Write it as 'y ~ x1 + x2'.")
+    check_size(sides, table, [], n_rows)
     algebra = _Algebra(table, None)
     left = algebra.evaluate(sides[0])
     has_products = any(len(term.factors) > 1 for term in left.terms)
@@ -114,6 +125,7 @@ def parse(
             taken |= _columns_in(factor, table)
         swept = [Term((Factor(name, name, True),)) for name in table.names if name not in taken]
         swept += [Term((Factor(in_code(name)),)) for name in table.matrices if name not in taken]
+        check_size(sides, table, [term.name for term in swept], n_rows)
         algebra = _Algebra(table, swept)
         right = algebra.evaluate(sides[1])
     algebra.check_removals()
@@ -130,18 +142,6 @@ def parse(
 
 def factors_of(terms: Iterable[Term]) -> list[Factor]:
     return [factor for term in terms for factor in term.factors]
-
-
-def _parse_tree(text: str) -> Any:
-    try:
-        return parse_formula(text, extra_operators=[_COMMA])
-    except (PatsyError, SyntaxError, tokenize.TokenError) as error:
-        hint = ""
-        if "^" in text:
-            hint = "\nPowers are written with '**'."
-        elif "`" in text or not text.isascii():
-            hint = '\nA column with an unusual name is written Q("name").'
-        raise DataError(f"The formula cannot be read: {error}{hint}") from None
 
 
 class _Algebra:
@@ -235,11 +235,11 @@ class _Algebra:
             )
         result = terms
         for _ in range(1, min(int(power), len(terms))):
-            result = _merged(result + _interactions(terms, result))
+            result = _merged(chain(result, (_product(a, b) for a in terms for b in result)))
         return list(result)
 
     def _atom(self, code: str) -> list[Term]:
-        marker = _MARKER.fullmatch(code)
+        marker = MARKER.fullmatch(code)
         if self.swept is None and (marker or code == "."):
             raise DataError(f"{code!r} belongs on the right of '~'.")
         if code == ".":
@@ -255,7 +255,7 @@ class _Algebra:
         kind, inner = marker.groups()
         if not inner.strip():
             raise DataError(f"{kind}() needs a column.")
-        node, arguments = _parse_tree(inner).args[-1], []
+        node, arguments = parse_tree(inner).args[-1], []
         while node.type == ",":
             node, last = node.args
             arguments.append(last)
@@ -286,8 +286,6 @@ def _is_bitwise_or(node: ast.expr) -> bool:
 
 
 def _interactions(left: list[Term], right: list[Term]) -> list[Term]:
-    count = len(left) * len(right)
-    check_memory(count * _BYTES_PER_TERM, f"The formula's {count:,} interactions")
     return [_product(first, second) for first in left for second in right]
 
 
@@ -305,7 +303,7 @@ def _product(first: Term, second: Term) -> Term:
     return Term(first.factors + added, first.is_kept and second.is_kept, group)
 
 
-def _merged(terms: list[Term]) -> list[Term]:
+def _merged(terms: Iterable[Term]) -> list[Term]:
     """Each term once, in its first place, with all the markers that it was given."""
     merged: dict[frozenset[Hashable], Term] = {}
     for term in terms:

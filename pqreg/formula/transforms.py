@@ -6,6 +6,7 @@ a result, so the names are part of the file format.
 
 from __future__ import annotations
 
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.interpolate import BSpline
 
 from pqreg.core.arrays import Floats
 from pqreg.errors import DataWarning, warn
+from pqreg.runtime.memory import check_memory
 
 
 class _Transform:
@@ -26,6 +28,12 @@ def _vector(x: Any) -> Floats:
     if values.shape[1:] not in ((), (1,)):
         raise ValueError("it takes one column")
     return values.ravel()
+
+
+def _check_width(x: Any, width: float, n_squares: int = 0) -> None:
+    """Refuse a basis that cannot fit in memory, with so many square matrices beside it."""
+    n_bytes = 8.0 * width * (2 * len(x) + n_squares * width)
+    check_memory(n_bytes, f"A basis of {len(x):,} rows and {width:,.0f} columns")
 
 
 class Standardize(_Transform):
@@ -56,6 +64,7 @@ class Poly(_Transform):
     def memorize_chunk(self, x: Any, degree: int = 1, raw: bool = False) -> None:
         if degree != int(degree) or degree < 1:
             raise ValueError(f"the degree must be a positive whole number, not {degree!r}")
+        _check_width(x, degree)
         if raw:
             return
         values = _vector(x)
@@ -104,6 +113,7 @@ class Spline(_Transform):
             raise ValueError(f"the degree must be a whole number, not {degree!r}")
         self.degree, self.first = int(degree), 0 if include_intercept else 1
         fewest = self.degree + 1 - self.first
+        _check_width(values, df or fewest + np.size(knots), 1)
         if knots is None:
             if df is None or df < fewest:
                 raise ValueError(f"it needs knots, or df of at least {fewest}")
@@ -154,6 +164,7 @@ class NaturalSpline(Spline):
         fewest = 1 + bool(include_intercept)
         if df is not None and (df != int(df) or df < fewest):
             raise ValueError(f"df must be a whole number of at least {fewest}, not {df!r}")
+        _check_width(values, df or 0, 3)
         if knots is None:
             shares = np.linspace(0, 1, int(df or fewest) - fewest + 2)[1:-1]
             knots = np.quantile(values[(lower <= values) & (values <= upper)], shares)
@@ -191,6 +202,7 @@ class CubicRegression(_Transform):
         upper = values.max() if upper_bound is None else upper_bound
         if df is None and knots is None:
             raise ValueError("it needs df or knots")
+        _check_width(values, df or np.size(knots), 4)
         if df is not None:
             n_constraints = 0 if constraints is None else len(np.atleast_2d(constraints))
             n_inner = df - 2 + n_constraints + self.is_cyclic
@@ -222,6 +234,8 @@ class CyclicCubic(CubicRegression):
 
 class TensorProduct(_Transform):
     def memorize_chunk(self, *bases: Any, constraints: Any = None) -> None:
+        width = prod(np.size(basis) / len(basis) for basis in bases)
+        _check_width(bases[0], width, constraints is not None)
         self.constraints = _read_constraints(constraints, patsy.te(*bases))
 
     def transform(self, *bases: Any, constraints: Any = None) -> Floats:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,12 @@ from pqreg.inputs.absorbed import encode_absorbed, learn_absorbed, read_absorbed
 from pqreg.inputs.columns import is_polars, plain_label, to_series
 from pqreg.inputs.dataset import Dataset, NewRows, find_constant, make_design
 from pqreg.inputs.experiments import ExperimentLabels, Experiments
-from pqreg.inputs.matrices import array_matrix, detached, frame_matrix
+from pqreg.inputs.matrices import array_matrix, detached, frame_matrix, with_constant
 from pqreg.inputs.rows import Rows
 from pqreg.inputs.table import Table, is_frame
 
+#: The intercept is whichever column is constant; or the first, which new data may lack; or none.
+Constant = Literal["find", "added", "none"]
 _ADVICE = " Convert it, or use a formula, which turns categories into indicators."
 
 
@@ -36,6 +38,7 @@ def read_arrays(
     missing: str = "drop",
     experiments_name: str = "experiments",
     absorb: Any = None,
+    constant: Constant = "find",
 ) -> Dataset:
     """Read a response and a matrix of predictors that includes the constant.
 
@@ -73,6 +76,7 @@ def read_arrays(
         _read_blocks(blocks, names, table, X.shape[1]),
         ExperimentLabels.read(table, experiments, experiments_name),
         read_absorbed(table, absorb),
+        constant,
     )
     return reader.read(Rows(table, weights, subset, missing))
 
@@ -155,6 +159,7 @@ class ArrayReader:
     blocks: list[Hashable | None]
     labels: ExperimentLabels
     absorbed: tuple[ExperimentLabels, ...] = ()
+    constant: Constant = "find"
 
     def read(self, rows: Rows) -> Dataset:
         rows.drop_unanswered(self.y, self.responses)
@@ -166,7 +171,9 @@ class ArrayReader:
         if len(positions) < len(y):
             X, y = X[positions], y[positions]
         n_columns = X.shape[1]
-        intercept = find_constant(X, self.names or [""] * n_columns)
+        intercept = 0 if self.constant == "added" else None
+        if self.constant == "find":
+            intercept = find_constant(X, self.names or [""] * n_columns)
         columns = self.names or _default_names(n_columns, intercept)
         experiment, experiments = self.labels.learn(positions)
         absorbed, levels = learn_absorbed(self.absorbed, positions)
@@ -183,7 +190,9 @@ class ArrayReader:
             experiments=experiments,
             absorbed=absorbed,
         )
-        encoder = ArrayEncoder(design.columns, self.names is not None, experiments, levels)
+        encoder = ArrayEncoder(
+            design.columns, self.names is not None, experiments, levels, self.constant == "added"
+        )
         return Dataset(design, encoder, rows, self)
 
     def _names_for_messages(self) -> tuple[str, ...]:
@@ -202,6 +211,8 @@ class ArrayEncoder:
     is_named: bool
     experiments: Experiments
     absorbed: tuple[Experiments, ...] = ()
+    #: Whether the first column is a constant that the user did not give.
+    adds_constant: bool = False
 
     @property
     def formula(self) -> None:
@@ -235,6 +246,10 @@ class ArrayEncoder:
 
     def _matrix(self, data: Any, experiments: Any) -> tuple[Matrix, Table]:
         n_columns = len(self.columns)
+        if self.adds_constant:
+            slopes = replace(self, columns=self.columns[1:], adds_constant=False)
+            X, table = slopes._matrix(data, experiments)
+            return (with_constant(X) if X.shape[1] == n_columns - 1 else X), table
         if isinstance(data, pd.Series) and n_columns > 1:
             data = data.to_frame().T
         table = _named_columns(data, self.columns[0])

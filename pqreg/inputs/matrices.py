@@ -68,6 +68,14 @@ def _sparse_matrix(values: Any, what: str) -> Matrix:
     return X
 
 
+def with_constant(X: Matrix) -> Matrix:
+    """`X` after a column of ones."""
+    ones = np.ones((X.shape[0], 1))
+    if sparse.issparse(X):
+        return sparse.csc_array(sparse.hstack([ones, X], format="csc"))
+    return np.hstack([ones, X])
+
+
 def detached(X: Matrix) -> Matrix:
     """A copy that the user's later edits cannot reach, unless `X` is too large to copy."""
     if sparse.issparse(X):

@@ -163,6 +163,10 @@ class Table:
         """Whether it is a column whose dtype alone shows that it holds numbers."""
         return name not in self.levels and has_number_dtype(self._dtypes[self.position(name)])
 
+    def is_labelled(self, name: str) -> bool:
+        """Whether it is a column whose dtype is not one of numbers."""
+        return name in self._position and not has_number_dtype(self._dtypes[self._position[name]])
+
     def numbers(self, names: Sequence[str]) -> Floats:
         """Columns that are `is_numeric`, all at once. The result may be a view."""
         positions = [self.position(name) for name in names]

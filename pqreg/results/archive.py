@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 import shutil
+import tokenize
 import uuid
 import zipfile
 import zlib
@@ -15,6 +17,7 @@ from typing import IO, Any, TypeAlias
 import numpy as np
 
 from pqreg.errors import DataError, UsageError
+from pqreg.runtime.memory import check_memory
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
@@ -23,6 +26,8 @@ _DOCUMENT = "result.json"
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
+    tokenize.TokenError,
+    SyntaxError,
     EOFError,
     KeyError,
     OSError,
@@ -62,7 +67,8 @@ def write_archive(state: dict[str, Any], path: FilePath) -> None:
 
 
 def _write(state: dict[str, Any], file: IO[bytes]) -> None:
-    document = json.dumps({**state, "arrays": len(state["arrays"])}, allow_nan=False)
+    shapes = [_describe(array) for array in state["arrays"]]
+    document = json.dumps({**state, "arrays": len(shapes), "shapes": shapes}, allow_nan=False)
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), document, zipfile.ZIP_DEFLATED)
         for number, array in enumerate(state["arrays"]):
@@ -75,9 +81,16 @@ def read_archive(path: FilePath, check: Callable[[Any], None]) -> dict[str, Any]
     with open(_as_path(path), "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
+                # Parsed JSON takes some ten times the room of its text.
+                size = sum(member.file_size for member in archive.infolist())
+                check_memory(size + 9 * archive.getinfo(_DOCUMENT).file_size, "The saved result")
                 state = json.loads(archive.read(_DOCUMENT))
                 check(state)
-                return {**state, "arrays": [_array(archive, k) for k in range(state["arrays"])]}
+                arrays = [_array(archive, k) for k in range(state["arrays"])]
+                # Format 1 lists no shapes.
+                if (shapes := state.get("shapes")) and shapes != list(map(_describe, arrays)):
+                    raise ValueError("An array does not have the shape that it was saved with.")
+                return {**state, "arrays": arrays}
         except DataError:
             raise
         except _DAMAGE as error:
@@ -91,10 +104,23 @@ def read_archive(path: FilePath, check: Callable[[Any], None]) -> dict[str, Any]
             raise DataError(f"The file {os.fspath(path)!r} {problem}.") from error
 
 
+def _describe(array: np.ndarray) -> list[Any]:
+    return [array.dtype.kind, *array.shape]
+
+
 def _array(archive: zipfile.ZipFile, number: int) -> np.ndarray:
-    with archive.open(f"{number}.npy") as member:
+    entry = archive.getinfo(f"{number}.npy")
+    with archive.open(entry) as member:
+        # NumPy allocates whatever the header claims before it reads anything.
+        is_first_version = np.lib.format.read_magic(member) == (1, 0)
+        shape, _, dtype = (
+            np.lib.format.read_array_header_1_0(member)
+            if is_first_version
+            else np.lib.format.read_array_header_2_0(member)
+        )
+        if math.prod(shape) * dtype.itemsize != entry.file_size - member.tell():
+            raise ValueError("An array is not as long as its header says.")
+        member.seek(0)
         array = np.lib.format.read_array(member, allow_pickle=False)
-        # The checksum is compared only at the member's end.
-        if member.read():
-            raise ValueError("An array is longer than its header says.")
+        member.read()  # The checksum is compared only at the member's end.
         return array

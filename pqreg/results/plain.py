@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import datetime
 import math
+import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -16,6 +17,8 @@ from scipy import sparse
 from pqreg.errors import DataError
 from pqreg.inputs.columns import plain_label
 
+_ZONE_FILE = re.compile(r"tzfile\('(.*zoneinfo[^/\\]*[/\\]+)?(?P<name>\w[^']*)'\)")
+_UNKNOWN_TYPE = (TypeError, ValueError, ImportError, KeyError, NotImplementedError)
 #: Each kind of value's tag, its type, and how to take it apart and put it together again.
 #: A subclass comes before its base.
 _KINDS: tuple[tuple[str, type, Callable[[Any], tuple[Any, ...]], Callable[..., Any]], ...] = (
@@ -25,7 +28,7 @@ _KINDS: tuple[tuple[str, type, Callable[[Any], tuple[Any, ...]], Callable[..., A
     ("dict", dict, lambda v: tuple(v.items()), lambda *items: dict(items)),
     ("range", range, lambda v: (v.start, v.stop, v.step), range),
     ("bytes", bytes, lambda v: (v.hex(),), bytes.fromhex),
-    ("timestamp", datetime.datetime, lambda v: (v.isoformat(),), pd.Timestamp),
+    ("timestamp", datetime.datetime, lambda v: _time_parts(v), lambda *parts: _time(*parts)),
     ("date", datetime.date, lambda v: (v.isoformat(),), datetime.date.fromisoformat),
     ("time", datetime.time, lambda v: (v.isoformat(),), datetime.time.fromisoformat),
     ("duration", datetime.timedelta, lambda v: (pd.Timedelta(v).value,), pd.Timedelta),
@@ -72,9 +75,36 @@ _KINDS: tuple[tuple[str, type, Callable[[Any], tuple[Any, ...]], Callable[..., A
 _BUILDERS = {tag: build for tag, _, _, build in _KINDS}
 
 
+def _zone_name(zone: datetime.tzinfo | None) -> str | None:
+    """A name by which pandas finds this time zone on any machine, if it has one."""
+    if name := getattr(zone, "key", getattr(zone, "zone", None)):
+        return str(name)
+    if found := _ZONE_FILE.match(repr(zone)):
+        return "dateutil/" + re.sub(r"\\+", "/", found["name"])
+    # Only a zone with a fixed offset knows it without a date.
+    offset = None if zone is None else zone.utcoffset(None)
+    return None if offset is None else str(datetime.timezone(offset))
+
+
+def _time_parts(time: datetime.datetime) -> tuple[str, ...]:
+    zone = _zone_name(time.tzinfo)
+    return (time.isoformat(),) if zone is None else (time.isoformat(), zone)
+
+
+def _time(text: str, zone: str | None = None) -> pd.Timestamp:
+    time = pd.Timestamp(text)
+    with suppress(*_UNKNOWN_TYPE):
+        time = time if zone is None else time.tz_convert(zone)
+    return time
+
+
 def _index_parts(index: pd.Index) -> tuple[Any, ...]:
+    dtype = str(index.dtype)
     if isinstance(index.dtype, pd.DatetimeTZDtype):
-        values = index.tz_convert(None).to_numpy()
+        if (zone := _zone_name(index.tz)) is None:
+            # Each time keeps its own offset from UTC.
+            return tuple(None if time is pd.NaT else time for time in index), "object", index.name
+        values, dtype = index.tz_convert(None).to_numpy(), f"datetime64[{index.unit}, {zone}]"
     elif isinstance(index.dtype, np.dtype) and index.dtype != object:
         values = index.to_numpy()
     else:
@@ -82,7 +112,7 @@ def _index_parts(index: pd.Index) -> tuple[Any, ...]:
             None if pd.isna(v) is True else v if type(v) in (str, int, float) else plain_label(v)
             for v in index.tolist()
         )
-    return values, str(index.dtype), index.name
+    return values, dtype, index.name
 
 
 def _index(values: Any, dtype: str, name: Any) -> pd.Index:
@@ -90,8 +120,10 @@ def _index(values: Any, dtype: str, name: Any) -> pd.Index:
     index = pd.Index(listed, dtype=listed.dtype, name=name)
     if isinstance(index, pd.DatetimeIndex) and "," in dtype:
         index = index.tz_localize("UTC")
+        # Format 1 gave a dateutil zone as the path of its file.
+        dtype = _ZONE_FILE.sub(r"dateutil/\g<name>", dtype)
     # The labels matter more than a dtype that this installation may not know.
-    with suppress(TypeError, ValueError, ImportError, KeyError, NotImplementedError):
+    with suppress(*_UNKNOWN_TYPE):
         index = index.astype(dtype)
     return index
 

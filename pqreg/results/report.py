@@ -160,6 +160,13 @@ def _csv_cell(cell: Cell) -> Cell:
     return "'" + cell if is_formula else cell
 
 
+def _csv_line(row: tuple[Cell, ...]) -> str:
+    # The writer quotes a carriage return only if its own lines end with one.
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\r\n").writerow(map(_csv_cell, row))
+    return text.getvalue().removesuffix("\r\n") + "\n"
+
+
 class Summary:
     """The report of a fit. It prints as text, and shows as HTML in a notebook."""
 
@@ -202,9 +209,7 @@ class Summary:
         for table in self._tables:
             rows += [(), *([(table.title,)] if table.title else []), table.header, *table.rows]
         rows += [(), *((note,) for note in self._notes)]
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
-        return text.getvalue()
+        return "".join(map(_csv_line, rows))
 
     def __str__(self) -> str:
         return self.as_text()

@@ -32,6 +32,7 @@ from pqreg.results.facts import RowFacts
 from pqreg.results.plain import Codec
 from pqreg.results.record import Record
 from pqreg.results.state import FitState
+from pqreg.results.validation import Mismatch, check_fit
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Dimensions
 from pqreg.selection.method import Method
@@ -114,7 +115,11 @@ def unpack(state: dict[str, Any], namespace: Mapping[str, Any] | None = None) ->
             if state["version"] == 1:
                 for recipe in parts["encoder"].recipes:
                     recipe.update_states()
-        return FitState(**parts)
+        fit = FitState(**parts)
+        check_fit(fit)
+        return fit
+    except Mismatch as error:
+        raise DataError(f"The saved result is damaged: the rest does not fit {error}.") from None
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise DataError(
             f"The saved result is damaged, or needs a newer version of pqreg ({error!r})."

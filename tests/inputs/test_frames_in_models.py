@@ -138,3 +138,27 @@ def test_arrays_with_holes(name):
         predicted = np.asarray(result.predict(convert(holed), **split_by(name, DATA.site)))
         assert np.isnan(predicted[0]).all()
         assert_allclose(predicted[1:], expected.fittedvalues)
+
+
+@pytest.mark.filterwarnings("ignore:.*were dropped")
+def test_lags_and_learned_terms_in_a_panel_indexed_by_its_levels(name):
+    panel = DATA.assign(x=DATA.x.mask(DATA.index % 9 == 4), firm=DATA.index // 4)
+    by_hand = panel.assign(
+        lagged=panel.y.shift(1),
+        asked=np.where(panel.flag, panel.x, 0),
+        quartile=pd.qcut(panel.z, 4, labels=False),
+    )
+    panel = panel.set_index(["firm", "site"])
+    formula = "y ~ y.shift(1) + np.where(flag, x, 0) + pd.qcut(z, 4, labels=False)"
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+    result = quick_fit(getattr(pqreg, name)(formula, panel, **split_by(name, "site")), **options)
+    expected = quick_fit(formula_model(name, "y ~ lagged + asked + quartile", by_hand), **options)
+    assert_allclose(result.summary_frame(), expected.summary_frame())
+    with pytest.warns(DataWarning, match=r"y.shift\(1\) depends on the other rows"):
+        forecast = result.predict(panel[:2].assign(y=[panel.y.iloc[0], np.nan]))
+    assert_allclose(forecast[1:], expected.predict(by_hand[1:2]))
+
+
+def test_a_variant_spelling_is_named(name):
+    with pytest.warns(DataWarning, match="'a' and 'a '"):
+        formula_model(name, "y ~ x + g", DATA.assign(g=DATA.g.mask(DATA.index == 0, "a ")))

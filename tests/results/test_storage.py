@@ -1,6 +1,7 @@
 """Saving, loading and pickling results."""
 
 import datetime
+import io
 import json
 import os
 import pickle
@@ -13,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal, assert_series_equal
 from patsy import bs, center  # noqa: F401
@@ -242,3 +244,96 @@ def test_a_newer_format_is_refused(path, monkeypatch):
     for read in (lambda: pqreg.load(path), lambda: pickle.loads(pickled)):
         with pytest.raises(DataError, match=r"newer version of pqreg.*Upgrade"):
             read()
+
+
+def rewritten(source, path, number, content):
+    with zipfile.ZipFile(source) as old:
+        members = {name: old.read(name) for name in old.namelist()}
+    with zipfile.ZipFile(path, "w") as new:
+        for name, data in (members | {f"{number}.npy": content}).items():
+            new.writestr(name, data)
+    return path
+
+
+def npy(array):
+    buffer = io.BytesIO()
+    np.save(buffer, array)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_array_of_the_wrong_shape_is_found_on_loading(version, path):
+    source = SAVED / "rq-format1.pqreg"
+    if version == 2:
+        fitted("rq").save(source := path.with_name("whole"))
+    arrays = [array for name, array in np.load(source).items() if name != "result.json"]
+    for number, array in enumerate(arrays):
+        for wrong in (array[:-1], array[..., None]) if array.ndim and array.size else ():
+            with pytest.raises(DataError, match="damaged"):
+                pqreg.load(rewritten(source, path, number, npy(wrong)))
+
+
+def test_a_position_out_of_range_is_found_on_loading():
+    state = storage.pack(fitted("rq")._state)
+    support = fitted("rq")._record.outcome.estimate.structure.support
+    state["arrays"] = [array + 99 if array is support else array for array in state["arrays"]]
+    with pytest.raises(DataError, match="does not fit the structure"):
+        storage.unpack(state)
+
+
+def test_an_oversized_header_allocates_nothing(path):
+    header = io.BytesIO()
+    claim = {"descr": "<f8", "fortran_order": False, "shape": (10**7, 10**7)}
+    np.lib.format.write_array_header_1_0(header, claim)
+    with pytest.raises(DataError, match="damaged"):
+        pqreg.load(rewritten(SAVED / "rq-format1.pqreg", path, 0, header.getvalue() + bytes(64)))
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        "dateutil/Europe/Paris",
+        tz.tzoffset("India", 19800),
+        tz.tzutc(),
+        datetime.timezone(datetime.timedelta(hours=-3)),
+        tz.tzlocal(),
+    ],
+    ids=str,
+)
+def test_times_keep_their_zone(zone, path):
+    days = pd.date_range("2020-01-01", periods=120, freq="2D", tz="UTC").tz_convert(zone)
+    data = DATA.set_axis(days).assign(day=days[DATA.k * 50])
+    result = pqreg.mqr("y ~ x", data, experiments="day").fit(0.5, lam=0.01)
+    loaded = reloaded(result, path)
+    assert [day.isoformat() for day in loaded.resid.index] == [day.isoformat() for day in days]
+    assert str(loaded.summary()) == str(result.summary())
+    assert loaded.predict(data).equals(result.predict(data))
+
+
+def test_clusters_and_times_are_read_alike_after_loading(path):
+    month = 2020 + (DATA.index * 7 % 120) / 12
+    data = DATA.assign(month=month, name=DATA.g.replace("c", "A"), mixed=[1, "1"] * 60)
+    result = pqreg.rq("y ~ x", data.set_index(["site", "k"])).fit()
+    for state in (result._state, reloaded(reloaded(result, path), path)._state):
+        source, design = state.source, state.record.design
+        assert_array_equal(source.time_order("month", "time", design), DATA.index * 7 % 120)
+        (_, sites), (_, ks) = source.code_columns(["site", "k"], "groups", design)
+        assert_array_equal([sites, ks], [DATA.site == "south", DATA.k])
+        with pytest.raises(DataError, match="order of time"):
+            source.time_order("g", "time", design)
+        with pytest.warns(DataWarning, match="differ only in spaces, case"):
+            source.codes("name", "groups", design)
+        with pytest.raises(DataError, match="mixed"):
+            source.codes("mixed", "groups", design)
+
+
+def test_format_1_splines_and_learned_terms(path):
+    expected = json.loads((SAVED / "terms-format1.json").read_text())
+    result = pqreg.load(SAVED / "terms-format1.pqreg")
+    assert str(result.resid.index[0]) == "2020-01-01 00:00:00+01:00"
+    for loaded in (result, reloaded(result, path), result):
+        # That release did not keep the bins of qcut, so they still come from the new rows.
+        with pytest.warns(DataWarning, match=r"qcut.* depends on the other rows"):
+            assert_allclose(loaded.predict(expected["rows"]), expected["predictions"], atol=1e-12)
+    with zipfile.ZipFile(path) as archive:
+        assert b'"_' not in archive.read("result.json")

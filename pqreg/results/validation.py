@@ -1,0 +1,119 @@
+"""Whether the parts of a loaded result fit together, so that damage shows on loading."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pqreg.core.design import Design
+from pqreg.core.structure import Estimate
+from pqreg.formula.encoder import Coding, FormulaEncoder
+from pqreg.formula.expressions import compile_expression
+from pqreg.results.state import FitState
+
+Shape = tuple[int | None, ...]
+
+
+class Mismatch(ValueError):
+    """Its message is the name of the part at fault."""
+
+
+def check_fit(fit: FitState) -> None:
+    record, outcome = fit.record, fit.record.outcome
+    design, n_equations = record.design, len(record.system)
+    _check_design(design)
+    for estimate in (outcome.estimate, *(one.estimate for one in outcome.candidates)):
+        _check_estimate(estimate, design, n_equations)
+    _require(0 <= outcome.best < len(outcome.candidates), "the chosen candidate")
+    for values in (outcome.criterion, outcome.criterion_se):
+        _numbers(values, (len(outcome.candidates),), "the criterion")
+    _positions(outcome.aliased, (None,), design.n_columns, "the aliased columns")
+    _numbers(record.tuning.grid, (None,), "the strengths")
+    for fold in () if isinstance(record.tuning.cv, int) else record.tuning.cv:
+        for rows in fold:
+            _positions(rows, (None,), design.n_rows, "the folds")
+    _positions(fit.choice.clusters, (design.n_rows,), design.n_given, "the clusters")
+    if fit.known_covariance is not None:
+        _numbers(fit.known_covariance.root, (len(outcome.estimate.params), None), "the covariance")
+    _require(len(fit.encoder.columns) == design.n_columns, "the columns")
+    if isinstance(fit.encoder, FormulaEncoder):
+        _check_encoder(fit.encoder)
+    if fit.source is not None:
+        _require(len(fit.source.table) == design.n_given, "the row labels")
+
+
+def _check_design(design: Design) -> None:
+    n, p = len(design.index), design.n_columns
+    _numbers(design.X, (n, p), "the design matrix")
+    if sparse.issparse(design.X):
+        design.X.check_format(full_check=True)
+    _numbers(design.y, (n, len(design.responses)), "the response")
+    _numbers(design.weights, (n,), "the weights")
+    _numbers(design.penalty_factor, (p,), "the penalty factors")
+    _positions(design.blocks, (p,), len(design.block_names), "the predictor groups")
+    _positions(design.experiment, (n,), len(design.experiment_labels), "the data sets")
+    _positions(design.rows, (n,), design.n_given, "the rows")
+    for factor in design.absorbed:
+        _positions(factor.codes, (n,), len(factor.labels), "the absorbed factors")
+
+
+def _check_estimate(estimate: Estimate, design: Design, n_equations: int) -> None:
+    structure = estimate.structure
+    _numbers(estimate.params, (None,), "the coefficients")
+    _positions(structure.support, (None,), design.n_columns, "the structure")
+    shape = (len(structure.support), n_equations)
+    _positions(structure.labels, shape, structure.labels.size + 1, "the structure")
+    _require(len(estimate.params) == structure.n_params, "the coefficients")
+    for effects, factor in zip(estimate.effects, design.absorbed, strict=False):
+        _numbers(effects, (len(factor.labels), n_equations), "the fixed effects")
+
+
+def _check_encoder(encoder: FormulaEncoder) -> None:
+    _positions(encoder.plain_places, (len(encoder.plain),), len(encoder.columns), "the columns")
+    n_columns = len(encoder.plain)
+    for product in encoder.products:
+        width = 1
+        for factor, contrast in zip(product.factors, product.contrasts, strict=True):
+            coding = encoder.codings[factor]
+            _numbers(contrast, (len(coding.levels or ()), None), "the contrasts")
+            width *= coding.width if contrast is None else contrast.shape[1]
+        n_columns += width
+    _require(n_columns == len(encoder.columns), "the contrasts")
+    for coding in encoder.codings:
+        for call, state in coding.recipe.states.items():
+            # The states of a user's own transforms may hold anything.
+            if state.keys() >= {"shifts", "norms"} or state.keys() == {"degree", "first", "knots"}:
+                _check_basis(state, coding, call)
+
+
+def _check_basis(state: dict[str, Any], coding: Coding, call: int) -> None:
+    part = f"what {coding.recipe.name} learned"
+    if "norms" in state:
+        widths = [len(state["norms"])]
+        _require(state["shifts"].shape == state["norms"].shape == tuple(widths), part)
+    else:
+        _numbers(state["knots"], (None,), part)
+        n_splines = len(state["knots"]) - state["degree"] - 1 - state["first"]
+        widths = [n_splines, n_splines - 2]  # Natural splines lose one at each end.
+    is_whole_factor = compile_expression(str(coding.recipe.code)).steps[-1].call == call
+    _require(coding.width in widths or not is_whole_factor, part)
+
+
+def _require(holds: bool, part: str) -> None:
+    if not holds:
+        raise Mismatch(part)
+
+
+def _numbers(array: Any, shape: Shape, part: str, kinds: str = "iuf") -> None:
+    """None in `shape` allows any length. An array that is None is not there to check."""
+    if array is not None:
+        _require(array.dtype.kind in kinds and array.ndim == len(shape), part)
+        _require(all(a in (None, b) for a, b in zip(shape, array.shape, strict=True)), part)
+
+
+def _positions(array: Any, shape: Shape, count: int, part: str) -> None:
+    _numbers(array, shape, part, "iu")
+    if array is not None and array.size:
+        _require(np.min(array) >= 0 and np.max(array) < count, part)
