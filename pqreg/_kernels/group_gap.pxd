@@ -7,6 +7,8 @@ cdef class GroupGap:
     cdef const Py_ssize_t[::1] members, starts, free
     cdef double[::1] row_work, scores, shift, pressures
     cdef double tau, floor
+    # The part of the last objective that is not penalty.
+    cdef readonly double loss
     cdef int n, p, n_groups
     cdef bint row_major, is_single
 

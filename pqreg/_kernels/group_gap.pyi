@@ -1,6 +1,7 @@
 from pqreg.core.arrays import Floats, Ints
 
 class GroupGap:
+    loss: float
     def __init__(
         self,
         X: Floats,

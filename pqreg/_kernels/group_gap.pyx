@@ -110,6 +110,7 @@ cdef class GroupGap:
         for i in range(self.n):
             residual = self.y[i] - self.row_work[i]
             total += self.weights[i] * max(self.tau * residual, (self.tau - 1) * residual)
+        self.loss = total
         for g in range(self.n_groups):
             squares = 0
             for k in range(self.starts[g], self.starts[g + 1]):

@@ -4,6 +4,7 @@ from libc.stdlib cimport calloc, free, realloc
 from scipy.linalg.cython_blas cimport dgemm, dgemv
 
 from .halves cimport in_halves
+from .simplex_loops cimport add_row_products, add_scaled_rows
 
 cdef enum:
     # The multiplications from which half of a product is worth handing to another thread.
@@ -48,9 +49,16 @@ cdef inline void product(
 
 cdef inline void vector_product_rows(Product* P, Py_ssize_t first, int count) noexcept nogil:
     cdef double* A = P.A + first * P.lda
+    cdef double* sums = P.spare if first else P.C
+    cdef int tall = count - count % 4 if count >= 2048 and P.n <= 512 and P.ldb == 1 else 0
     if P.transpose:
-        dgemv("N", &P.n, &count, &P.scale, A, &P.lda, P.B + first * P.ldb, &P.ldb, &P.keep,
-              P.spare if first else P.C, &P.ldc)
+        add_scaled_rows(tall, P.n, P.scale, A, P.lda, P.B + first, sums)
+    else:
+        add_row_products(tall, P.n, P.scale, A, P.lda, P.B, P.C + first)
+    A, first, count = A + <Py_ssize_t>tall * P.lda, first + tall, count - tall
+    if P.transpose:
+        dgemv("N", &P.n, &count, &P.scale, A, &P.lda, P.B + first * P.ldb, &P.ldb, &P.keep, sums,
+              &P.ldc)
     else:
         dgemv("T", &P.n, &count, &P.scale, A, &P.lda, P.B, &P.ldb, &P.keep, P.C + first, &P.ldc)
 

@@ -109,3 +109,42 @@ PQ_VECTORIZED double total_cost(ptrdiff_t n, const double *value, const double *
     for (int k = 0; k < LANES; k++) total += lane[k];
     return total;
 }
+
+/* Products with a tall row-major matrix. Four rows that lie far apart are read at once, which
+   keeps the memory about twice as busy as BLAS does. n is a multiple of 4. */
+PQ_VECTORIZED void add_row_products(ptrdiff_t n, ptrdiff_t p, double scale,
+                                    const double *__restrict A, ptrdiff_t stride,
+                                    const double *__restrict x, double *__restrict y) {
+    const ptrdiff_t far = n / 4, apart = far * stride;
+    for (ptrdiff_t i = 0; i < far; i++) {
+        const double *a = A + i * stride, *b = a + apart, *c = b + apart, *d = c + apart;
+        double sa[4] = {0}, sb[4] = {0}, sc[4] = {0}, sd[4] = {0};
+        ptrdiff_t j = 0;
+        for (; j + 4 <= p; j += 4)
+#pragma GCC unroll 1
+            for (int k = 0; k < 4; k++) {
+                sa[k] += a[j + k] * x[j + k];
+                sb[k] += b[j + k] * x[j + k];
+                sc[k] += c[j + k] * x[j + k];
+                sd[k] += d[j + k] * x[j + k];
+            }
+#define TOTAL(s) ((s[0] + s[2]) + (s[1] + s[3]))
+        double ta = TOTAL(sa), tb = TOTAL(sb), tc = TOTAL(sc), td = TOTAL(sd);
+#undef TOTAL
+        for (; j < p; j++) ta += a[j] * x[j], tb += b[j] * x[j], tc += c[j] * x[j], td += d[j] * x[j];
+        y[i] += scale * ta, y[i + far] += scale * tb;
+        y[i + 2 * far] += scale * tc, y[i + 3 * far] += scale * td;
+    }
+}
+
+PQ_VECTORIZED void add_scaled_rows(ptrdiff_t n, ptrdiff_t p, double scale,
+                                   const double *__restrict A, ptrdiff_t stride,
+                                   const double *__restrict x, double *__restrict y) {
+    const ptrdiff_t far = n / 4, apart = far * stride;
+    for (ptrdiff_t i = 0; i < far; i++) {
+        const double *a = A + i * stride, *b = a + apart, *c = b + apart, *d = c + apart;
+        double sa = scale * x[i], sb = scale * x[i + far];
+        double sc = scale * x[i + 2 * far], sd = scale * x[i + 3 * far];
+        for (ptrdiff_t j = 0; j < p; j++) y[j] += (sa * a[j] + sb * b[j]) + (sc * c[j] + sd * d[j]);
+    }
+}

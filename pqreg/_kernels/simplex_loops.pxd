@@ -21,3 +21,11 @@ cdef extern from "simplex_loops.h" nogil:
         const char* role, char kept, double* dual,
     )
     double total_cost(Py_ssize_t n, const double* value, const double* up, const double* down)
+    void add_row_products(
+        Py_ssize_t n, Py_ssize_t p, double scale, const double* A, Py_ssize_t stride,
+        const double* x, double* y,
+    )
+    void add_scaled_rows(
+        Py_ssize_t n, Py_ssize_t p, double scale, const double* A, Py_ssize_t stride,
+        const double* x, double* y,
+    )

@@ -18,7 +18,7 @@ _MANY_ROWS = 8000
 
 
 class Solution(NamedTuple):
-    """What every solver returns for one convex problem."""
+    """What every solver returns for one problem."""
 
     coef: Floats
     #: The weighted loss, without the penalty.
@@ -26,6 +26,13 @@ class Solution(NamedTuple):
     gap: float
     converged: bool
     iterations: int = 0
+    #: The penalty's value and the rows' duals, from the solvers whose callers need them.
+    penalty: float = 0.0
+    duals: Floats = np.empty(0)
+
+    @property
+    def objective(self) -> float:
+        return self.loss + self.penalty
 
 
 def _root_mean_squares(X: Matrix, weights: Floats) -> Floats:

@@ -6,10 +6,10 @@ import numpy as np
 
 from pqreg._kernels.group_gap import GroupGap
 from pqreg.core.arrays import Bools, Floats
-from pqreg.solvers.quantile import QuantileSolver
+from pqreg.solvers.quantile import QuantileSolver, Solution
 from pqreg.solvers.sparse_group.admm import WorkingSet
 from pqreg.solvers.sparse_group.finish import finish
-from pqreg.solvers.sparse_group.program import TIGHT, Point, Program, Solved, Weights
+from pqreg.solvers.sparse_group.program import TIGHT, Point, Program, Weights
 
 #: The ADMM's gap on a working set that will grow, and before `finish` takes over.
 _ROUGH, _HANDOVER = 1e-2, 3e-4
@@ -37,7 +37,7 @@ class ConvexSolver:
             self._free, self._whitener = free, self.program.whitener(free)
         return self.program.certificate(weights, self._whitener)
 
-    def solve(self, weights: Weights, start: Point, tolerance: float) -> Solved:
+    def solve(self, weights: Weights, start: Point, tolerance: float) -> Solution:
         """Reach a relative duality gap of `tolerance` over all groups, from any start."""
         program, point = self.program, start
         certificate = self.certificate(weights)
@@ -50,14 +50,14 @@ class ConvexSolver:
             is_rough = (certificate.pressure[~working.groups] > 1).any()
             goal = _ROUGH if is_rough else _HANDOVER if is_exact else 0.97 * tolerance
             point = working.solve(weights, self._whitener, point, goal)
-            solved = program.certify(certificate, point)
-            if solved.gap <= tolerance and not is_exact:
+            solved = program.certify(certificate, point, tolerance)
+            if solved.converged and not is_exact:
                 return solved
             required = working.groups
             if not (is_rough or (certificate.pressure[~required] > 1).any()):
                 return self._finish(weights, certificate, point)
 
-    def _finish(self, weights: Weights, certificate: GroupGap, point: Point) -> Solved:
+    def _finish(self, weights: Weights, certificate: GroupGap, point: Point) -> Solution:
         groups = self._in_use(point)
         while True:
             groups = self._grown(groups, certificate.pressure, _NEEDED)
@@ -96,7 +96,7 @@ class SimplexSolver(ConvexSolver):
         super().__init__(program)
         self._simplex = QuantileSolver(program.X, program.y, program.tau, program.row_weights)
 
-    def solve(self, weights: Weights, start: Point, tolerance: float) -> Solved:
+    def solve(self, weights: Weights, start: Point, tolerance: float) -> Solution:
         solution = self._simplex.solve(weights.l1 + weights.l2[self.program.group])
-        objective = solution.loss + float(weights.l1 @ np.abs(solution.coef))
-        return Solved(Point(solution.coef, self._simplex.duals().copy()), objective, solution.gap)
+        penalty = float(weights.l1 @ np.abs(solution.coef))
+        return solution._replace(penalty=penalty, duals=self._simplex.duals())

@@ -57,9 +57,9 @@ def sharpen(solver: ConvexSolver, weights: Weights, empty: Empty) -> Empty:
     def ratio_at(lam: float) -> float:
         nonlocal point
         solved = solver.solve(weights.times(lam), point, TIGHT)
-        point, loss = solved.point, program.loss(solved.point.coef)
+        point, loss = Point.of(solved), solved.loss
         gains = point.coef[penalized].any() and solved.objective < empty_loss * (1 - 1e-10)
-        return lam * (empty_loss - loss) / (solved.objective - loss) if gains else 0.0
+        return lam * (empty_loss - loss) / solved.penalty if gains else 0.0
 
     for share in _PROBES:
         lam = share * empty.proved_from

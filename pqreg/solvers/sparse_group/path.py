@@ -12,10 +12,11 @@ from pqreg.core.penalties import Lasso, Penalty
 from pqreg.core.problem import Problem
 from pqreg.solvers.blocks import GroupWeights
 from pqreg.solvers.path import Candidate, PathSolver, geometric_grid
+from pqreg.solvers.quantile import Solution
 from pqreg.solvers.sparse_group.convex import ConvexSolver, SimplexSolver
 from pqreg.solvers.sparse_group.empty import bound_empty, empty_point, sharpen
-from pqreg.solvers.sparse_group.program import LOOSE, TIGHT, Point, Solved, Weights
-from pqreg.solvers.sparse_group.weights import Layout, adapt, count_distinct_rows, noise_score
+from pqreg.solvers.sparse_group.program import LOOSE, TIGHT, Point, Weights
+from pqreg.solvers.sparse_group.weights import GroupedColumns, adapt, count_distinct_rows, noise_score
 
 MOST_REWEIGHTINGS = 200
 
@@ -31,14 +32,14 @@ class SparseGroupPath(PathSolver):
         adaptive: bool,
         group_weights: GroupWeights | None,
     ) -> None:
-        self._layout = layout = Layout(problem, alpha, group_weights)
-        self._program, self._penalty = layout.program, penalty
+        self._columns = columns = GroupedColumns(problem, alpha, group_weights)
+        self._program, self._penalty = columns.program, penalty
         self._kind = ConvexSolver if alpha > 0 else SimplexSolver
-        self._solver = self._kind(layout.program)
-        start = empty_point(layout.program, layout.weights)
-        self.weights = layout.weights
+        self._solver = self._kind(columns.program)
+        start = empty_point(columns.program, columns.weights)
+        self.weights = columns.weights
         if adaptive:
-            self.weights = adapt(self._solver, layout.weights, alpha, start, self._n_distinct)
+            self.weights = adapt(self._solver, columns.weights, alpha, start, self._n_distinct)
         self._empty = bound_empty(self._solver, self.weights, start)
         #: Where `polish` starts: the lasso's non-zero coefficients at each loose solve.
         self._rough: dict[float, tuple[Ints, Floats]] = {}
@@ -71,13 +72,13 @@ class SparseGroupPath(PathSolver):
         point, tolerance = self._empty.point, TIGHT if len(grid) == 1 else LOOSE
         for lam in map(float, grid):
             solved = self._lasso(lam, self._predict(lam, history), tolerance)
-            history = [*history[-1:], (lam, solved.point)]
+            history = [*history[-1:], (lam, Point.of(solved))]
             if tolerance == LOOSE:
-                support = np.flatnonzero(solved.point.coef)
-                self._rough[lam] = (support, solved.point.coef[support])
+                support = np.flatnonzero(solved.coef)
+                self._rough[lam] = (support, solved.coef[support])
             if self._is_concave(lam):
-                solved = self._reweight(lam, solved.point.coef, point, tolerance)
-            point = solved.point
+                solved = self._reweight(lam, solved.coef, point, tolerance)
+            point = Point.of(solved)
             yield self._candidate(lam, solved, tolerance)
 
     def polish(self, candidate: Candidate) -> Candidate:
@@ -93,7 +94,7 @@ class SparseGroupPath(PathSolver):
         duals = program.row_weights * np.clip(residuals / width, program.tau - 1, program.tau)
         solved = self._lasso(lam, Point(coef, duals), TIGHT)
         if self._is_concave(lam):
-            solved = self._reweight(lam, solved.point.coef, solved.point, TIGHT)
+            solved = self._reweight(lam, solved.coef, Point.of(solved), TIGHT)
         return self._candidate(lam, solved, TIGHT)
 
     def _is_concave(self, lam: float) -> bool:
@@ -110,43 +111,43 @@ class SparseGroupPath(PathSolver):
         v, tau = self._program.row_weights, self._program.tau
         return Point(np.where(last.coef != 0, coef, 0), np.clip(duals, (tau - 1) * v, tau * v))
 
-    def _lasso(self, lam: float, start: Point, tolerance: float) -> Solved:
+    def _lasso(self, lam: float, start: Point, tolerance: float) -> Solution:
         weights, empty = self.weights.times(lam), self._empty.point
         if lam < self._empty.proved_from or lam == 0:
             return self._solver.solve(weights, start, tolerance)
         return self._program.certify(self._solver.certificate(weights), empty)
 
-    def _reweight(self, lam: float, coef: Floats, start: Point, tolerance: float) -> Solved:
-        """The local linear approximation, from the tangent at `coef`. A point is stationary when
-        it solves the convex problem of its own tangent, so its gap there is the certificate."""
+    def _reweight(self, lam: float, coef: Floats, start: Point, tolerance: float) -> Solution:
+        """The local linear approximation, from the weights at `coef`. A point is stationary when
+        it solves the convex problem of its own weights, so its gap there is the certificate."""
         solver = self._reweighter
         # That gap is quadratic in the distance left, so a reported fit aims lower.
         goal = tolerance if tolerance == LOOSE else tolerance / 100
-        tangent = self._tangent(lam, coef)
-        following = solver.solve(tangent, start, tolerance / 3)
+        weights = self._lla_weights(lam, coef)
+        following = solver.solve(weights, start, tolerance / 3)
         for _ in range(MOST_REWEIGHTINGS):
-            point, previous = following.point, tangent
-            tangent = self._tangent(lam, point.coef)
-            if not all(map(np.array_equal, tangent, previous)):
-                following = solver.solve(tangent, point, tolerance / 3)
+            point, previous = Point.of(following), weights
+            weights = self._lla_weights(lam, point.coef)
+            if not all(map(np.array_equal, weights, previous)):
+                following = solver.solve(weights, point, tolerance / 3)
             unproved = following.objective * following.gap
-            fall = solver.certificate(tangent).objective(point.coef) - following.objective
-            objective = self._objective(lam, point.coef)
-            gap = max(fall + unproved, 0) / max(objective, self._program.negligible)
+            fall = solver.certificate(weights).objective(point.coef) - following.objective
+            loss, penalty = self._program.loss(point.coef), self._penalty_at(lam, point.coef)
+            gap = max(fall + unproved, 0) / max(loss + penalty, self._program.negligible)
             if gap <= goal or fall <= unproved / 10:
                 break
-        return Solved(point, objective, gap)
+        return Solution(point.coef, loss, gap, gap <= tolerance, penalty=penalty, duals=point.duals)
 
-    def _tangent(self, lam: float, coef: Floats) -> Weights:
+    def _lla_weights(self, lam: float, coef: Floats) -> Weights:
         slope, (l1, l2) = self._penalty.slope, self.weights
         groups = l2[:-1] * slope(self._program.lengths(coef)[:-1], lam)
         return Weights(l1 * slope(np.abs(coef), lam), np.append(groups, np.inf))
 
-    def _objective(self, lam: float, coef: Floats) -> float:
+    def _penalty_at(self, lam: float, coef: Floats) -> float:
         value, (l1, l2) = self._penalty.value, self.weights
         groups = l2[:-1] @ value(self._program.lengths(coef)[:-1], lam)
-        return self._program.loss(coef) + float(l1 @ value(np.abs(coef), lam) + groups)
+        return float(l1 @ value(np.abs(coef), lam) + groups)
 
-    def _candidate(self, lam: float, solved: Solved, tolerance: float) -> Candidate:
-        estimate = self._layout.estimate(solved.point.coef)
+    def _candidate(self, lam: float, solved: Solution, tolerance: float) -> Candidate:
+        estimate = self._columns.estimate(solved.coef)
         return Candidate(lam, estimate, solved.objective, solved.gap, solved.gap <= tolerance)

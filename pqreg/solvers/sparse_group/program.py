@@ -12,6 +12,7 @@ from pqreg._kernels.group_gap import GroupGap
 from pqreg.core.arrays import Bools, Floats, Ints, row_chunks
 from pqreg.core.losses import check_loss
 from pqreg.solvers.conditioning import qr_triangle
+from pqreg.solvers.quantile import Solution
 
 #: The relative duality gap along a path, and for a fit that is reported.
 LOOSE, TIGHT = 1e-4, 1e-7
@@ -38,11 +39,9 @@ class Point(NamedTuple):
     coef: Floats
     duals: Floats
 
-
-class Solved(NamedTuple):
-    point: Point
-    objective: float
-    gap: float
+    @classmethod
+    def of(cls, solution: Solution) -> Point:
+        return cls(solution.coef, solution.duals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +107,10 @@ class Program:
         data = (self.X, self.y, self.row_weights, self.tau, self.members, starts)
         return GroupGap(*data, *weights, np.ascontiguousarray(whitener), self.negligible)
 
-    def certify(self, certificate: GroupGap, point: Point) -> Solved:
+    def certify(self, certificate: GroupGap, point: Point, tolerance: float = TIGHT) -> Solution:
         objective = certificate.objective(point.coef)
         gap = max(objective - certificate.bound(point.duals), 0) / max(objective, self.negligible)
-        return Solved(point, objective, gap)
+        loss = certificate.loss
+        return Solution(
+            point.coef, loss, gap, gap <= tolerance, penalty=objective - loss, duals=point.duals
+        )

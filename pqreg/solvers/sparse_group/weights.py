@@ -18,7 +18,7 @@ from pqreg.solvers.sparse_group.program import TIGHT, Point, Program, Weights
 _PILOT_ROOM = 150
 
 
-class Layout:
+class GroupedColumns:
     """A problem's `program`, its `weights` at a strength of 1, and the way back to an estimate.
 
     Group 0 holds the unpenalized columns, and the last group those that can never enter. A pure
@@ -87,7 +87,7 @@ def adapt(solver: ConvexSolver, weights: Weights, alpha: float, start: Point, n:
         np.where(weights.l1 > 0, l1, 0),
         np.where((weights.l2 > 0) & (weights.l2 < np.inf), l2, weights.l2),
     ).times(noise_score(program.tau, n))
-    pilot = solver.solve(plain, start, TIGHT).point.coef
+    pilot = solver.solve(plain, start, TIGHT).coef
     error = max(program.loss(pilot), program.negligible) / sqrt(n)
     group_error = error * sizes / np.where(lengths > 0, lengths, 1)
     return Weights(
