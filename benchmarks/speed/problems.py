@@ -133,8 +133,8 @@ def riaq_bic(problem: Problem, lam: float, coef: Floats) -> float:
     own = coef[problem.experiment - 1]
     residuals = problem.y - own[:, 0] - (problem.X * own[:, 1:]).sum(axis=1)
     size = sum(len(set(values) - {0}) for values in coef.T)
-    charge = np.log(np.log(len(coef) * p)) * np.log(n) / n
-    return np.log(_check(residuals, problem.tau[0]).mean()) + size * charge
+    complexity = np.log(np.log(len(coef) * p)) * np.log(n) / n
+    return np.log(_check(residuals, problem.tau[0]).mean()) + size * complexity
 
 
 def _of_experiments(draw: Simulation, label: str, tau: Floats) -> Problem:

@@ -49,7 +49,7 @@ def test_no_duals_give_a_bound_above_the_optimum():
     program, weights, certificate = make(30, [3, 1, 4], 0.05)
     best, coef = optimum(program, weights)
     assert certificate.objective(coef) == pytest.approx(best, rel=1e-12)
-    near = ConvexSolver(program).solve(weights, origin(program), 1e-7).point.duals
+    near = ConvexSolver(program).solve(weights, origin(program), 1e-7).duals
     rng = np.random.default_rng(0)
     for size in np.geomspace(1e-8, 1, 200):
         duals = near * (1 + size * rng.normal()) + size * (rng.normal(size=30) + rng.normal())
@@ -140,7 +140,7 @@ def test_the_gap_is_true_on_data_full_of_ties(n, sizes, lam, alpha, tau, seed):
     for tolerance in (1e-4, 1e-7):
         solved = ConvexSolver(program).solve(weights, origin(program), tolerance)
         value = objective(
-            X, y, tau, solved.point.coef, *weights, program.group, program.row_weights
+            X, y, tau, solved.coef, *weights, program.group, program.row_weights
         )
         assert solved.gap <= tolerance
         assert value - best <= solved.gap * max(value, program.negligible) + 1e-13

@@ -80,7 +80,7 @@ class InteriorPoint:
     @np.errstate(all="ignore")  # A step that is not finite ends the solve.
     def solve(self, tolerance: float) -> tuple[Point, Bools]:
         """The best point found, and which of its coefficients are tending to zero."""
-        duals, bound, objective, idle = self.boxes.duals[: self._n], -np.inf, np.inf, 0
+        duals, bound, objective, stalls = self.boxes.duals[: self._n], -np.inf, np.inf, 0
         trail, first = [(np.inf, self.coef)], self._spare()
         coef, vanishing = self.coef, np.zeros(len(self.coef), dtype=bool)
         for _ in range(MOST_STEPS):
@@ -97,8 +97,8 @@ class InteriorPoint:
                 earlier = next(old for then, old in reversed(trail) if then > 100 * spare)
                 coef, objective, vanishing = self.coef, value, self._vanishing(earlier)
             self._scale = max(objective, self.program.negligible)
-            idle += spare < tolerance * self._scale and objective - bound > gap / 2
-            if objective - bound <= tolerance * self._scale or idle == 3:
+            stalls += spare < tolerance * self._scale and objective - bound > gap / 2
+            if objective - bound <= tolerance * self._scale or stalls == 3:
                 break
         is_rounding = np.abs(coef) * self.program.norm < tolerance * self._scale
         return Point(np.where(is_rounding, 0.0, coef), duals), vanishing
