@@ -54,7 +54,7 @@ check-install: check-wheel
 # The tests, on the lowest release series of each dependency that pyproject.toml allows.
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
-	sed -n 's/^    "\([a-z-]*\)>=\([0-9.]*\)",$$/\1==\2.*/p' pyproject.toml > build/oldest/bounds.txt
+	sed -n 's/^    "\([a-z-]*\)>=\([0-9.]*\).*",$$/\1==\2.*/p' pyproject.toml > build/oldest/bounds.txt
 	echo "pyarrow<17  # later ones may need numpy 2 without declaring it" >> build/oldest/bounds.txt
 	build/oldest/bin/python -m pip install --quiet -c build/oldest/bounds.txt --editable ".[test]"
 	build/oldest/bin/python -m pytest $(ARGS)
