@@ -105,7 +105,10 @@ class Workers:
             with one_blas_thread():
                 return [function(item) for item in self.track(items, len(items), label)]
         with one_blas_thread(), _cancellable() as token:
-            run = joblib.Parallel(self.n_jobs, prefer="threads", return_as="generator")
+            # The multiprocessing backend cannot hand results over one by one.
+            backend = joblib.parallel.get_active_backend(prefer="threads")[0]
+            return_as = "generator" if backend.supports_return_generator else "list"
+            run = joblib.Parallel(self.n_jobs, prefer="threads", return_as=return_as)
             results = run(joblib.delayed(_run_task)(function, item, token) for item in items)
             return list(self.track(results, len(items), label))
 

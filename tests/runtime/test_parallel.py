@@ -131,3 +131,13 @@ def test_ctrl_c_stops_the_kernel_in_every_thread(n_jobs, hears_ctrl_c):
     while len(outcomes) < n_jobs and time.monotonic() < deadline:
         time.sleep(0.01)
     assert outcomes == ["stopped"] * n_jobs
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_folds_run_under_the_multiprocessing_backend():
+    model = pqreg.rq("bwt ~ lwt + smoke + ht", pqreg.datasets.load_birthwt())
+    alone = model.fit(penalty="lasso", cv=3).path.criterion
+    for n_jobs in (None, 2):
+        with joblib.parallel_config(backend="multiprocessing"):
+            spread = model.fit(penalty="lasso", cv=3, n_jobs=n_jobs).path.criterion
+        np.testing.assert_array_equal(spread, alone)
