@@ -110,7 +110,7 @@ def _controls_for_kept(
     terms, found = terms_of(design, kept_columns(design)), controls
     for term in terms:
         given = np.setdiff1d(np.union1d(unpenalized, controls), term)
-        own = search.select(search.columns(term), given, n_false / len(terms), most)
+        own = search.select(search.rows.columns(term), given, n_false / len(terms), most)
         found = np.union1d(found, own)
     return found
 
@@ -119,7 +119,7 @@ def _check_identified(design: Design, search: ControlSearch, controls: Ints) -> 
     """A refit would drop the aliased control, and credit its effect to the kept column."""
     unpenalized = np.flatnonzero(design.penalty_factor == 0)
     for term in terms_of(design, kept_columns(design)):
-        targets, others = search.columns(term), np.setdiff1d(unpenalized, term)
+        targets, others = search.rows.columns(term), np.setdiff1d(unpenalized, term)
         with_controls = np.setdiff1d(np.union1d(others, controls), term)
         if search.rank(targets, with_controls) < search.rank(targets, others):
             names = listing(design.columns[j] for j in np.setdiff1d(controls, unpenalized))
@@ -145,7 +145,7 @@ def _relative_density(
     # The shift tames the rows that the fit passes through.
     log_sizes = np.log(sizes / typical + 0.2)
     unpenalized = np.flatnonzero(design.penalty_factor == 0)
-    moving = search.select(search.weighted(log_sizes), unpenalized, _FALSE_BY_RESPONSE, most)
+    moving = search.select(log_sizes[:, None], unpenalized, _FALSE_BY_RESPONSE, most)
     X = dense_block(design.X, columns=np.union1d(unpenalized, moving))
     X = (X - X.mean(axis=0)) / np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
     log_spread = X @ np.linalg.lstsq(X, log_sizes - log_sizes.mean(), rcond=1e-10)[0]

@@ -1,26 +1,23 @@
 """Forward selection of the controls that predict some columns, by weighted least squares.
 
 A term enters while a test that allows for unequal variances, weights and clusters finds that it
-adds to those before it. Whole terms are tested against whole terms, so the choice
-does not depend on units, origins or baseline levels.
+adds to those before it. Whole terms are tested against whole terms, so the choice does not depend
+on units, origins or baseline levels.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, sparse
 from scipy.special import chdtrc, chdtri
 
-from pqreg.core.arrays import Floats, Ints, dense_block
+from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
-from pqreg.core.scaling import ScaledColumns
-from pqreg.panel.within import count_effects, demean
-from pqreg.solvers.conditioning import gram
+from pqreg.selection.samples import SharedRows, orthonormal
 
-#: A unit column that leaves less than this length outside a span lies in it.
-_IN_SPAN = 1e-6
+#: A column of which less than this share of the sum of squares is left lies in the span.
+_IN_SPAN = 1e-12
 #: A term with more columns than this share of the rows is offered a column at a time.
 _WIDE_TERM = 0.1
 #: No test is more lenient than this, however few the terms.
@@ -34,113 +31,76 @@ def terms_of(design: Design, columns: Ints) -> list[Ints]:
     return np.split(ordered, starts) if len(columns) else []
 
 
-def _orthonormal(A: Floats, span: Floats) -> Floats:
-    """An orthonormal basis of what the unit columns of `A` add to the orthonormal `span`."""
-    for _ in range(2):  # Once leaves rounding along the span.
-        A = A - span @ (span.T @ A)
-    if not A.size:
-        return A
-    vectors, lengths, _ = linalg.svd(A, full_matrices=False, check_finite=False)
-    return vectors[:, lengths > _IN_SPAN]
-
-
 class ControlSearch:
     """The design's penalized terms as candidates, under one set of row weights."""
 
     def __init__(self, design: Design, weights: Floats, clusters: Ints | None) -> None:
-        weights = weights / weights.sum()
-        has_intercept = design.intercept is not None or bool(design.absorbed)
-        scaled = ScaledColumns(design.X, None, weights, design.intercept, has_intercept, True)
-        self._X = scaled.X.tocsc() if sparse.issparse(scaled.X) else scaled.X
-        self._unit = np.divide(
-            1, scaled.norm, out=np.zeros(design.n_columns), where=scaled.norm > 0
-        )
-        self._weights, self._root_weights = weights, np.sqrt(weights)
-        self._clusters, self._absorbed = clusters, design.absorbed
-        self._n_free_rows = design.n_rows - count_effects(design.absorbed)
-        #: The share of each column that absorbed effects leave.
-        self._squares = np.ones(design.n_columns)
-        if design.absorbed:
-            self._X = demean(dense_block(self._X), design.absorbed, weights)
-            self._squares = weights @ self._X**2 * self._unit**2
-
+        self.rows, self._clusters = SharedRows(replace(design, weights=weights), None, []), clusters
+        lengths = np.sqrt(self.rows.squared_lengths)
+        self._unit = np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
         offered = (design.penalty_factor > 0) & np.isfinite(design.penalty_factor)
-        self.terms: list[Ints] = []
+        self._terms: list[Ints] = []
         for term in terms_of(design, np.flatnonzero(offered)):
             is_wide = len(term) > _WIDE_TERM * design.n_rows
-            self.terms += list(term[:, None]) if is_wide else [term]
-        self._first_columns = np.array([term[0] for term in self.terms], dtype=np.intp)
-        self._grams = {
-            k: gram(self._X[:, term], weights) * np.outer(self._unit[term], self._unit[term])
-            for k, term in enumerate(self.terms)
-            if len(term) > 1
-        }
+            self._terms += list(term[:, None]) if is_wide else [term]
+        self._first_columns = np.array([term[0] for term in self._terms], dtype=np.intp)
+        self._correlations = {}
+        for k, term in enumerate(self._terms):
+            if len(term) > 1:
+                own = self.rows.unexplained(self.rows.columns(term), np.zeros((design.n_rows, 0)))
+                self._correlations[k] = own.T @ own * np.outer(self._unit[term], self._unit[term])
 
-    def columns(self, columns: Ints) -> Floats:
-        """Some increasing design columns: weighted, and of unit length."""
-        block = dense_block(self._X, columns=columns)
-        return block * self._root_weights[:, None] * self._unit[columns]
-
-    def weighted(self, values: Floats) -> Floats:
-        """Any vector over the rows, as such a column."""
-        column = values[:, None]
-        if self._absorbed:
-            column = demean(column, self._absorbed, self._weights)
-        column = column * self._root_weights[:, None]
-        return column / (np.linalg.norm(column) or 1.0)
-
-    def span(self, columns: Ints) -> Floats:
-        return _orthonormal(self.columns(columns), np.zeros((len(self._root_weights), 0)))
+    def _beyond(self, values: Floats, span: Floats) -> Floats:
+        """An orthonormal basis of what `values` add to the orthonormal `span`."""
+        return orthonormal(self.rows.unexplained(values, span))
 
     def rank(self, targets: Floats, given: Ints) -> int:
         """How many dimensions the `targets` add to the `given` design columns."""
-        return _orthonormal(targets, self.span(given)).shape[1]
+        return self._beyond(targets, self.rows.basis(given)).shape[1]
 
     def select(self, targets: Floats, given: Ints, n_false: float, most: int) -> Ints:
         """The columns that predict `targets` beyond the `given` ones.
 
         About `n_false` useless terms enter by chance. The search ends at `most` columns.
         """
-        level = min(_HIGHEST_LEVEL, n_false / max(1, len(self.terms)))
-        span = self.span(given)
-        along = self._products(span)
+        level = min(_HIGHEST_LEVEL, n_false / max(1, len(self._terms)))
+        span = self.rows.basis(given)
+        along = self.rows.products(span) * self._unit
         chosen = np.zeros(0, dtype=np.intp)
         while len(chosen) < most:
-            unexplained = _orthonormal(targets, span)
-            for k in self._promising(unexplained, along, level):
-                added = _orthonormal(self.columns(self.terms[k]), span)
-                if added.size and self._pvalue(unexplained, added, span.shape[1]) < level:
+            unexplained, df = self._beyond(targets, span), self.rows.residual_df(span)
+            for k in self._promising(unexplained, along, df, level):
+                added = self._beyond(self.rows.columns(self._terms[k]), span)
+                if added.size and self._pvalue(unexplained, added, df) < level:
                     break
             else:
                 break
-            chosen = np.union1d(chosen, self.terms[k])
-            span, along = np.hstack([span, added]), np.vstack([along, self._products(added)])
+            chosen, span = np.union1d(chosen, self._terms[k]), np.hstack([span, added])
+            along = np.vstack([along, self.rows.products(added) * self._unit])
         return chosen
 
-    def _products(self, basis: Floats) -> Floats:
-        """Inner products of the basis with every weighted unit column of the design."""
-        return np.asarray((basis.T * self._root_weights) @ self._X) * self._unit
+    def _promising(self, unexplained: Floats, along: Floats, df: int, level: float) -> list[int]:
+        """The terms that pass the test for equal, independent rows, the strongest first.
 
-    def _promising(self, unexplained: Floats, along: Floats, level: float) -> Iterable[int]:
-        """The terms that pass the test for equal, independent rows, the strongest first."""
-        n_targets, products = unexplained.shape[1], self._products(unexplained)
-        if not n_targets:
+        `along` holds the products of the span's basis with every unit column.
+        """
+        if not unexplained.size:
             return []
-        left = self._squares - np.sum(along**2, axis=0)
-        gains = np.sum(products**2, axis=0) / np.where(left > _IN_SPAN**2, left, np.inf)
-        gains, df = gains[self._first_columns], np.full(len(self.terms), n_targets)
-        for k, own in self._grams.items():
-            term = self.terms[k]
+        products = self.rows.products(unexplained) * self._unit
+        left = 1 - np.sum(along**2, axis=0)
+        gains = np.sum(products**2, axis=0) / np.where(left > _IN_SPAN, left, np.inf)
+        gains, counts = gains[self._first_columns], np.full(len(self._terms), len(products))
+        for k, own in self._correlations.items():
+            term = self._terms[k]
             values, vectors = np.linalg.eigh(own - along[:, term].T @ along[:, term])
-            is_new = values > _IN_SPAN**2
+            is_new = values > _IN_SPAN
             gains[k] = np.sum((products[:, term] @ vectors[:, is_new]) ** 2 / values[is_new])
-            df[k] *= max(1, np.count_nonzero(is_new))
-        statistics = gains * (self._n_free_rows - len(along))
-        passing = np.flatnonzero(chdtrc(df, statistics) < level)
-        margins = statistics[passing] - chdtri(df[passing], level)
-        return passing[np.argsort(-margins, kind="stable")].tolist()
+            counts[k] *= max(1, np.count_nonzero(is_new))
+        sizes, size_of = np.unique(counts, return_inverse=True)
+        margins = gains * df - chdtri(sizes, level)[size_of]
+        return np.argsort(-margins, kind="stable")[: np.count_nonzero(margins > 0)].tolist()
 
-    def _pvalue(self, unexplained: Floats, added: Floats, n_given: int) -> float:
+    def _pvalue(self, unexplained: Floats, added: Floats, df: int) -> float:
         """Wald's test that two orthonormal bases are uncorrelated, with the statistic divided by
         the mean sandwich variance of their products."""
         products = added.T @ unexplained
@@ -150,7 +110,6 @@ class ControlSearch:
         else:
             sums = (np.bincount(self._clusters, a * r) for a in added.T for r in residuals.T)
             variance = sum(own @ own for own in sums)
-        df = max(1, self._n_free_rows - n_given - added.shape[1])
-        variance *= len(added) / df / products.size
+        variance *= len(added) / max(1, df - added.shape[1]) / products.size
         statistic = np.sum(products**2) / variance if variance > 0 else np.inf
         return float(chdtrc(products.size, statistic))

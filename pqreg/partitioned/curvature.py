@@ -51,7 +51,7 @@ class Window:
     def of_sample(cls, sample: Sample, residuals: Floats, tau: float, n_rows: int) -> Window:
         rows = _drawn(sample)
         X, residuals = sample.X[rows], residuals[rows]
-        slopes = _log_spread(X[residuals != 0], np.abs(residuals[residuals != 0]))
+        slopes = spread_slopes(X, np.abs(residuals))
         log_spread = X @ slopes
         scaled = residuals / np.exp(log_spread - log_spread.max())
         limits = float(log_spread.min()), float(log_spread.max())
@@ -79,8 +79,9 @@ def window_edges(residuals: Floats, tau: float, n_rows: int) -> tuple[float, flo
     return float(low), float(high)
 
 
-def _log_spread(X: Floats, sizes: Floats) -> Floats:
+def spread_slopes(X: Floats, sizes: Floats) -> Floats:
     """The slopes of the log residual size, by ridge regression on columns of unit range."""
+    X, sizes = X[sizes > 0], sizes[sizes > 0]
     if not len(X):
         return np.zeros(X.shape[1])
     ranges = np.ptp(X, axis=0)

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pqreg.core.arrays import Floats
+from pqreg.core.arrays import Floats, Ints
+from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.structure import Estimate, Structure
 from pqreg.inference.choice import CovarianceChoice
@@ -19,6 +20,7 @@ from pqreg.partitioned.curvature import Curvature, DifferenceQuotient, Window
 from pqreg.partitioned.solve import MOST_ROUNDS, Search
 from pqreg.partitioned.survey import Sample, Survey
 from pqreg.partitioned.totals import Solved, Totaller, Totals
+from pqreg.results.estimability import find_aliasing
 from pqreg.results.facts import RowFacts
 from pqreg.results.names import parameter_names
 from pqreg.solvers.refit import Refit
@@ -84,16 +86,28 @@ def fit_exactly(
         equations.append(
             sandwich.Coordinates(link, np.linalg.inv(triangle), fitted.in_equation(position)[1])
         )
+    estimate = Estimate.from_values(fitted, coef[free.any(axis=1)])
     facts = _facts(totals, constants, n_rows, n_rows - int(free.sum(axis=0).max()))
+    if fitted.n_params < structure.n_params:
+        estimate = replace(estimate, before_aliasing=structure)
+        spanning = _design_of(search.anchor, support, survey.dataset.design)
+        facts = replace(facts, aliasing=find_aliasing(spanning, system, estimate))
     names = parameter_names(survey.dataset.design.columns, system, fitted)
     refit = Refit(
-        Estimate.from_values(fitted, coef[free.any(axis=1)]),
+        estimate,
         aliased=support[((structure.labels > 0) & ~free).any(axis=1)],
         gap=float(max(gaps.max(), *(equation.gap for equation in search.equations))),
         converged=converged,
     )
     covariance = _covariance(data, basis, totals, equations, taus, names, choice, facts.df_resid)
     return ExactFit(refit, facts, covariance)
+
+
+def _design_of(rows: Floats, support: Ints, design: Design) -> Design:
+    """Like `design`, with these rows in its `support` columns and no response."""
+    X = np.zeros((len(rows), design.n_columns))
+    X[:, support] = rows
+    return replace(design, X=X, y=np.zeros((len(X), 1)), weights=None, intercept=None)
 
 
 def _curvatures(

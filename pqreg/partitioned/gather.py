@@ -1,8 +1,9 @@
 """One pass of the search: the slope of the loss at a trial fit, and the rows near that fit.
 
 A row's distance is its residual over the standard error of its fitted value. Rows within the
-trial's radius are all gathered. One at k radii is gathered with chance ``1 / k**2`` and weighted
-up to match, so that the rows gathered stand for the whole loss, and are all of it near the trial.
+trial's radius are all gathered. One at k radii is gathered with chance ``1 / k**2``, down to a
+floor, and weighted up to match. So the rows gathered stand for the whole loss, and are all of it
+near the trial.
 """
 
 from __future__ import annotations
@@ -76,11 +77,15 @@ class Round:
     weight: float
 
 
-def gather(trials: Sequence[Trial], metric: Floats, number: int, block: Block) -> Round:
+def gather(
+    trials: Sequence[Trial], metric: Floats, least_chance: float, number: int, block: Block
+) -> Round:
     X, weights = block.X, block.weights
     whitened = times(X, metric)
     errors = np.sqrt(np.einsum("ij,ij->i", whitened, whitened))
-    reach = errors / np.sqrt(1 - block.uniforms(0, number))
+    draws = 1 - block.uniforms(0, number)
+    reach = errors / np.sqrt(draws)
+    reach[(draws <= least_chance) & (errors > 0)] = np.inf
     found = []
     for trial in trials:
         residuals = block.y - X @ trial.coef
@@ -91,7 +96,7 @@ def gather(trials: Sequence[Trial], metric: Floats, number: int, block: Block) -
         scores = weights * (trial.tau - (residuals < 0))
         scores[tied] = 0.0
 
-        radii = np.maximum(1, sizes[near] / (trial.radius * errors[near]))
+        radii = np.clip(sizes[near] / (trial.radius * errors[near]), 1, least_chance**-0.5)
         rows = np.column_stack([weights[near] * radii**2, residuals[near], X[near]])
         on_fit, own = X[tied], weights[tied, None]
         keys = row_keys(on_fit, metric) if trial.cells is None else trial.cells.of(on_fit)

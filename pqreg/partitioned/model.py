@@ -24,7 +24,7 @@ from pqreg.models.fit_options import (
     refuse_unused,
 )
 from pqreg.models.options import read_flag, read_seed, read_workers
-from pqreg.models.rq import QuantReg, RqMethod
+from pqreg.models.rq import QuantReg, RqPenalty
 from pqreg.models.tuning_options import read_tuning
 from pqreg.partitioned.blocks import BlockPasses, Roles
 from pqreg.partitioned.exact_fit import ExactFit, fit_exactly
@@ -116,6 +116,17 @@ class PartitionedQuantReg(QuantReg):
         count = self._frame.npartitions
         return f"<pqreg.QuantReg of a Dask DataFrame in {count:,} partitions; call .fit()>"
 
+    def _method(
+        self,
+        tau: tuple[float, ...],
+        penalty: RqPenalty | None = None,
+        a: float | None = None,
+        fuse: bool = False,
+    ) -> Method:
+        if read_flag("fuse", fuse):
+            _refuse("fuse=True", "Fit without it, and see test_equal_slopes()")
+        return super()._method(tau, penalty, a)
+
     def fit_structure(self, *args: Any, **kwargs: Any) -> NoReturn:
         _refuse("fit_structure", "Write a formula with the columns that you want, and call fit")
 
@@ -135,7 +146,10 @@ class PartitionedQuantReg(QuantReg):
         selection: SelectionOptions,
         options: InferenceOptions,
         noncrossing: bool = False,
+        jackknife: bool = False,
     ) -> Results:
+        if read_flag("jackknife", jackknife):
+            raise OptionError("jackknife=True has no effect without absorb(...).")
         _check_options(method, path, selection, options, noncrossing)
         workers = read_workers(path.n_jobs, path.progress)
         roles = self._roles
@@ -187,8 +201,6 @@ def _check_options(
         _refuse("inference='double'", "Fit without a penalty, which keeps every control")
     if not read_flag("refit", selection.refit):
         _refuse("refit=False", "res.coef_penalized holds the penalized solution of the sample")
-    if isinstance(method, RqMethod) and method.fuse:
-        _refuse("fuse=True", "Fit without it, and see test_equal_slopes()")
     if read_flag("noncrossing", noncrossing):
         _refuse("noncrossing=True", "predict(..., rearrange=True) sorts the fitted quantiles")
     if not (selection.cv is None or isinstance(selection.cv, Integral)):

@@ -22,7 +22,7 @@ class _Predictor:
         self._state, self._options, self._token = copy.copy(state), options, uuid4().hex
         self._state.record, self._state.source = without_rows(state.record), None
         self._state.choice = state.choice.take_rows(self._state.record.design.rows)
-        self._state.known_covariance = None
+        self._state.known_facts, self._state.known_covariance = state.facts, None
 
     def __dask_tokenize__(self) -> str:
         return self._token

@@ -18,6 +18,7 @@ from pqreg.core.arrays import Floats, Ints
 from pqreg.core.losses import check_loss
 from pqreg.core.scaling import response_scaling
 from pqreg.partitioned.blocks import BlockPasses
+from pqreg.partitioned.curvature import spread_slopes
 from pqreg.partitioned.gather import (
     Cells,
     Gathered,
@@ -36,8 +37,14 @@ MOST_ROUNDS = 20
 _MOST_ENTRIES = 2**24
 #: The sample spans no direction whose singular value is below this share of the largest.
 _UNSEEN = 1e-9
+#: The spreads of two rows are taken to differ by at most e to twice this power.
+_MOST_LOG_RATIO = 12
 #: A residual is known to this share of the terms that add up to it, and of the response's spread.
 _CANCELLATION, _RESOLUTION = 4e-15, 1e-12
+#: A step that lowers the loss by less than this share of its moves changes it only by rounding.
+_NO_GAIN = 1e-13
+#: The share of a pass's rows that is drawn evenly, however far from the fit.
+_EVEN_SHARE = 0.1
 
 
 @dataclass(eq=False)
@@ -106,9 +113,9 @@ class Search:
             budget = min(1.5 * rows_to_hold(n_rows, width), _MOST_ENTRIES / width / len(unsettled))
             budget *= 1.5 ** min(max(0, self.n_rounds - 2), 4)
             trials = [self._trial(equation, budget) for equation in unsettled]
-            found = self._data.run(
-                partial(gather, trials, self.metric, self.n_rounds), merge_rounds
-            )
+            least_chance = min(1.0, _EVEN_SHARE * budget / n_rows)
+            step = partial(gather, trials, self.metric, least_chance, self.n_rounds)
+            found = self._data.run(step, merge_rounds)
             if not self.n_rounds:
                 self._products = found.products / found.weight
             self.n_rounds += 1
@@ -155,22 +162,25 @@ class Search:
             seen = chunked_triangle(X, np.full(len(X), 1 / len(X)), np.ones(X.shape[1]))
             self.anchor = qr_triangle(np.vstack([self.anchor, seen]))
         equation.columns, back = self.basis(equation.columns)
+        Z = X[:, equation.columns] @ back
+        minimize = partial(_minimize, Z, residuals, weights, tau, self._spread)
+        coef, equation.gap, is_minimum = minimize(slope[equation.columns] @ back)
+        if not is_minimum:
+            # Too few far rows were drawn to stop the slope. By themselves they have a minimum.
+            coef, equation.gap = minimize(np.zeros(len(coef)))[0], 1.0
         step = np.zeros(len(slope))
-        if len(equation.columns):
-            Z, along = X[:, equation.columns] @ back, slope[equation.columns] @ back
-            coef, equation.gap = _minimize(Z, residuals, weights, tau, along, self._spread)
-            step[equation.columns] = back @ coef
+        step[equation.columns] = back @ coef
 
-        moves = X @ step
+        moves = Z @ coef
         stays_near = (np.abs(moves) <= trial.radius * fitted_errors(X, self.metric)).all()
-        splits_cells = trial.cells is not None and np.abs(moves[len(rows) :]).max() > trial.rounding
-        equation.trial, equation.is_settled = trial, bool(stays_near and not splits_cells)
+        tied_move = np.abs(moves[len(rows) :]).max(initial=0)
+        is_exact = stays_near and (trial.cells is None or tied_move <= trial.rounding)
         losses = check_loss(residuals, tau) - check_loss(residuals - moves, tau)
-        if not equation.is_settled and weights @ losses + slope @ step <= 1e-13 * (
-            weights @ np.abs(moves)
-        ):
-            equation.is_settled = True  # The trial is itself one of several minima.
-        else:
+        gains_nothing = weights @ losses + slope @ step <= _NO_GAIN * (weights @ np.abs(moves))
+        equation.trial = trial
+        equation.is_settled = bool(is_minimum and (is_exact or gains_nothing))
+        # A step that leaves the neighbourhood and gains nothing shows the trial to be a minimum.
+        if is_exact or not equation.is_settled:
             equation.coef = trial.coef + step
 
     def orthonormal(self) -> tuple[Floats, Floats]:
@@ -198,19 +208,22 @@ class Search:
 
 
 def _minimize(
-    Z: Floats, residuals: Floats, weights: Floats, tau: float, slope: Floats, spread: float
-) -> tuple[Floats, float]:
-    """Minimize ``sum weights rho(residuals - Z b) - slope'b``, and give the gap.
+    Z: Floats, residuals: Floats, weights: Floats, tau: float, spread: float, slope: Floats
+) -> tuple[Floats, float, bool]:
+    """Minimize ``sum weights rho(residuals - Z b) - slope'b``: b, the gap, and whether b does.
 
-    The linear term is one more row, which lies far above any fit that is near the others.
+    The linear term is one more row, far above the others. A fit that reaches that row has found
+    no minimum.
     """
+    if not len(slope):
+        return slope, 0.0, True
     total = weights.sum() or 1.0
-    height = 10 * max(np.abs(residuals).max(initial=0), spread) / tau
+    row, height = slope / (tau * total), 10 * max(np.abs(residuals).max(initial=0), spread) / tau
     solver = QuantileSolver(
-        np.vstack([Z, slope / (tau * total)]), np.r_[residuals, height], tau, np.r_[weights, total]
+        np.vstack([Z, row]), np.r_[residuals, height], tau, np.r_[weights, total]
     )
     solution = solver.solve(start=np.zeros(len(slope)))
-    return solution.coef, solution.gap
+    return solution.coef, solution.gap, solution.converged and row @ solution.coef < height / 2
 
 
 def _radius(distances: Floats, counts: Floats, budget: float) -> float:
@@ -240,8 +253,12 @@ def _metric(sample: Sample, triangle: Floats, residuals: list[Floats]) -> Floats
     seen = unit[:, None] * directions[:rank].T / lengths[:rank]
     U, shares = sample.X @ seen, sample.weights / sample.weights.sum()
     values, vectors = np.linalg.eigh(gram(U, shares**2))
-    root = scores_root = vectors * np.sqrt(np.maximum(values, 0))
-    for _ in range(3 if rank else 0):
+    scores_root = vectors * np.sqrt(np.maximum(values, 0))
+    log_spread = sample.X @ spread_slopes(sample.X, np.abs(residuals).mean(axis=0))
+    density = np.exp(np.clip(np.median(log_spread) - log_spread, -_MOST_LOG_RATIO, _MOST_LOG_RATIO))
+    root = np.linalg.solve(gram(U, shares * density), scores_root)
+    # The spread gives a first density. The rows that then lie near the fit correct it.
+    for _ in range(2 if rank else 0):
         errors = fitted_errors(U, root)
         errors = np.where(errors > 0, errors, np.inf)
         distances = [np.abs(own) / errors for own in residuals]

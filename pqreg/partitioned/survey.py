@@ -74,6 +74,15 @@ class Tally:
     #: For each categorical term, one row for each level, which the random ones may lack.
     examples: dict[str, tuple[tuple[Hashable, ...], pd.DataFrame]]
 
+    @property
+    def n_missing(self) -> int:
+        return self.n_wanted - self.n_rows
+
+    @property
+    def culprits(self) -> str:
+        worst = self.missing.most_common(10)
+        return ", ".join(f"{name!r} ({count} row{'s' * (count > 1)})" for name, count in worst)
+
 
 @dataclass(frozen=True, eq=False)
 class Survey:
@@ -109,7 +118,7 @@ class BoundFormula:
         tally = passes.run(partial(self._tally, roles, passes.n_partitions), _merge)
         if tally is None:
             raise DataError("The data has no rows.")
-        _report_missing(tally, missing, self.columns | {roles.weights, roles.clusters})
+        _check_rows_left(tally, missing)
         if sum(len(rows) for rows, _ in tally.drawn) < tally.n_rows <= FEWEST_ROWS:
             tally = passes.run(partial(self._tally, roles, 1), _merge) or tally
         frame, counts = _sampled_rows(tally, len(self.columns))
@@ -117,6 +126,7 @@ class BoundFormula:
         namespace = {key.removesuffix("()"): self._variables[key] for key in self._variables.values}
         for recipe in self._recipes.values():
             self._check_by_row(recipe, table)
+        _warn_of_lost_rows(tally, self.columns | {roles.weights, roles.clusters})
         dataset = _reader(self.formula, table, namespace).read(roles.rows(table))
         encoder = dataset.encoder
         assert isinstance(encoder, FormulaEncoder)
@@ -136,7 +146,7 @@ class BoundFormula:
             X=block.X,
             y=block.y[:, None],
             n_given=tally.n_given,
-            n_missing=tally.n_wanted - tally.n_rows,
+            n_missing=tally.n_missing,
         )
         sample = Sample(block.X, block.y, counts, counts * block.weights, design.intercept)
         return Survey(tally, replace(dataset, design=design, encoder=encoder), sample, reader)
@@ -277,16 +287,18 @@ def _sampled_rows(tally: Tally, n_columns: int) -> tuple[pd.DataFrame, Floats]:
     return frame, np.r_[counts, np.ones(len(frame) - len(counts))]
 
 
-def _report_missing(tally: Tally, missing: str, columns: set[str | None]) -> None:
-    worst = tally.missing.most_common(10)
-    culprits = ", ".join(f"{name!r} ({count} row{'s' * (count > 1)})" for name, count in worst)
-    n_missing = tally.n_wanted - tally.n_rows
+def _check_rows_left(tally: Tally, missing: str) -> None:
+    culprits = tally.culprits
     if not tally.n_wanted:
         raise DataError("No rows are left: each is outside the subset or has a zero weight.")
-    if n_missing and missing == "raise":
+    if tally.n_missing and missing == "raise":
         raise DataError(f"Values are missing in {culprits}. missing='drop' leaves such rows out.")
     if not tally.n_rows:
         raise DataError(f"No rows are left: values are missing in {culprits}.")
+
+
+def _warn_of_lost_rows(tally: Tally, columns: set[str | None]) -> None:
+    n_missing, culprits = tally.n_missing, tally.culprits
     is_undefined = not columns.issuperset(tally.missing)
     if is_undefined or n_missing > _WORTH_A_WARNING * tally.n_wanted:
         warn(
