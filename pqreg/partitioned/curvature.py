@@ -13,6 +13,7 @@ import numpy as np
 
 from pqreg.core.arrays import Floats
 from pqreg.inference import density
+from pqreg.inference.window import window_edges
 from pqreg.partitioned.blocks import Block
 from pqreg.partitioned.survey import Sample
 
@@ -59,24 +60,13 @@ class Window:
 
     def of(self, block: Block, residuals: Floats, rarity: Floats) -> Floats:
         (low, high), curvature = self.edges, np.zeros(len(residuals))
-        widest = np.cbrt(max(1, rarity.max()))
-        near = np.flatnonzero((low * widest <= residuals) & (residuals <= high * widest))
-        log_spread = np.clip(block.X[near] @ self.slopes, *self.limits) - self.limits[1]
-        stretch = np.exp(log_spread) * np.cbrt(np.maximum(1, rarity[near]))
-        own = residuals[near]
+        log_spread = np.clip(block.X @ self.slopes, *self.limits) - self.limits[1]
+        stretch = np.exp(log_spread + np.log(np.maximum(1, rarity)) / 3)
+        scaled = residuals / stretch
         # The rows that the fit passes through are no sign of density.
-        inside = (low * stretch <= own) & (own <= high * stretch) & (own != 0)
-        if high > low:
-            curvature[near] = inside * block.weights[near] / (stretch * (high - low))
+        inside = np.flatnonzero((low <= scaled) & (scaled <= high) & (scaled != 0))
+        curvature[inside] = block.weights[inside] / (stretch[inside] * (high - low))
         return curvature
-
-
-def window_edges(residuals: Floats, tau: float, n_rows: int) -> tuple[float, float]:
-    ranks = max(10, int(density.bandwidth(tau, n_rows) * len(residuals)))
-    below, above = np.sort(residuals[residuals < 0]), np.sort(residuals[residuals > 0])
-    low = below[max(0, len(below) - ranks)] if len(below) else 0.0
-    high = above[min(len(above), ranks) - 1] if len(above) else 0.0
-    return float(low), float(high)
 
 
 def spread_slopes(X: Floats, sizes: Floats) -> Floats:
@@ -102,3 +92,18 @@ class DifferenceQuotient:
     def of(self, block: Block, residuals: Floats, rarity: Floats) -> Floats:
         rise = block.X @ self.difference
         return density.difference_quotient(rise * (rise > self.rounding), block.weights, self.h)
+
+
+@dataclass(frozen=True, eq=False)
+class NormalKernel:
+    """The "kernel" estimate."""
+
+    width: float
+
+    @classmethod
+    def of_sample(cls, sample: Sample, residuals: Floats, tau: float, n_rows: int) -> NormalKernel:
+        weighted = residuals * sample.weights / sample.counts
+        return cls(density.kernel_width(weighted[_drawn(sample)], tau, n_rows))
+
+    def of(self, block: Block, residuals: Floats, rarity: Floats) -> Floats:
+        return density.powell_kernel(residuals, block.weights, self.width)

@@ -13,10 +13,11 @@ from pqreg.core.structure import Estimate, Structure
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import Covariance
 from pqreg.inference.density import bandwidth
+from pqreg.inference.estimators.cluster import describe_clusters
 from pqreg.partitioned import sandwich
 from pqreg.partitioned.blocks import BlockPasses
 from pqreg.partitioned.constant import ConstantFit
-from pqreg.partitioned.curvature import Curvature, DifferenceQuotient, Window
+from pqreg.partitioned.curvature import Curvature, DifferenceQuotient, NormalKernel, Window
 from pqreg.partitioned.solve import MOST_ROUNDS, Search
 from pqreg.partitioned.survey import Sample, Survey
 from pqreg.partitioned.totals import Solved, Totaller, Totals
@@ -27,6 +28,7 @@ from pqreg.solvers.refit import Refit
 
 #: The relative duality gap that rounding can leave.
 _EXACT = 1e-13
+_DENSITIES = {"window": "Powell window", "nid": "Hendricks-Koenker", "kernel": "Powell kernel"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,7 @@ def fit_exactly(
         data = replace(data, reader=replace(data.reader, columns=support))
     columns = [np.flatnonzero(labels) for labels in structure.labels.T]
     widths = np.array([bandwidth(tau, n_rows) for tau in taus])
-    shifts = [0, 1, -1] if choice.cov_type == "nid" else [0]
+    shifts = [0, 1, -1] if choice.density == "nid" else [0]
     search = Search(
         data, sample, np.ravel([taus + k * widths for k in shifts]), columns * len(shifts)
     )
@@ -62,7 +64,7 @@ def fit_exactly(
         solved = [
             Solved(e.trial, e.coef, search.rounding(e.coef)) for e in search.equations if e.trial
         ]
-        curvatures = _curvatures(choice.cov_type, search, sample, widths, n_rows)
+        curvatures = _curvatures(choice.density, search, sample, widths, n_rows)
         totaller = Totaller(
             solved, curvatures, constants, search.metric, basis, survey.tally.largest_weight
         )
@@ -111,17 +113,18 @@ def _design_of(rows: Floats, support: Ints, design: Design) -> Design:
 
 
 def _curvatures(
-    cov_type: str, search: Search, sample: Sample, widths: Floats, n_rows: int
+    density: str, search: Search, sample: Sample, widths: Floats, n_rows: int
 ) -> list[Curvature]:
     count = len(widths)
     reported, above, below = (search.equations[k * count : (k + 1) * count] for k in range(3))
-    if cov_type == "nid":
+    if density == "nid":
         return [
             DifferenceQuotient(high.coef - low.coef, h, 2 * search.rounding(high.coef))
             for high, low, h in zip(above, below, widths.tolist(), strict=True)
         ]
+    estimate = NormalKernel if density == "kernel" else Window
     return [
-        Window.of_sample(sample, search.sample_residuals(one.coef), one.tau, n_rows)
+        estimate.of_sample(sample, search.sample_residuals(one.coef), one.tau, n_rows)
         for one in reported
     ]
 
@@ -152,15 +155,14 @@ def _covariance(
     choice: CovarianceChoice,
     df: int,
 ) -> Covariance:
-    method = "Hendricks-Koenker" if choice.cov_type == "nid" else "Powell window"
-    detail, notes, n_clusters = f"{method} density, summed over partitions", [], None
+    detail, n_clusters = f"{_DENSITIES[choice.density]} density, summed over partitions", None
     if totals.clusters is None:
-        meat = sandwich.independent_meat(totals, taus, equations)
+        meat, notes = sandwich.independent_meat(totals, taus, equations), []
     else:
         meat = sandwich.cluster_meat(data, basis, totals, equations)
         n_clusters = len(totals.clusters.labels)
-        notes, df = sandwich.cluster_notes(n_clusters), n_clusters - 1
-        detail = f"{n_clusters} clusters by {choice.cluster_name}, {detail}"
+        notes, df = sandwich.cluster_notes(totals, equations, names), n_clusters - 1
+        detail = f"{describe_clusters([n_clusters], choice)}, {detail}"
     root, reasons = sandwich.covariance_root(meat, totals, equations, names)
     if n_clusters == 1:
         root[:] = np.nan

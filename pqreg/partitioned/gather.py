@@ -2,8 +2,8 @@
 
 A row's distance is its residual over the standard error of its fitted value. Rows within the
 trial's radius are all gathered. One at k radii is gathered with chance ``1 / k**2``, down to a
-floor, and weighted up to match. So the rows gathered stand for the whole loss, and are all of it
-near the trial.
+floor that is higher for influential rows, and weighted up to match. So the rows gathered stand for
+the whole loss, and are all of it near the trial.
 """
 
 from __future__ import annotations
@@ -78,14 +78,15 @@ class Round:
 
 
 def gather(
-    trials: Sequence[Trial], metric: Floats, least_chance: float, number: int, block: Block
+    trials: Sequence[Trial], metric: Floats, floor: float, number: int, block: Block
 ) -> Round:
     X, weights = block.X, block.weights
     whitened = times(X, metric)
     errors = np.sqrt(np.einsum("ij,ij->i", whitened, whitened))
     draws = 1 - block.uniforms(0, number)
     reach = errors / np.sqrt(draws)
-    reach[(draws <= least_chance) & (errors > 0)] = np.inf
+    least_chances = floor * weights * errors
+    reach[draws <= least_chances] = np.inf
     found = []
     for trial in trials:
         residuals = block.y - X @ trial.coef
@@ -96,8 +97,8 @@ def gather(
         scores = weights * (trial.tau - (residuals < 0))
         scores[tied] = 0.0
 
-        radii = np.clip(sizes[near] / (trial.radius * errors[near]), 1, least_chance**-0.5)
-        rows = np.column_stack([weights[near] * radii**2, residuals[near], X[near]])
+        chances = np.maximum((trial.radius * errors[near] / sizes[near]) ** 2, least_chances[near])
+        rows = np.column_stack([weights[near] / np.minimum(1, chances), residuals[near], X[near]])
         on_fit, own = X[tied], weights[tied, None]
         keys = row_keys(on_fit, metric) if trial.cells is None else trial.cells.of(on_fit)
         sums = GroupedSums.of(pd.Index(keys), np.hstack([own, own * on_fit]))

@@ -43,7 +43,7 @@ from pqreg.selection.tuning import tune
 from pqreg.selection.untuned import outcome_of, with_refit
 
 _IN_MEMORY = "Bring rows into memory with data.compute(), or data.sample(frac=0.01).compute()"
-_COV_TYPES = (None, "sandwich", "nid", "cluster")
+_COV_TYPES = (None, "sandwich", "nid", "kernel", "cluster")
 
 
 def _refuse(what: str, remedy: str = _IN_MEMORY) -> NoReturn:
@@ -155,8 +155,10 @@ class PartitionedQuantReg(QuantReg):
         roles = self._roles
         if options.cov_type == "cluster" and isinstance(options.cov_kwds, Mapping):
             groups = options.cov_kwds.get("groups")
-            if isinstance(groups, list | tuple) and all(isinstance(one, str) for one in groups):
+            if isinstance(groups, list | tuple) and len(groups) == 2:
                 _refuse("Clustering in two ways", "Cluster by one column, given by its name")
+            if isinstance(groups, list | tuple) and len(groups) == 1:
+                groups = groups[0]
             roles = replace(roles, clusters=self._column("cov_kwds['groups']", groups))
         passes, survey = self._survey(roles, workers)
 
@@ -205,8 +207,10 @@ def _check_options(
         _refuse("noncrossing=True", "predict(..., rearrange=True) sorts the fitted quantiles")
     if not (selection.cv is None or isinstance(selection.cv, Integral)):
         _refuse("cv with given folds", "Give a number of folds")
-    if options.cov_type in ("kernel", "iid", "boot", "hac"):
-        _refuse(f"cov_type={options.cov_type!r}", "Use the default, 'nid' or 'cluster'")
+    keywords = options.cov_kwds if isinstance(options.cov_kwds, Mapping) else {}
+    for estimator in (options.cov_type, keywords.get("density")):
+        if estimator in ("iid", "boot", "hac"):
+            _refuse(f"The {estimator!r} estimator", "Use the default, 'nid', 'kernel' or 'cluster'")
     check_choice("cov_type", options.cov_type, _COV_TYPES)
     if method.penalty is None:
         reason = "on a Dask DataFrame without a penalty: Dask's scheduler spreads the work"

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from pqreg.core.arrays import Floats, Ints
+from pqreg.core.arrays import Bools, Floats, Ints
 from pqreg.errors import listing
 from pqreg.partitioned.blocks import BlockPasses
 from pqreg.partitioned.grouped_sums import GroupedSums
@@ -20,7 +20,7 @@ _FEW_CLUSTERS = 15
 _MANY_TIES = 0.1
 #: A density from fewer rows than this is too rough to trust.
 _FEW_ROWS = 5
-#: A direction with under this share of the typical density has none.
+#: A density or a score under this share of the typical one is zero.
 _NONE = 1e-8
 
 
@@ -55,15 +55,32 @@ def cluster_meat(
     return scores.T @ scores * (1 - 1 / len(labels))
 
 
-def cluster_notes(n_clusters: int) -> list[str]:
+def cluster_notes(
+    totals: Totals, equations: Sequence[Coordinates], names: Sequence[str]
+) -> list[str]:
+    assert totals.clusters is not None
+    n_clusters = len(totals.clusters.labels)
     if n_clusters == 1:
         return ["Standard errors are NaN: all rows are in one cluster."]
+    notes = []
     if n_clusters < _FEW_CLUSTERS:
-        return [
+        notes.append(
             f"Standard errors are unreliable with only {n_clusters} clusters, and tend to be too "
             "small."
-        ]
-    return []
+        )
+    is_confined = np.zeros(len(names), dtype=bool)
+    by_quantile = np.hsplit(totals.clusters.sums, len(equations))
+    for equation, scores in zip(equations, by_quantile, strict=True):
+        columns = equation.link @ np.linalg.inv(equation.back)
+        sizes = np.sqrt(_along(columns.T, totals.squares))
+        n_using = np.count_nonzero(np.abs(scores @ columns) > _NONE * sizes, axis=0)
+        is_confined[equation.params] = n_using <= 1
+    if is_confined.any():
+        notes.append(
+            f"The rows that determine {_listed(names, is_confined)} lie in a single cluster, so "
+            "these standard errors cannot allow for their dependence, and may be too small."
+        )
+    return notes
 
 
 def covariance_root(
@@ -101,22 +118,24 @@ def covariance_root(
             on_mass[params] = _along(influence, totals.tied[position]) > _MANY_TIES * totals.weight
     root[on_mass] = np.nan
 
-    def listed(flags: np.ndarray) -> str:
-        return listing((names[k] for k in np.flatnonzero(flags)), most=6)
-
     notes = []
     if on_mass.any():
         notes.append(
-            f"The standard errors of {listed(on_mass)} are NaN: many of the rows that determine "
-            "them are tied at the fitted quantile, where the response has a mass and no density."
+            f"The standard errors of {_listed(names, on_mass)} are NaN: many of the rows that "
+            "determine them are tied at the fitted quantile, a mass point, and an interval needs a "
+            "continuous response. Choose a tau away from the mass."
         )
     if (rough := rough & ~on_mass).any():
         notes.append(
-            f"Too few rows lie near the fit to estimate the density behind {listed(rough)}, as "
-            "with a rare level or an extreme tau, so these standard errors are unreliable."
+            f"Too few rows lie near the fit to estimate the density of {_listed(names, rough)}, "
+            "as with a rare level or an extreme tau, so these standard errors are unreliable."
         )
     return root, notes
 
 
 def _along(directions: Floats, matrix: Floats) -> Floats:
     return np.sum((directions @ matrix) * directions, axis=1)
+
+
+def _listed(names: Sequence[str], flags: Bools) -> str:
+    return listing((names[k] for k in np.flatnonzero(flags)), most=6)

@@ -33,8 +33,8 @@ from pqreg.solvers.conditioning import chunked_triangle, find_basis, gram, qr_tr
 from pqreg.solvers.quantile import QuantileSolver
 
 MOST_ROUNDS = 20
-#: Numbers gathered in one pass for all quantiles together, unless rounds fail to settle.
-_MOST_ENTRIES = 2**24
+#: Numbers gathered in one pass for all quantiles together.
+_MOST_ENTRIES = 2**25
 #: The sample spans no direction whose singular value is below this share of the largest.
 _UNSEEN = 1e-9
 #: The spreads of two rows are taken to differ by at most e to twice this power.
@@ -43,8 +43,8 @@ _MOST_LOG_RATIO = 12
 _CANCELLATION, _RESOLUTION = 4e-15, 1e-12
 #: A step that lowers the loss by less than this share of its moves changes it only by rounding.
 _NO_GAIN = 1e-13
-#: The share of a pass's rows that is drawn evenly, however far from the fit.
-_EVEN_SHARE = 0.1
+#: The share of a pass's rows that is drawn however far from the fit.
+_FAR_SHARE = 0.2
 
 
 @dataclass(eq=False)
@@ -110,11 +110,12 @@ class Search:
             if not unsettled:
                 return
             n_rows, width = self._data.n_rows, self._sample.X.shape[1]
-            budget = min(1.5 * rows_to_hold(n_rows, width), _MOST_ENTRIES / width / len(unsettled))
-            budget *= 1.5 ** min(max(0, self.n_rounds - 2), 4)
+            # Two rounds usually settle it. Data that needs more gets ever more rows.
+            wanted = 1.5 * rows_to_hold(n_rows, width) * 2 ** max(0, self.n_rounds - 1)
+            budget = min(wanted, _MOST_ENTRIES / (width + 2) / len(unsettled))
             trials = [self._trial(equation, budget) for equation in unsettled]
-            least_chance = min(1.0, _EVEN_SHARE * budget / n_rows)
-            step = partial(gather, trials, self.metric, least_chance, self.n_rounds)
+            floor = _FAR_SHARE * budget / (self._sample.weights @ self._errors or 1.0)
+            step = partial(gather, trials, self.metric, floor, self.n_rounds)
             found = self._data.run(step, merge_rounds)
             if not self.n_rounds:
                 self._products = found.products / found.weight

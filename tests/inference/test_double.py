@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import pqreg
-from pqreg.errors import DataError, InferenceError, OptionError, SelectionWarning
+from pqreg.errors import DataError, DataWarning, InferenceError, OptionError, SelectionWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::pqreg.errors.InferenceWarning")
 DOUBLE = {"penalty": "scad", "inference": "double"}
@@ -171,7 +171,8 @@ def test_with_absorbed_effects_only_variation_within_units_counts():
     level = rng.normal(size=40)[data.unit]
     data["x9"] = level
     data["d"] += 5 * level
-    result = pqreg.rq("y ~ keep(d) + . + absorb(unit)", data).fit(**DOUBLE)
+    with pytest.warns(DataWarning, match="x9"):
+        result = pqreg.rq("y ~ keep(d) + . + absorb(unit)", data).fit(**DOUBLE)
     assert {"x0", "x1"} <= set(result.selected)
     assert "x9" not in result.selected
     plain = pqreg.rq(f"y ~ {' + '.join(result.selected)} + C(unit)", data).fit()

@@ -126,15 +126,29 @@ def test_a_search_that_is_cut_short_says_so_and_bounds_its_error(monkeypatch):
     assert 0 < excess <= apart.gap
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_poor_start_never_passes_for_the_answer(monkeypatch, seed):
+    monkeypatch.setattr(survey, "FEWEST_ROWS", 100)
+    data, rng = table(2000, seed), np.random.default_rng(seed)
+    data = HARD["uneven spread"](data, rng.standard_cauchy(2000))
+    data["w"] = rng.lognormal(sigma=3, size=2000)
+    data.loc[rng.choice(2000, 10), "region"] = "island"
+    apart, whole = (
+        pqreg.rq("y ~ region * x1", one, weights="w").fit(0.98) for one in (parts(data, 1), data)
+    )
+    assert apart.converged
+    assert loss(apart, data, data.w) == pytest.approx(loss(whole, data, data.w), rel=1e-10)
+
+
 def test_named_errors_are_those_in_memory():
     data = table()
-    for cov_type, tolerance in [("nid", 1e-6), (None, 0.25)]:
+    for cov_type, tolerance in [("nid", 1e-6), ("kernel", 0.05), (None, 0.25)]:
         apart, whole = (
             pqreg.rq(FORMULA, one, weights="w").fit([0.5, 0.8], cov_type=cov_type)
             for one in (parts(data), data)
         )
         np.testing.assert_allclose(apart.bse, whole.bse, rtol=tolerance)
-        if cov_type:
+        if cov_type == "nid":
             np.testing.assert_allclose(
                 apart.cov_params(), whole.cov_params(), rtol=1e-5, atol=1e-12
             )
@@ -151,6 +165,9 @@ def test_clusters_that_span_partitions_are_summed_whole(monkeypatch):
     np.testing.assert_allclose(apart.bse, whole.bse, rtol=0.25)
     assert "200 clusters by firm" in text(apart)
     assert apart.bse.iloc[0] > 1.5 * pqreg.rq(FORMULA, parts(data)).fit().bse.iloc[0]
+    alone = data.assign(region=data.region.mask(data.firm == "f3", "island"))
+    with pytest.warns(InferenceWarning, match="island.* lie in a single cluster"):
+        pqreg.rq(FORMULA, parts(alone)).fit(**options)
     monkeypatch.setattr(totals, "MOST_CLUSTER_SUMS", 500)
     with pytest.raises(DataError, match="clusters are too many"):
         pqreg.rq(FORMULA, parts(data)).fit(**options)
