@@ -22,8 +22,8 @@ from pqreg.panel.program import NormalEquations, Program
 _ROUNDING, _DUAL_ROUNDING = 1e-13, 1e-11
 #: The largest gap of a solution that counts as converged, if rounding allows no proof.
 TOLERANCE = 1e-9
-#: Far more steps and fresh starts than any solve has needed; only guards against a hang.
-_MOST_STEPS, _MOST_STARTS = 300, 3
+#: Guards against a hang. A solve usually takes 10 to 30 steps from one start.
+_MOST_STEPS, _MOST_STARTS, _MOST_SETBACKS = 300, 3, 4
 #: The barrier, as a share of the first, below which finishes are tried and given up.
 _NEAR, _OVERDUE, _EXHAUSTED = 1e-5, 1e-11, 1e-22
 #: The first barrier, in typical residuals. One too small costs many short steps.
@@ -73,7 +73,7 @@ def _descend(program: Program, start: Floats, spread: float) -> Optimum:
     first = spread * typical * program.weights[: len(program.X)].mean()
     barrier = Barrier(residuals, program.weights, program.tau, first)
     del residuals
-    best = None
+    best, setbacks = None, 0
     for step in range(_MOST_STEPS):
         check_interrupt()
         normal = NormalEquations(program, barrier.curvature)
@@ -84,7 +84,9 @@ def _descend(program: Program, start: Floats, spread: float) -> Optimum:
             found = _finish(program, coef, barrier, typical)
             if best is None or found.is_proved or found.gap < best.gap:
                 best = found
-            if is_last or found.is_proved:
+            # Past some point, rounding undoes what further steps would gain.
+            setbacks += found is not best and progress < _OVERDUE
+            if is_last or found.is_proved or setbacks == _MOST_SETBACKS:
                 break
         change = normal.solve(program.scores(barrier.pull))
         coef += barrier.correct(program.times(change)) * change

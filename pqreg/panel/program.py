@@ -53,7 +53,9 @@ class Program:
         """What each score's rounding is relative to."""
         weights = self.weights[: len(self.X)]
         slopes = np.full(self.X.shape[1], weights.sum())
-        return np.concatenate([slopes, np.maximum(self.indicators.sums(weights), weights.min())])
+        levels = self.indicators.sums(weights)
+        # A very light level takes up the rounding of the others that it is linked to.
+        return np.concatenate([slopes, np.maximum(levels, 1e-3 * levels.mean())])
 
 
 class NormalEquations:
