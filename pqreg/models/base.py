@@ -56,6 +56,7 @@ from pqreg.models.options import (
 from pqreg.models.panels import check_panel, finish_panel
 from pqreg.models.ridge import check_ridge_options, fit_ridge
 from pqreg.models.tuning_options import read_path_tuning, read_tuning
+from pqreg.panel.jackknife_covariance import jackknife_default
 from pqreg.results.path import Path
 from pqreg.results.record import Record
 from pqreg.results.results import Results, new_results
@@ -276,6 +277,8 @@ class Model(ABC):
             record = Record(design, method, method.system(design), tuning, outcome, origin)
         if noncrossing:
             record = without_crossing(record, design)
+        if jackknife:
+            choice = jackknife_default(choice, record.design)
         return _report(finish_panel(record, jackknife, workers), dataset, choice, workers)
 
     def _fit_path(self, method: Method, path: PathOptions) -> Path:
