@@ -4,18 +4,21 @@ The loss is the check loss averaged over a uniform shift of at most h,
 
     rho_h(r) = rho_tau(r) + max(h - |r|, 0)^2 / (4 h),
 
-so its slope rises linearly from tau - 1 at -h to tau at h.
+so its slope rises linearly from tau - 1 at -h to tau at h. Each group has its own h.
 """
 
 import numpy as np
 
-from libc.math cimport fabs
+from libc.math cimport INFINITY, fabs
 
 from pqreg._kernels.signals cimport spend
 
 cdef int MOST_LINE_STEPS = 60
 #: A line search ends when this share of its first slope is left.
 cdef double FLAT_ENOUGH = 0.25
+cdef int MOST_INTERCEPT_STEPS = 200
+#: An intercept is found when its score is this share of its standard deviation.
+cdef double INTERCEPT_TOLERANCE = 1e-3
 
 
 cdef inline double loss_slope(double r, double tau, double h) noexcept nogil:
@@ -45,13 +48,14 @@ cdef class SmoothedLoss:
     cdef const double[::1] y, w
     cdef const Py_ssize_t[::1] group
     cdef const Py_ssize_t[:, ::1] labels
-    cdef double tau, h
+    cdef double tau
+    cdef const double[::1] h
     cdef double[:, ::1] by_group
     cdef double[::1] r, change
 
     def __init__(self, X, y, w, group, labels, tau, h):
         self.X, self.y, self.w, self.group, self.labels = X, y, w, group, labels
-        self.tau, self.h = tau, h
+        self.tau, self.h = tau, np.full(len(labels), h, dtype=float)
         self.by_group = np.empty(labels.shape)
         self.r, self.change = np.empty(len(y)), np.empty(len(y))
 
@@ -75,7 +79,8 @@ cdef class SmoothedLoss:
         self.by_group[:, :] = 0
         scores[:] = 0
         for i in range(self.X.shape[0]):
-            k, slope = self.group[i], self.w[i] * loss_slope(self.r[i], self.tau, self.h)
+            k = self.group[i]
+            slope = self.w[i] * loss_slope(self.r[i], self.tau, self.h[k])
             for j in range(self.X.shape[1]):
                 self.by_group[k, j] += slope * self.X[i, j]
         for k in range(self.labels.shape[0]):
@@ -83,16 +88,27 @@ cdef class SmoothedLoss:
                 if self.labels[k, j]:
                     scores[self.labels[k, j] - 1] += self.by_group[k, j]
 
+    cdef double descent_at(self, double step) noexcept nogil:
+        """How fast the loss is falling, a `step` along `change`."""
+        cdef double descent = 0
+        cdef Py_ssize_t i
+        for i in range(self.r.shape[0]):
+            descent += self.w[i] * self.change[i] * loss_slope(
+                self.r[i] - step * self.change[i], self.tau, self.h[self.group[i]]
+            )
+        return descent
+
+    cdef void advance(self, double step) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.r.shape[0]):
+            self.r[i] -= step * self.change[i]
+
     cdef double line_search(self, double first_descent) noexcept nogil:
         """A step along `change` near the minimum: grow it to a bracket, then close in."""
         cdef double low = 0, high = 0, step = 1, at_low = first_descent, at_high = 0, descent
-        cdef Py_ssize_t i, _
+        cdef Py_ssize_t _
         for _ in range(MOST_LINE_STEPS):
-            descent = 0
-            for i in range(self.r.shape[0]):
-                descent += self.w[i] * self.change[i] * loss_slope(
-                    self.r[i] - step * self.change[i], self.tau, self.h
-                )
+            descent = self.descent_at(step)
             if fabs(descent) <= FLAT_ENOUGH * first_descent:
                 return step
             if descent > 0:
@@ -106,12 +122,12 @@ cdef class SmoothedLoss:
         return low
 
     cdef double value(self) noexcept nogil:
-        cdef double total = 0, r, inside
+        cdef double total = 0, r, h, inside
         cdef Py_ssize_t i
         for i in range(self.r.shape[0]):
-            r = self.r[i]
-            inside = max(self.h - fabs(r), 0)
-            total += self.w[i] * (r * (self.tau - (r < 0)) + inside * inside / (4 * self.h))
+            r, h = self.r[i], self.h[self.group[i]]
+            inside = max(h - fabs(r), 0)
+            total += self.w[i] * (r * (self.tau - (r < 0)) + inside * inside / (4 * h))
         return total
 
     def minimize(
@@ -122,7 +138,7 @@ cdef class SmoothedLoss:
         `inverse` guesses the inverse Hessian and is overwritten. Returns the loss, the residuals,
         the number of iterations and whether the tolerance was met.
         """
-        cdef Py_ssize_t size = params.shape[0], i, a, b
+        cdef Py_ssize_t size = params.shape[0], a, b
         cdef double[::1] scores = np.empty(size), fall = np.empty(size)
         cdef double[::1] move = np.empty(size), image = np.empty(size)
         cdef double descent, step, curvature, stretch, work = 0
@@ -130,8 +146,8 @@ cdef class SmoothedLoss:
         cdef bint converged = False
         with nogil:
             self.predict(params)
-            for i in range(self.r.shape[0]):
-                self.r[i] = self.y[i] - self.change[i]
+            self.r[:] = self.y
+            self.advance(1)
             self.find_scores(scores)
             while iterations < most_iterations:
                 descent = multiply(inverse, scores, move)
@@ -141,8 +157,7 @@ cdef class SmoothedLoss:
                 iterations += 1
                 self.predict(move)
                 step = self.line_search(descent)
-                for i in range(self.r.shape[0]):
-                    self.r[i] -= step * self.change[i]
+                self.advance(step)
                 fall[:] = scores
                 self.find_scores(scores)
                 curvature = 0
@@ -161,6 +176,75 @@ cdef class SmoothedLoss:
                         ) / curvature
                 spend(&work, 4.0 * self.X.shape[0] * (self.X.shape[1] + 8) + 8.0 * size * size)
         return self.value(), np.asarray(self.r), iterations, converged
+
+
+cdef class ProfiledLoss(SmoothedLoss):
+    """The same loss at each group's best intercept, at a cost that is linear in the groups.
+
+    The rows must be sorted by group. `intercepts` holds a guess, and is updated in place.
+    """
+
+    cdef const Py_ssize_t[::1] starts
+    cdef const double[::1] tolerance
+    cdef double[::1] intercepts, shift
+    #: The step along `change` at which `shift` holds the intercepts' changes.
+    cdef double shifted_for
+
+    def __init__(self, X, y, w, group, labels, tau, h, intercepts):
+        super().__init__(X, y - intercepts[group], w, group, labels, tau, h)
+        K = len(labels)
+        self.starts = np.searchsorted(group, np.arange(K + 1))
+        variances = tau * (1 - tau) * np.bincount(group, w * w, K)
+        self.tolerance = INTERCEPT_TOLERANCE * np.sqrt(variances)
+        self.intercepts, self.shift, self.shifted_for = intercepts, np.zeros(K), INFINITY
+
+    cdef double descent_at(self, double step) noexcept nogil:
+        cdef double descent = 0
+        cdef Py_ssize_t k
+        for k in range(self.shift.shape[0]):
+            descent += self.find_intercept(k, step)
+        self.shifted_for = step
+        return descent
+
+    cdef double find_intercept(self, Py_ssize_t k, double step) noexcept nogil:
+        """Newton's method within a bracket. Returns the group's part of the descent."""
+        cdef double low = -INFINITY, high = INFINITY, shift = 0, h = self.h[k], stride = h
+        cdef double top = self.tau, bottom = top - 1, middle = top - 0.5, rate = 1 / (2 * h)
+        cdef double score, inside, descent = 0, line, slope
+        cdef Py_ssize_t i, _
+        for _ in range(MOST_INTERCEPT_STEPS):
+            score = inside = descent = 0
+            for i in range(self.starts[k], self.starts[k + 1]):
+                line = (self.r[i] - step * self.change[i] - shift) * rate + middle
+                slope = min(max(line, bottom), top)
+                inside += self.w[i] * (slope == line)
+                score += self.w[i] * slope
+                descent += self.w[i] * slope * self.change[i]
+            self.shift[k] = shift
+            if fabs(score) <= self.tolerance[k]:
+                break
+            if score > 0:
+                low = shift
+            else:
+                high = shift
+            if inside > 0:
+                shift += score / (inside * rate)
+            else:
+                shift += stride if score > 0 else -stride
+                stride *= 2
+            if not low < shift < high:
+                shift = (low + high) / 2
+        return descent
+
+    cdef void advance(self, double step) noexcept nogil:
+        cdef Py_ssize_t i, k
+        if step != self.shifted_for:
+            self.descent_at(step)
+        for k in range(self.shift.shape[0]):
+            self.intercepts[k] += self.shift[k]
+            for i in range(self.starts[k], self.starts[k + 1]):
+                self.r[i] -= step * self.change[i] + self.shift[k]
+        self.shifted_for = INFINITY
 
 
 cdef double multiply(

@@ -49,6 +49,8 @@ class System:
     pooled: bool = False
     #: The second equation's coefficients are an increment: it fits X (b + phi).
     coupled: bool = False
+    #: Names number the clusters of a pooled system's groups, where their lists would be long.
+    numbers_clusters: bool = False
 
     def __len__(self) -> int:
         return len(self.equations)
@@ -135,4 +137,5 @@ def one_per_group(design: Design, taus: tuple[float, ...]) -> System:
         for tau in taus
     )
     name = design.experiment_name or "group"
-    return System("quantile", equations, (name, "tau") if several else (name,), pooled=True)
+    names = (name, "tau") if several else (name,)
+    return System("quantile", equations, names, pooled=True, numbers_clusters=True)

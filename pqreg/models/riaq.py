@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from math import log
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -12,14 +11,17 @@ from numpy.typing import ArrayLike
 
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
-from pqreg.core.equations import Equation, System
+from pqreg.core.equations import System, one_per_group
 from pqreg.core.penalties import ConcavePenalty, Mcp, Scad, resolve_concavity
 from pqreg.core.problem import Problem
 from pqreg.core.structure import Structure
 from pqreg.errors import DataError, OptionError, check_choice, listing
+from pqreg.grouped.fused.candidates import candidates_to_validate
+from pqreg.grouped.fused.complexity import parameter_weight
 from pqreg.grouped.pooling import PoolingMethod
-from pqreg.grouped.search.candidates import candidates_to_score, candidates_to_validate
+from pqreg.grouped.quantiles import tune_each_quantile
 from pqreg.grouped.strength_grid import search_grid
+from pqreg.grouped.tuning import TermTuner, tune_fused
 from pqreg.inputs.dataset import Dataset
 from pqreg.inputs.from_arrays import read_arrays
 from pqreg.models.base import Model
@@ -42,16 +44,11 @@ from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Criteria, Dimensions
 from pqreg.selection.method import Method, Search
-from pqreg.selection.outcome import Select
+from pqreg.selection.outcome import Outcome, Select, Tuning
 from pqreg.solvers.fusion.path import FusionSolver
 from pqreg.solvers.path import Candidate, PathSolver
 
 Intercept = Literal["fused", "separate", "common"]
-
-
-def _bic_price(size: Dimensions) -> float:
-    """``log(log(K p)) log(n) / n``. The first factor, negative for tiny K p, is at least 1."""
-    return log(max(log(size.n_equations * size.p), np.e)) * log(size.n) / size.n
 
 
 @dataclass(frozen=True)
@@ -59,7 +56,7 @@ class RiaqCriteria(Criteria):
     c: float = 1.0
 
     def bic(self, structure: Structure) -> float:
-        return self.c * _bic_price(self.dimensions) * structure.n_params
+        return self.c * parameter_weight(self.dimensions) * structure.n_params
 
 
 @dataclass(frozen=True)
@@ -75,12 +72,22 @@ class RiaqMethod(Method):
     #: Whether candidates come from the structure search, and not from a grid of strengths.
     refine: bool
     intercept: Intercept
-    cross_validates: bool
+    #: What that search clusters: whole "terms", or the paper's "columns" and intercept.
+    searches: Literal["terms", "columns"] | None = None
+    #: Not used, but held by the results that earlier releases saved.
+    cross_validates: bool = False
 
     def system(self, design: Design) -> System:
-        labels = enumerate(design.experiment_labels)
-        equations = tuple(Equation(label, self.tau[0], experiment=k) for k, label in labels)
-        return System("quantile", equations, (design.experiment_name or "group",), pooled=True)
+        return one_per_group(design, self.tau)
+
+    @property
+    def default_select(self) -> Select:
+        return "ebic" if self.refine else "bic"
+
+    def settings(self) -> dict[str, str]:
+        if self.searches == "columns":
+            return {"Structure": f"searched, {self.intercept} intercept"}
+        return {"Structure": "searched by term, no penalty"} if self.searches else {}
 
     def solver(self, problem: Problem, workers: Workers) -> PathSolver:
         assert self.a is not None
@@ -101,11 +108,15 @@ class RiaqMethod(Method):
     def full_structure(self, design: Design, system: System, columns: Ints) -> Structure:
         labels = np.tile(np.arange(len(system)) + 1, (len(columns), 1))
         if self.intercept == "common":
-            labels[columns == design.intercept] = 1
+            labels[columns == design.intercept] = np.arange(len(system)) % len(self.tau) + 1
         return Structure.from_labels(design.n_columns, columns, labels)
 
     def unused_options(self, select: Select | None) -> list[str]:
-        return ["c"] if self.c != 1 and select in (None, "aic", "mqbic") else []
+        if self.searches != "terms":
+            return ["c"] if self.c != 1 and select in (None, "aic", "mqbic") else []
+        if self.penalty != "mcp":
+            return ["penalty"]
+        return ["a"] if self.a != resolve_concavity("mcp", None) else []
 
     def criteria(self, dimensions: Dimensions) -> Criteria:
         return RiaqCriteria(dimensions, c=self.c)
@@ -114,28 +125,37 @@ class RiaqMethod(Method):
         """The distinct non-zero effects of the penalized columns."""
         return int(np.count_nonzero(design.penalty_factor[structure.param_columns]))
 
+    def own_tuning(self, design: Design, tuning: Tuning, workers: Workers) -> Outcome | None:
+        if not self.refine and tuning.select == "ebic":
+            raise OptionError(
+                "select='ebic' belongs to riaq's structure search. Leave out lam, gamma and "
+                "refine=False, or choose among penalized solutions by 'bic' or 'cv'."
+            )
+        if len(self.tau) > 1:
+            if not self.refine and tuning.select is not None:
+                raise OptionError(
+                    "riaq tunes lam and gamma for one tau at a time. Fit each in turn, give one "
+                    "number for each strength, or leave out lam, gamma and refine=False."
+                )
+            return tune_each_quantile(design, self, tuning, workers)
+        if self.searches == "terms":
+            return TermTuner(design, self, tuning, self.c).run(workers)
+        if self.refine and not tuning.cross_validates:
+            return tune_fused(design, self, tuning, workers)
+        return None
+
     def search(self, solver: PathSolver, design: Design, search: Search) -> Iterable[Candidate]:
         assert isinstance(solver, FusionSolver)
-        if not self.refine:
-            return search_grid(solver, search)
-        if self.cross_validates:
-            return self._ladder(solver, search.max_size)
-        return candidates_to_score(solver, search, _price_on(solver))
+        if self.refine:
+            return candidates_to_validate(solver, self.c, search.max_size)
+        return search_grid(solver, search)
 
     def replay(self, solver: PathSolver, candidates: list[Candidate]) -> Iterable[Candidate]:
         assert isinstance(solver, FusionSolver)
         if self.refine:
             sizes = (solver.data.size(one.estimate.structure) for one in candidates)
-            return self._ladder(solver, max(sizes))
+            return candidates_to_validate(solver, self.c, max(sizes))
         return [solver.solve(one.lam, one.other_strengths["gamma"]) for one in candidates]
-
-    def _ladder(self, solver: FusionSolver, max_size: float) -> list[Candidate]:
-        price = _price_on(solver)
-        return candidates_to_validate(solver, self.c * price, price, max_size)
-
-
-def _price_on(solver: FusionSolver) -> float:
-    return _bic_price(Dimensions.of(solver.problem.design, solver.problem.system))
 
 
 @with_shared_parameters
@@ -155,6 +175,7 @@ class RIAQ(Model):
     """
 
     _takes_experiments = True
+    _takes_several_taus = True
 
     @explain_slips
     def __init__(
@@ -198,35 +219,36 @@ class RIAQ(Model):
         penalty: ConcavePenalty | Literal["ridge"] = "mcp",
         a: float | None = None,
         gamma: ArrayLike | None = None,
-        intercept: Intercept = "fused",
+        intercept: Intercept | None = None,
         c: float = 1,
         searches: bool = True,
-        cross_validates: bool = False,
     ) -> Method:
         check_choice("penalty", penalty, (*get_args(ConcavePenalty), "ridge"))
         if penalty == "ridge":
             unusual = {
                 "c": c != 1,
                 "lam or refine": not searches,
-                "intercept": intercept == "common",
+                "intercept": intercept in ("fused", "common"),
             }
             refuse_unused(
                 WITH_RIDGE, a=a, gamma=gamma, **{k: v or None for k, v in unusual.items()}
             )
             return PoolingMethod(tau, penalty, None)
-        check_choice("intercept", intercept, get_args(Intercept))
-        if intercept != "fused" and self._dataset.design.intercept is None:
+        check_choice("intercept", intercept, (*get_args(Intercept), None))
+        if intercept not in ("fused", None) and self._dataset.design.intercept is None:
             raise OptionError(f"intercept={intercept!r} has no effect: the model has no intercept.")
         gammas = read_strengths("gamma", gamma)
+        refine = searches and gamma is None
+        intercept = intercept or ("separate" if refine else "fused")
         return RiaqMethod(
             tau,
             penalty,
             resolve_concavity(penalty, a),
             gamma=None if gammas is None else tuple(np.unique(gammas)[::-1].tolist()),
             c=read_number("c", c, positive=True),
-            refine=searches and gamma is None,
+            refine=refine,
             intercept=intercept,
-            cross_validates=cross_validates,
+            searches=("terms" if intercept == "separate" else "columns") if refine else None,
         )
 
     @explain_slips
@@ -242,7 +264,7 @@ class RIAQ(Model):
         a: float | None = None,
         c: float = 1,
         refine: bool = True,
-        intercept: Intercept = "fused",
+        intercept: Intercept | None = None,
         penalty_factor: ByColumn | None = None,
         select: Select | None = None,
         cv: object = None,
@@ -257,37 +279,37 @@ class RIAQ(Model):
         progress: bool | None = None,
         random_state: int = 0,
     ) -> Results:
-        """Fit the model. By default, search for the ties and zeros with the lowest BIC.
+        """Fit the model. By default, search for the ties and zeros with the lowest extended BIC.
 
         Here `lam` is the strength of the fusion penalty, `penalty_factor` multiplies the sparsity
         penalty alone, and `max_size` counts the distinct non-zero effects of penalized columns.
 
         Parameters
         ----------
-        tau : float, optional
-            The quantile; the median by default.
+        tau : float or sequence of float, optional
+            The quantile; the median by default. Each of several gets its own structure.
         penalty : {"mcp", "scad", "ridge"}
             The shape of both penalties. "ridge" instead gives every group its own slopes, drawn
             towards their mean; `params` then holds the means, and `coef` the groups' slopes.
         gamma : float or sequence of float, optional
             The strength of the sparsity penalty: one value, or a grid.
         c : float
-            Multiplies the BIC's charge for each distinct effect. Larger values give smaller models.
+            Multiplies the criterion's complexity penalty. Larger values give smaller models.
         refine : bool
-            Search over structures directly. The result's ``lam`` and ``gamma`` are then the least
-            strengths that hold its ties and zeros. If False, or if `lam` or `gamma` is given,
-            choose among penalized solutions on a grid, as the paper does.
-        intercept : {"fused", "separate", "common"}
-            Whether groups may share the intercept, never do, or all do. It is never set to zero.
+            Search over structures directly, without a penalty. If False, or if `lam` or `gamma` is
+            given, choose among penalized solutions on a grid, as the paper does.
+        intercept : {"separate", "fused", "common"}, optional
+            Whether groups never share the intercept, may do, or all do. It is never set to zero.
+            The default is "separate" for the search, whose slopes then do not depend on origins or
+            baselines, and the paper's "fused" for penalized solutions.
         {concavity}
         {fit_parameters}
         """
         searches = read_flag("refine", refine) and lam is None
-        cross_validates = cv is not None or select == "cv"
+        if select == "bic" and searches and gamma is None and intercept in ("fused", "common"):
+            select = "ebic"  # Earlier releases gave this search's criterion that name.
         return self._fit(
-            self._method(
-                self._read_taus(tau, q), penalty, a, gamma, intercept, c, searches, cross_validates
-            ),
+            self._method(self._read_taus(tau, q), penalty, a, gamma, intercept, c, searches),
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
             SelectionOptions(select, cv, max_size, screen, refit),
             InferenceOptions(inference, cov_type, cov_kwds, random_state),
@@ -315,15 +337,18 @@ class RIAQ(Model):
         Parameters
         ----------
         tau, penalty, intercept : optional
-            As for `fit`.
+            As for `fit`, but one quantile only.
         gamma : float or sequence of float, optional
             The strength of the sparsity penalty, which by default equals `lam`. With a sequence,
             the path has each `lam` with each `gamma`, from the largest.
         {concavity}
         {path_parameters}
         """
+        if len(taus := self._read_taus(tau, q)) > 1:
+            raise OptionError("riaq's fit_path takes one tau at a time. Only fit takes several.")
+        check_choice("penalty", penalty, get_args(ConcavePenalty))
         return self._fit_path(
-            self._method(self._read_taus(tau, q), penalty, a, gamma, intercept),
+            self._method(taus, penalty, a, gamma, intercept, searches=False),
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
         )
 

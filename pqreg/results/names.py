@@ -2,44 +2,134 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pqreg.core.equations import System
 from pqreg.core.structure import Structure
 from pqreg.errors import listing
 from pqreg.inference.constraints import Vocabulary
 
+#: Clusters are numbered where the list of one's members is longer than this.
+_LONGEST_LIST = 60
+
+
+class NumberedName(str):
+    """A name such as ``x[cluster 2]``. The name that lists the members also serves as its key."""
+
+    in_full: str
+
+
+class ParameterIndex(pd.Index):
+    """An index that finds a `NumberedName` by either of its forms."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        # pandas picks the class from the dtype, whichever class is asked for.
+        index = pd.Index(*args, **kwargs)
+        if type(index) is pd.Index and index.dtype == object:
+            index.__class__ = cls
+        return index
+
+    def _short(self, key: Any) -> Any:
+        if isinstance(key, str) and not super().__contains__(key):
+            return next((name for name in self if getattr(name, "in_full", None) == key), key)
+        return key
+
+    def __contains__(self, key: Hashable) -> bool:
+        return bool(super().__contains__(self._short(key)))
+
+    def get_loc(self, key: Any) -> Any:
+        return super().get_loc(self._short(key))
+
+    def get_indexer(self, target: Any, *args: Any, **kwargs: Any) -> Any:
+        keys = pd.Index([self._short(key) for key in target], dtype=object, tupleize_cols=False)
+        return super().get_indexer(keys, *args, **kwargs)
+
+
+def as_index(names: list[str]) -> pd.Index:
+    if not any(isinstance(name, NumberedName) for name in names):
+        return pd.Index(names)
+    return ParameterIndex(names, dtype=object)
+
+
+def tau_names(system: System) -> dict[float, str]:
+    short = {tau: f"{tau:g}" for tau in system.taus.tolist()}
+    is_unique = len(set(short.values())) == len(short)
+    return {tau: f"tau={name if is_unique else tau}" for tau, name in short.items()}
+
 
 def equation_names(system: System) -> list[str]:
     """A name per equation: ``tau=0.25``, ``Pacific``, ``VIX, tau=0.25`` or ``scale``."""
-    short = {tau: f"{tau:g}" for tau in system.taus.tolist()}
-    is_unique = len(set(short.values())) == len(short)
-    names = []
+    taus, names = tau_names(system), []
+    ends_in_tau = system.label_names[-1] == "tau" and not (system.pooled and len(taus) == 1)
     for equation in system.equations:
         label = equation.label
         parts = label if isinstance(label, tuple) and len(system.label_names) > 1 else (label,)
         words = [str(part) for part in parts]
-        if system.label_names[-1] == "tau" and not system.pooled:
-            words[-1] = f"tau={short[equation.tau] if is_unique else equation.tau}"
+        if ends_in_tau:
+            words[-1] = taus[equation.tau]
         names.append(", ".join(words))
     return names
 
 
+def group_names(system: System) -> list[str]:
+    """The groups of a pooled system, in the order of each of its regressions."""
+    labels: list[Any] = [system.equations[e].label for e in system.regressions()[0]]
+    return [str(label if system.has_one_output else label[0]) for label in labels]
+
+
+def clusters_of(labels: list[int], names: list[str]) -> dict[int, list[str]]:
+    """The names that have each non-zero label, in the order in which labels are first met."""
+    members: dict[int, list[str]] = {}
+    for label, name in zip(labels, names, strict=True):
+        if label:
+            members.setdefault(label, []).append(name)
+    return members
+
+
+def cluster_numbers(members: dict[int, list[str]], n_groups: int) -> dict[int, int]:
+    """A number for each cluster of one column, or none if all can be listed by their members."""
+    lists = [", ".join(own) for own in members.values() if 1 < len(own) < n_groups]
+    if max(map(len, lists), default=0) <= _LONGEST_LIST:
+        return {}
+    several = (label for label, own in members.items() if len(own) > 1)
+    return {label: number for number, label in enumerate(several, 1)}
+
+
 def parameter_names(columns: Sequence[str], system: System, structure: Structure) -> list[str]:
     """A name per free parameter: its column, and its equations unless it is in all of them."""
-    equations = equation_names(system)
-    names = []
+    if system.pooled:
+        return _names_by_group(columns, system, structure)
+    equations, names = equation_names(system), []
     for column, labels in zip(structure.support, structure.labels.tolist(), strict=True):
-        members: dict[int, list[str]] = {}
-        for label, equation in zip(labels, equations, strict=True):
-            if label:
-                members.setdefault(label, []).append(equation)
-        for own in members.values():
-            is_everywhere = len(own) == len(equations)
-            names.append(columns[column] + ("" if is_everywhere else f"[{', '.join(own)}]"))
+        for own in clusters_of(labels, equations).values():
+            names.append(_name(columns[column], own if len(own) < len(equations) else []))
     return names
+
+
+def _names_by_group(columns: Sequence[str], system: System, structure: Structure) -> list[str]:
+    groups, taus, names = group_names(system), tau_names(system), [""] * structure.n_params
+    for equations in system.regressions():
+        at_tau = [taus[system.equations[equations[0]].tau]] if len(taus) > 1 else []
+        for j, labels in zip(
+            structure.support, structure.labels[:, equations].tolist(), strict=True
+        ):
+            members = clusters_of(labels, groups)
+            numbers = cluster_numbers(members, len(groups)) if system.numbers_clusters else {}
+            for label, own in members.items():
+                name = _name(columns[j], (own if len(own) < len(groups) else []) + at_tau)
+                if label in numbers:
+                    short = NumberedName(_name(columns[j], [f"cluster {numbers[label]}", *at_tau]))
+                    short.in_full, name = name, short
+                names[label - 1] = name
+    return names
+
+
+def _name(column: str, places: list[str]) -> str:
+    return f"{column}[{', '.join(places)}]" if places else column
 
 
 def vocabulary(columns: Sequence[str], system: System, structure: Structure) -> Vocabulary:
@@ -53,4 +143,6 @@ def vocabulary(columns: Sequence[str], system: System, structure: Structure) -> 
         for label, equation in zip(labels.tolist(), equations, strict=True):
             word = f"{column}[{equation}]"
             words[word] = label - 1 if label else f"{word!r} {zero}"
-    return words | {name: position for position, name in enumerate(names)}
+    for position, name in enumerate(names):
+        words[name] = words[getattr(name, "in_full", name)] = position
+    return words

@@ -1,150 +1,167 @@
-"""Local search over structures, with detours that lead out of local minima."""
+"""Local search over models, with detours that lead out of local minima."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import cached_property
 from itertools import islice
-from math import inf, log
+from math import inf
 
 import numpy as np
 
-from pqreg.core.arrays import Bools, Floats, Ints
-from pqreg.core.structure import Estimate, Structure
-from pqreg.grouped.search.charge import Charge
-from pqreg.grouped.search.fits import Fit, Fitter
-from pqreg.grouped.search.moves import reclusterings, regroupings
-from pqreg.grouped.search.noise import Noise, fenced_loss
+from pqreg.core.losses import check_loss
+from pqreg.grouped.search.criterion import ExtendedBic
+from pqreg.grouped.search.fits import SmoothFit, SmoothFitter
+from pqreg.grouped.search.moves import Neighbourhood
+from pqreg.grouped.search.terms import GroupedTerms, Ties, key_of
 from pqreg.runtime.parallel import SERIAL, Workers
-from pqreg.solvers.fusion.grouped import Grouped
 
-#: Moves that are fitted, the best predicted first, before a structure counts as a local minimum.
+#: Moves that are fitted, the best predicted first, before a model counts as a local minimum.
 _TRIALS = 5
-#: Effects that a model may gain at a reduced price.
+#: Slopes that a model may gain under a reduced penalty.
 _REACH = 32
+#: A detour is taken only for effects that together make up this share of the loss.
+_WORTH_A_DETOUR = 0.03
 _MOST_IMPROVEMENTS = 30
+#: A fall in the criterion that the fits' own tolerance could explain.
+_NEGLIGIBLE = 0.02
 
 
 class Descent:
-    """Lowers ``log(loss) + price * units``, where `Charge` counts a structure's units."""
+    """Lowers the extended BIC at one quantile.
 
-    def __init__(self, data: Grouped, charge: Charge, max_size: float) -> None:
+    A model is left only for one that is better under the present one's error scale, so a larger
+    model cannot argue for itself with the noise that it has overfitted.
+    """
+
+    def __init__(self, data: GroupedTerms, tau: float, max_size: float, at_median: Ties) -> None:
         self._data, self._max_size = data, max_size
-        self.fitter = Fitter(data)
-        self.charge = charge
-        #: Every structure that a descent has stood on, with its check loss.
-        self.visited: dict[bytes, tuple[Estimate, float]] = {}
+        self.fitter, self.criterion = SmoothFitter(data, tau), ExtendedBic(data, at_median)
+        #: Every model that a descent has stood on, with its check loss.
+        self.visited: dict[bytes, tuple[Ties, float]] = {}
         self._minima: set[tuple[bytes, float, float, int | None]] = set()
+        kept = np.flatnonzero((data.factors == 0) & (data.widths > 0))
+        #: The kept terms alone, shared by all groups.
+        self.empty = self._settled(self._shared(kept.tolist()), self.fitter.start)
 
-    @cached_property
-    def empty(self) -> Fit:
-        """The fit on the unpenalized columns, shared by all groups where they may be."""
-        data = self._data
-        structure = self._pooled(np.flatnonzero(data.sparsity == 0), data.fusion == 0)
-        return self.fitter.settle(structure, np.zeros(data.squares.shape), data.y)
+    def value(self, fit: SmoothFit, c: float) -> float:
+        """The criterion, times the scale's unit."""
+        return 2 * fit.loss + c * self.criterion.by_term(fit.ties, fit.scale).sum()
 
-    def _pooled(self, support: Ints, apart: Bools) -> Structure:
-        """All groups share each column of `support`, except those columns that are `apart`."""
-        labels = np.where(apart[support, None], np.arange(self._data.n_groups) + 1, 1)
-        return Structure.from_labels(len(apart), support, labels)
-
-    def best(self, price: float, workers: Workers = SERIAL) -> Fit:
+    def best(self, c: float, workers: Workers = SERIAL) -> SmoothFit:
         """A local minimum that no detour improves."""
-        best = self.descend(self.empty, price)
+        best = self.descend(self.empty, c)
+        beaten = set()
         for _ in range(_MOST_IMPROVEMENTS):
-            ends = (self.descend(fit, price) for fit in self._detours(best, price))
-            tracked = workers.track(ends, None, "search")
-            better = next((fit for fit in tracked if self._beats(fit, best, price)), None)
-            if better is None:
+            beaten.add(best.key)
+            for start in workers.track(self._detours(best, c), None, "search"):
+                end = self.descend(start, c)
+                if end.key not in beaten and self._beats(
+                    self.fitter.fit(end.ties, end, best.scale), best, c
+                ):
+                    best = end
+                    break
+            else:
                 break
-            best = better
         return best
 
-    def _detours(self, fit: Fit, price: float) -> Iterator[Fit]:
-        """Other places to descend from."""
-        # Effects that are too weak one by one may pay together, since each lowers the noise.
-        grown = fit
-        for multiple in (0.25, 0.5):
-            grown = self.descend(grown, price * multiple, self.reach(fit))
-        yield grown
-        # Several effects may be standing in for one.
-        for multiple in (2, 4):
-            yield self.descend(fit, price * multiple)
-        # A split in one column may be standing in for another's, above all the intercept's.
-        data = self._data
-        apart = (data.sparsity == 0) & np.isfinite(data.fusion)
-        pooled = self._pooled(fit.structure.support, apart)
-        if pooled.n_params <= len(data.y) // 2:
-            yield self.fitter.settle(pooled, fit.coef, fit.residuals)
-        # A predictor may be standing in for a correlated one.
-        structure = fit.structure
-        for j in structure.support[data.sparsity[structure.support] > 0]:
-            without = structure.without(np.flatnonzero(structure.param_columns == j))
-            start = self.fitter.settle(without, fit.coef, fit.residuals)
-            yield self.descend(start, price, barred=j)
+    def descend(
+        self, fit: SmoothFit, c: float, most: float = inf, barred: int | None = None
+    ) -> SmoothFit:
+        """Take improving moves until there is none, growing to at most `most` penalized slopes.
 
-    def reach(self, fit: Fit) -> int:
-        """The size to which a model may grow from `fit` at a reduced price."""
-        return self._data.size(fit.structure) + _REACH
-
-    def descend(self, fit: Fit, price: float, most: float = inf, barred: int | None = None) -> Fit:
-        """Take improving moves until there is none, growing to at most `most` effects.
-
-        The column `barred` may not grow.
+        The term `barred` may not enter.
         """
         most = min(most, self._max_size)
-        # The noise is measured anew at each step, so a descent could return to a structure.
+        # The scale is measured anew at each step, so a descent could return to a model.
         seen = set()
-        while (state := (fit.structure.key, price, most, barred)) not in self._minima:
-            seen.add(fit.structure.key)
-            self.visited[fit.structure.key] = fit.estimate, self._data.loss(fit.residuals)
-            better = self._step(fit, price, self._room(fit.structure, most, barred), seen)
+        while (state := (fit.key, c, most, barred)) not in self._minima:
+            seen.add(fit.key)
+            self._visit(fit)
+            trials = (
+                self.fitter.fit(ties, fit) for ties in self._moves(fit, c, most, barred, seen)
+            )
+            better = next((trial for trial in trials if self._beats(trial, fit, c)), None)
             if better is None:
                 self._minima.add(state)
             else:
-                fit = self.fitter.settle(better.structure, better.coef, better.residuals)
+                fit = self.fitter.settle(better)
         return fit
 
-    def _room(self, structure: Structure, most: float, barred: int | None) -> Floats:
-        """The values that each column may gain. Criteria collapse near interpolation."""
+    def grow(self, fit: SmoothFit, c: float, base: SmoothFit) -> SmoothFit:
+        """Descend under a reduced penalty, not too far beyond the size of `base`."""
+        return self.descend(fit, c, self._data.size(base.ties, penalized=True) + _REACH)
+
+    def look_beyond(self, fit: SmoothFit, c: float) -> None:
+        """Visit the most promising larger neighbour, so that the path shows what was declined."""
+        moves = self._moves(fit, c / 4, self._max_size, None, {fit.key})
+        for ties in islice((m for m in moves if self._data.size(m) > self._data.size(fit.ties)), 1):
+            self._visit(self.fitter.fit(ties, fit))
+
+    def _visit(self, fit: SmoothFit) -> None:
+        if fit.key not in self.visited:
+            loss = self._data.weights @ check_loss(fit.residuals, self.fitter.tau)
+            self.visited[fit.key] = fit.ties, loss
+
+    def _beats(self, fit: SmoothFit, other: SmoothFit, c: float) -> bool:
+        return self.value(fit, c) < self.value(other, c) - _NEGLIGIBLE * other.scale.unit
+
+    def _moves(
+        self, fit: SmoothFit, c: float, most: float, barred: int | None, seen: set[bytes]
+    ) -> Iterator[Ties]:
+        data, around = self._data, Neighbourhood(self.fitter, self.criterion, fit)
+        tried = set(seen)
+
+        def is_open(ties: Ties) -> bool:
+            is_new = (key := key_of(ties)) not in tried
+            tried.add(key)
+            return is_new and barred not in ties and self._has_room(ties, most)
+
+        moves = around.ranked(c)
+        # Terms enter one by one, since correlated ones promise the same gain.
+        yield from filter(is_open, [around.all_at_once([m for m in moves if m[1] in fit.ties])])
+        edits = (data.tied(fit.ties, term, labels) for _, term, labels in moves)
+        yield from islice(filter(is_open, edits), _TRIALS)
+        yield from filter(is_open, around.regroupings())
+
+    def _has_room(self, ties: Ties, most: float) -> bool:
+        """Criteria collapse as a model nears interpolation."""
         data = self._data
-        room = np.where(data.sparsity > 0, most - data.size(structure), inf)
-        if barred is not None:
-            room[barred] = 0
-        return np.clip(room, 0, max(0, len(data.y) // 2 - structure.n_params))
+        spare_rows = len(data.y) - data.has_intercepts * np.count_nonzero(data.sizes)
+        most_slopes = max(spare_rows // 2, len(self.empty.params))
+        return data.size(ties) <= most_slopes and data.size(ties, penalized=True) <= most
 
-    def _step(self, fit: Fit, price: float, room: Floats, seen: set[bytes]) -> Fit | None:
-        kinds = (
-            reclusterings(self.fitter, self.charge, fit, price, room),
-            regroupings(self._data, fit),
-        )
-        for moves in kinds:
-            for structure in islice((move for move in moves if move.key not in seen), _TRIALS):
-                moved = self.fitter.fit(structure, fit.coef, fit.noise)
-                if self._change(fit, moved, price) < 0:
-                    return moved
-        return None
+    def _leap(self, fit: SmoothFit, c: float) -> SmoothFit:
+        """Make the most promising moves of many terms at once, if together they may matter."""
+        around = Neighbourhood(self.fitter, self.criterion, fit)
+        moves = around.ranked(c)
+        gains = {term: -change for change, term, _ in reversed(moves) if change < 0}
+        if sum(gains.values()) < _WORTH_A_DETOUR * fit.loss:
+            return fit
+        while not self._has_room(ties := around.all_at_once(moves), self._max_size):
+            moves = moves[: len(moves) // 2]
+        return self._settled(ties, fit)
 
-    def _change(self, old: Fit, new: Fit, price: float) -> float:
-        """The rise of the criterion between two fits under the same noise."""
-        noise, rise = old.noise, new.loss - old.loss
-        if rise < -noise.level:
-            # So large a gain may come from bending the fit through one gross outlier.
-            fenced = [fenced_loss(self._data, fit.residuals, noise.fence) for fit in (old, new)]
-            rise = max(rise, fenced[1] - fenced[0])
-        ratio = 1 + rise / noise.level
-        # A group that looked noisy may only have been badly fitted.
-        after = replace(noise, density=Noise.of(self._data, new.residuals).density)
-        extra = self.charge.total(new.structure, after) - self.charge.standing(old).sum()
-        return log(ratio) + price * extra if ratio > 0 else -inf
+    def _detours(self, fit: SmoothFit, c: float) -> Iterator[SmoothFit]:
+        """Other places to descend from."""
+        data, at_median = self._data, self.criterion.at_median
+        if at_median and key_of(at_median) not in self.visited:
+            yield self._settled(at_median, fit)
+        # Effects that are too weak one by one may pay together, since each lowers the noise.
+        if (grown := self._leap(fit, c / 4)) is not fit:
+            yield self.grow(self._leap(grown, c / 4), c / 2, fit)
+        if c * self.criterion.by_term(fit.ties, fit.scale).sum() < _WORTH_A_DETOUR * fit.loss:
+            return
+        # Several effects may be standing in for one, or a split in one term for another's.
+        yield self.descend(fit, 3 * c)
+        yield self._settled(self._shared(list(fit.ties)), fit)
+        # A term may be standing in for a correlated one.
+        if len(fit.ties) < np.count_nonzero(data.widths):
+            for term in (t for t in fit.ties if data.factors[t] > 0):
+                without = {t: labels for t, labels in fit.ties.items() if t != term}
+                yield self.descend(self._settled(without, fit), c, barred=term)
 
-    def _beats(self, fit: Fit, other: Fit, price: float) -> bool:
-        """Whether `fit` is the better under the noise of each."""
-        if fit.structure.key == other.structure.key:
-            return False
-        forth, back = (
-            self._change(old, self.fitter.fit(new.structure, new.coef, old.noise), price)
-            for old, new in ((other, fit), (fit, other))
-        )
-        return forth < 0 < back
+    def _shared(self, terms: list[int]) -> Ties:
+        return dict.fromkeys(terms, np.ones(self._data.n_groups, dtype=np.intp))
+
+    def _settled(self, ties: Ties, near: SmoothFit) -> SmoothFit:
+        return self.fitter.settle(self.fitter.fit(ties, near))

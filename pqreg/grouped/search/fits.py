@@ -1,4 +1,4 @@
-"""Quick fits on a smoothed loss, and the quadratic model of the loss around them."""
+"""Quick fits on a smoothed loss, and the curvature of the loss around them."""
 
 from __future__ import annotations
 
@@ -6,164 +6,143 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from pqreg._kernels.smoothed_groups import SmoothedLoss
+from pqreg._kernels.smoothed_groups import ProfiledLoss, SmoothedLoss
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.structure import Estimate, Structure
-from pqreg.grouped.search.noise import Noise, fenced_loss, smoothed_slopes
-from pqreg.solvers.fusion.grouped import Grouped, members_of
+from pqreg.grouped.search.noise import ErrorScale, smoothed_slopes
+from pqreg.grouped.search.terms import GroupedTerms, Ties, key_of
 
-#: Keeps aliased parameters solvable, as a share of each column's sum of squares.
-_RIDGE = 1e-11
-#: What a group knows of a column that is zero in it, as a share of what all groups know.
-_LEAST_INFORMATION = 1e-9
-#: A fit stops within this many nats of its minimum.
+#: Keeps aliased parameters solvable, as a share of each one's curvature.
+_RIDGE = 1e-10
+#: A fit stops within this many noise units of its minimum.
 _TOLERANCE = 0.005
 _MOST_ITERATIONS = 200
 _MOST_SETTLINGS = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """The minimum of the smoothed loss on one structure, on the problem's scale."""
+class SmoothFit:
+    """The minimum of the smoothed loss on one model, under one error scale."""
 
-    estimate: Estimate
+    ties: Ties
+    scale: ErrorScale
+    #: The columns in use, and for groups x those columns each parameter's number; 0 is a zero.
+    columns: Ints
+    numbers: Ints
+    params: Floats
+    intercepts: Floats
     loss: float
+    #: From the response itself, not from the scale's.
     residuals: Floats
-    noise: Noise
-    #: The inverse Hessian of the parameters, under that noise.
-    inverse: Floats
-
-    @property
-    def structure(self) -> Structure:
-        return self.estimate.structure
+    hessian: Floats
 
     @cached_property
+    def key(self) -> bytes:
+        return key_of(self.ties)
+
+    @property
     def coef(self) -> Floats:
-        return self.estimate.coef()
+        """Groups x the columns in use."""
+        return np.concatenate(([0.0], self.params))[self.numbers]
 
 
-class Fitter:
-    """Fits structures that differ little from one another."""
+class SmoothFitter:
+    """Fits models that differ little from one another, at one quantile."""
 
-    def __init__(self, data: Grouped) -> None:
-        self.data = data
-        self._products: dict[int, Floats] = {}
-        self._gathered = (np.empty(0, dtype=np.intp), np.empty((len(data.y), 0)))
+    def __init__(self, data: GroupedTerms, tau: float) -> None:
+        self.data, self.tau = data, tau
+        self._gathered = (np.zeros(0, dtype=np.intp), np.empty((len(data.y), 0)))
+        intercepts = np.zeros(data.n_groups)
+        if data.has_intercepts:
+            intercepts[data.sizes > 0] = pd.Series(data.y).groupby(data.group).quantile(tau)
+        residuals = data.y - intercepts[data.group]
+        self._floor = data.rounding(residuals)
+        none, numbers = np.zeros(0), np.zeros((data.n_groups, 0), dtype=np.intp)
+        scale = ErrorScale(data, tau, residuals, 0, self._floor)
+        #: Each group's sample quantile, from which any fit can start.
+        self.start = SmoothFit(
+            {}, scale, self._gathered[0], numbers, none, intercepts, np.inf, residuals, np.eye(0)
+        )
 
-    def settle(self, structure: Structure, near: Floats, residuals: Floats) -> Fit:
-        """Fit `structure` under the noise of its own residuals, of which these are a guess."""
+    def settle(self, fit: SmoothFit) -> SmoothFit:
+        """The same model, fitted under the scale of its own residuals."""
         for _ in range(_MOST_SETTLINGS):
-            fit = self.fit(structure, near, noise := Noise.of(self.data, residuals))
-            near, residuals = fit.coef, fit.residuals
-            # Only a fit far from the guess calls for another look at the noise.
-            if 0.8 < fenced_loss(self.data, residuals, noise.fence) / noise.level < 1.25:
+            scale = ErrorScale(self.data, self.tau, fit.residuals, len(fit.params), self._floor)
+            before, fit = fit, self.fit(fit.ties, fit, scale)
+            # Only a fit that moves by more than its bandwidth calls for another look.
+            moved = np.abs(fit.residuals - before.residuals) / scale.bandwidth[self.data.group]
+            if moved.mean() < 0.25:
                 break
         return fit
 
-    def fit(self, structure: Structure, near: Floats, noise: Noise) -> Fit:
-        """Fit `structure`, starting from its closest match to the coefficients `near`."""
-        data, support = self.data, structure.support
-        is_used = np.asarray(near.any(axis=1))
-        is_used[support] = True
-        used = np.flatnonzero(is_used)
-        products = self._weighted_products(structure, noise, used)
-        inverse = _invert(structure, products[np.searchsorted(used, support)])
-        params = inverse @ np.einsum("jk,jka->a", near[used], products)
-        labels = np.ascontiguousarray(structure.labels.T)
-        loss = SmoothedLoss(
-            self._columns(support),
-            data.y,
-            data.weights,
-            data.group,
-            labels,
-            data.tau,
-            noise.bandwidth,
-        )
-        value, residuals, _, _ = loss.minimize(
-            params, inverse.copy(), _TOLERANCE * noise.nat, _MOST_ITERATIONS
-        )
-        return Fit(Estimate(structure, params), value, residuals, noise, inverse)
+    def fit(self, ties: Ties, near: SmoothFit, scale: ErrorScale | None = None) -> SmoothFit:
+        """Fit a model, starting from its closest match to `near`, and by default at its scale."""
+        data, scale = self.data, scale or near.scale
+        columns, numbers = data.columns_of(ties), self._number(ties)
+        count = int(numbers.max(initial=0)) + 1
+        pairs = (numbers[:, :, None] * count + numbers[:, None, :]).ravel()
+        curvature = self.curvature(columns, columns, scale).ravel()
+        hessian = np.bincount(pairs, curvature, count**2).reshape(count, count)[1:, 1:] * 1.0
+        diagonal = np.einsum("aa->a", hessian)
+        diagonal += _RIDGE * diagonal + (diagonal == 0)
+        inverse = np.linalg.inv(hessian)
+        pull = np.einsum("kij,kj->ki", self.curvature(columns, near.columns, scale), near.coef)
+        params = inverse @ np.bincount(numbers.ravel(), pull.ravel(), count)[1:]
 
-    def scores(self, fit: Fit) -> Floats:
-        """Minus the loss's gradient in every coefficient."""
-        data = self.data
-        return data.sums(
-            data.weights * smoothed_slopes(fit.residuals, data.tau, fit.noise.bandwidth)
+        intercepts = near.intercepts.copy()
+        rows = (self._columns(columns), scale.y, data.weights, data.group, numbers, self.tau)
+        if data.has_intercepts:
+            kernel: SmoothedLoss = ProfiledLoss(*rows, scale.bandwidth, intercepts)
+        else:
+            kernel = SmoothedLoss(*rows, scale.bandwidth)
+        tolerance = _TOLERANCE * scale.variance / scale.density.max()
+        loss, residuals, _, _ = kernel.minimize(params, inverse, tolerance, _MOST_ITERATIONS)
+        residuals += data.y - scale.y
+        return SmoothFit(
+            ties, scale, columns, numbers, params, intercepts, loss, residuals, hessian
         )
 
-    def shortlist(self, fit: Fit, scores: Floats, count: int) -> Ints:
-        """The open columns that are in the model, or among the `count` most promising as an
-        effect shared by all groups, as one in each group, or as one in a single group."""
-        structure, density, columns = fit.structure, fit.noise.density, self.data.open_columns
-        if len(columns) <= 3 * count:
-            return columns
-        information = self.data.squares * density
-        floor = _LEAST_INFORMATION * self.data.norms**2 * density.mean()
-        products = np.zeros((structure.n_params, len(floor)))
-        member_density = members_of(structure) * density
-        for param, j in enumerate(structure.param_columns):
-            products[param] = self._cross(j) @ member_density[param]
-        left = information.sum(axis=1) - np.einsum("aj,aj->j", fit.inverse @ products, products)
-        separate = scores**2 / (information + floor[:, None])
-        shared = scores.sum(axis=1) ** 2 / np.maximum(left, floor)
-        outside = np.setdiff1d(columns, structure.support, assume_unique=True)
-        leaders = [
-            outside[np.argsort(-promise[outside] / self.data.sparsity[outside])[:count]]
-            for promise in (shared, separate.sum(axis=1), separate.max(axis=1))
-        ]
-        return np.intersect1d(columns, np.concatenate([structure.support, *leaders]))
+    def slopes(self, fit: SmoothFit) -> Floats:
+        """The derivative of each row's loss in its residual."""
+        return smoothed_slopes(fit.residuals, self.tau, fit.scale.bandwidth[self.data.group])
 
-    def curvatures(self, fit: Fit, columns: Ints) -> Floats:
-        """For each column, the Hessian in its coefficients when all other columns adjust."""
-        structure, noise, inverse = fit.structure, fit.noise, fit.inverse
-        owners = structure.param_columns
-        products = self._weighted_products(structure, noise, columns)
-        slopes = products @ inverse
-        result = -slopes @ products.transpose(0, 2, 1)
-        # A column's own parameters do not adjust: give back what they had explained.
-        used = np.flatnonzero((columns[:, None] == owners).any(axis=1))
-        own = slopes[used] * (columns[used, None] == owners)[:, None, :]
-        precision = np.linalg.inv(inverse * (owners[:, None] == owners))
-        result[used] += own @ precision @ own.transpose(0, 2, 1)
-        diagonal = np.einsum("jkk->jk", result)
-        diagonal += self.data.squares[columns] * noise.density
-        diagonal[:] = (
-            np.maximum(diagonal, 0)
-            + _LEAST_INFORMATION * self.data.norms[columns, None] ** 2 * noise.density
-        )
-        return result
+    def curvature(self, columns: Ints, used: Ints, scale: ErrorScale) -> Floats:
+        """The Hessian between any columns and some that are `used`: groups x `columns` x `used`."""
+        products = np.empty((self.data.n_groups, len(columns), len(used)))
+        for position, column in enumerate(used.tolist()):
+            products[:, :, position] = self.data.products(column)[:, columns]
+        return products * scale.density[:, None, None]
 
-    def _weighted_products(self, structure: Structure, noise: Noise, columns: Ints) -> Floats:
-        """The Hessian between coefficients and parameters: `columns` x groups x parameters."""
-        owners = structure.param_columns
-        # Forget the columns that have left the model, once they are many.
-        if len(self._products) > 2 * len(structure.support) + 16:
-            self._products = {
-                j: self._products[j] for j in structure.support if j in self._products
-            }
-        products = np.empty((len(owners), len(columns), self.data.n_groups))
-        for param, j in enumerate(owners):
-            products[param] = self._cross(j)[columns]
-        products *= (members_of(structure) * noise.density)[:, None, :]
-        return np.ascontiguousarray(products.transpose(1, 2, 0))
+    def estimate(self, fit: SmoothFit) -> Estimate:
+        """The fit on the design's columns."""
+        data, design = self.data, self.data.design
+        labels = np.zeros((design.n_columns, data.n_groups), dtype=np.intp)
+        coef, own = np.zeros(labels.shape), fit.coef
+        for t, term in enumerate(data.terms):
+            if t in fit.ties:
+                labels[term.columns] = fit.ties[t]
+                coef[term.columns] = term.basis @ own[:, np.isin(fit.columns, term.span)].T
+            elif term.factor == 0:
+                labels[term.columns] = 1  # The refit will report it as aliased.
+        if design.intercept is not None:
+            levels = fit.intercepts - (data.means.T * coef).sum(axis=0)
+            labels[design.intercept] = np.arange(data.n_groups) + 1
+            coef[design.intercept] = levels / design.X[0, design.intercept]
+        structure = Structure.from_labels(len(labels), np.arange(len(labels)), labels)
+        return Estimate.from_values(structure, coef[structure.support])
 
-    def _cross(self, j: int) -> Floats:
-        """The weighted products of column j with every column, by group."""
-        if j not in self._products:
-            self._products[j] = self.data.sums(self.data.weights * self.data.X[:, j])
-        return self._products[j]
+    def _number(self, ties: Ties) -> Ints:
+        parts, count = [np.zeros((self.data.n_groups, 0), dtype=np.intp)], 0
+        for term, labels in ties.items():
+            width = self.data.widths[term]
+            numbers = count + (labels[:, None] - 1) * width + np.arange(width) + 1
+            parts.append(numbers * (labels[:, None] > 0))
+            count += width * labels.max()
+        return np.hstack(parts)
 
-    def _columns(self, support: Ints) -> Floats:
-        if not np.array_equal(support, self._gathered[0]):
-            self._gathered = support, self.data.X.take(support, axis=1)
+    def _columns(self, columns: Ints) -> Floats:
+        if not np.array_equal(columns, self._gathered[0]):
+            self._gathered = columns, self.data.X.take(columns, axis=1)
         return self._gathered[1]
-
-
-def _invert(structure: Structure, products: Floats) -> Floats:
-    """The inverse Hessian of the parameters, from the weighted products of the support."""
-    rows = products[np.searchsorted(structure.support, structure.param_columns)]
-    hessian = np.einsum("ak,akb->ab", members_of(structure), rows)
-    diagonal = np.einsum("aa->a", hessian)
-    diagonal += _RIDGE * diagonal + (diagonal == 0)
-    return np.linalg.inv(hessian)

@@ -1,62 +1,163 @@
-"""What a fit's residuals say about the errors: the yardsticks by which the search judges moves."""
+"""What a fit's residuals say about the errors, and so about the gains that chance can give.
+
+A useless parameter lowers twice the loss by ``J / H`` times a chi-squared variable, where J is the
+variance of its score and H the loss's curvature. That ratio is the parameter's noise unit.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
-from pqreg.core.arrays import Floats
-from pqreg.core.scaling import response_scaling
-from pqreg.solvers.fusion.grouped import Grouped
+from pqreg._kernels.smoothed_groups import group_sums
+from pqreg.core.arrays import Floats, Ints
+from pqreg.grouped.search.terms import GroupedTerms
 
 #: Silverman's rule of thumb for a uniform kernel: h = 1.84 sigma n^(-1/5).
 _BANDWIDTH = 1.84
 #: Each group's spread leans on that of all rows as if it had this many more.
-_PRIOR_ROWS = 5
+_PRIOR_ROWS = 4
+#: The most noise units that one row can add to the gain of a larger model.
+ROW_CAP = 6.0
 
 
-@dataclass(frozen=True, eq=False)
-class Noise:
-    """Smoothed losses compare only under the same noise."""
+class ErrorScale:
+    """Smoothed losses compare only under the same scale. `floor` is the residuals' rounding."""
 
-    bandwidth: float
-    #: Residuals beyond this size are gross outliers.
-    fence: float
-    #: The mean check loss, with outliers pulled in to the fence.
-    level: float
-    #: The fall in loss that is worth one nat: a useless parameter gains half of it on average.
-    nat: float
-    #: The errors' density at the quantile, by group.
-    density: Floats
+    def __init__(
+        self, data: GroupedTerms, tau: float, residuals: Floats, n_slopes: int, floor: float
+    ) -> None:
+        self._data = data
+        weights, n = data.weights, len(residuals)
+        size = np.abs(residuals)
+        #: Each group's mean absolute residual, less its outliers.
+        self.spread = _spreads(data, size, floor)
+        self._standardized = size / self.spread[data.group]
+        n_intercepts = np.count_nonzero(data.sizes) * data.has_intercepts
+        width = _standard_bandwidth(self._standardized, tau, n_intercepts + n_slopes)
+        self.bandwidth = width * self.spread
+        self._slopes = smoothed_slopes(residuals, tau, self.bandwidth[data.group])
+        # Each parameter draws a row to the fit, which says nothing about the errors.
+        free = max(self._spare(weights) - n_slopes, 1.0)
+        near = max(self._spare(weights * (self._standardized < width)) - n_slopes, 1.0)
+        #: The errors' density at the quantile, by group, and the variance of the loss's slope.
+        self.density = near / free / (2 * self.bandwidth)
+        self.variance = max(weights @ self._slopes**2 / free, tau * (1 - tau) / n)
+        #: The noise unit of a slope that all groups share, were rows independent and alike.
+        self.unit = self.variance * (weights @ weights) / (self.density @ data.totals)
+        reach = (ROW_CAP * self.variance / (2 * self.density))[:, None] / [1 - tau, tau]
+        below, above = np.maximum(reach, self.bandwidth[:, None]).T
+        #: The response, with outliers pulled in. That does not move the fit they were taken from.
+        self.y = data.y - residuals + np.clip(residuals, -below[data.group], above[data.group])
 
-    @classmethod
-    def of(cls, data: Grouped, residuals: Floats) -> Noise:
-        weights, n, floor = data.weights, len(residuals), data.rounding
-        center, sigma = response_scaling(residuals, weights)
-        sigma = max(sigma, floor) if residuals.any() else floor
-        bandwidth = _BANDWIDTH * sigma * n**-0.2
-        size, rank = np.abs(residuals), int(0.95 * (n - 1))
-        # Both are ten standard deviations of a normal error.
-        fence = max(10 * sigma, 5 * np.partition(size, rank)[rank])
-        density = max(weights @ (size < bandwidth), 1 / n) / (2 * bandwidth)
-        variance = np.sum((weights * smoothed_slopes(residuals, data.tau, bandwidth)) ** 2)
-        # A group that is noisy, or badly fitted, has a flatter loss than the others.
-        deviations = weights * np.minimum(np.abs(residuals - center), 4 * sigma)
-        spread, prior = np.bincount(data.group, deviations, data.n_groups), _PRIOR_ROWS / n
-        steepness = (data.shares + prior) / (spread + prior * max(deviations.sum(), floor))
-        return cls(
-            bandwidth=bandwidth,
-            fence=fence,
-            level=fenced_loss(data, residuals, fence),
-            nat=max(variance / density, floor / n),
-            density=density * steepness / (data.shares @ steepness),
+    def _spare(self, weights: Floats) -> float:
+        """The weight of some rows, less that of one in each group for its intercept."""
+        data = self._data
+        if not data.has_intercepts:
+            return float(weights.sum())
+        totals = data.by_group(weights)
+        return float(totals.sum() - (data.by_group(weights**2) / np.where(totals, totals, 1)).sum())
+
+    @cached_property
+    def curvatures(self) -> Floats:
+        """H, summed over each term's columns: groups x terms.
+
+        The loss is flatter in a term that is large on the rows whose errors are.
+        """
+        data = self._data
+        closeness = data.weights / (1 + self._standardized**2) ** 2
+        means = data.by_group(closeness) / np.where(data.sizes, data.totals, 1)
+        expected = means @ data.information
+        flattening = data.squares(closeness).sum(axis=0) / np.where(expected, expected, 1)
+        return self.density[:, None] * data.information * np.clip(flattening, 1e-3, 1)
+
+    @cached_property
+    def variances(self) -> Floats:
+        """J for independent rows, laid out likewise."""
+        return self.variance * self._data.variability
+
+    @cached_property
+    def _cell_scores(self) -> Floats:
+        """The scores of each cluster's part of each group: cells x columns."""
+        data, slopes = self._data, self._slopes
+        cell, group, _ = data.cells
+        if data.has_intercepts:
+            # An intercept takes up part of each cluster's level (Bell and McCaffrey 2002).
+            totals = np.bincount(cell, data.weights)
+            levels = np.bincount(cell, data.weights * slopes) / totals
+            left = np.maximum(1 - totals / data.totals[group], 0.01)
+            slopes = slopes + (levels * (left**-0.5 - 1))[cell]
+        return group_sums(data.X, cell, data.weights * slopes, len(group))
+
+    @cached_property
+    def term_units(self) -> Floats:
+        """Roughly the noise unit of each term in one group, for ranking moves."""
+        data, variances = self._data, self.variances.sum(axis=0)
+        if data.clusters is not None:
+            variances = np.maximum(variances, data.by_term((self._cell_scores**2).sum(axis=0)))
+        curvatures = self.curvatures.sum(axis=0)
+        return np.divide(variances, curvatures, out=np.ones(len(variances)), where=curvatures > 0)
+
+    def units(self, terms: Ints, labels: Ints) -> Floats:
+        """For independent rows, the noise units of a clustering of each of some terms.
+
+        Returns a column for the term's common effect, and one summed over its contrasts.
+        """
+        curvature = by_cluster(labels, self.curvatures.T[terms])
+        variance = by_cluster(labels, self.variances.T[terms])
+        common = _ratio(variance[:, 1:].sum(axis=1), curvature[:, 1:].sum(axis=1))
+        overall = _ratio(variance.sum(axis=1), curvature.sum(axis=1))
+        return np.column_stack([common, _ratio(variance, curvature).sum(axis=1) - overall])
+
+    def clustered_units(self, term: int, labels: Ints) -> Floats:
+        """One row of `units`, from scores that are summed within the user's clusters."""
+        _, group, cluster = self._data.cells
+        count, n_clusters = labels.max() + 1, cluster.max() + 1
+        own = self._cell_scores.take(self._data.terms[term].span, axis=1)
+        sums = group_sums(
+            own, cluster * count + labels[group], np.ones(len(own)), n_clusters * count
         )
+        sums = sums.reshape(n_clusters, count, -1)
+        curvature = np.bincount(labels, self.curvatures[:, term])
+        common = _ratio(np.sum(sums[:, 1:].sum(axis=1) ** 2), curvature[1:].sum())
+        overall = np.sum(sums.sum(axis=1) ** 2) / curvature.sum()
+        return np.array([common, _ratio((sums**2).sum(axis=(0, 2)), curvature).sum() - overall])
 
 
-def fenced_loss(data: Grouped, residuals: Floats, fence: float) -> float:
-    return max(data.loss(np.clip(residuals, -fence, fence)), data.rounding)
+def by_cluster(labels: Ints, values: Floats) -> Floats:
+    """Sum each row of `values` within the clusters that the same row of `labels` gives."""
+    count = labels.max(initial=0) + 1
+    slots = labels + count * np.arange(len(labels))[:, None]
+    return np.bincount(slots.ravel(), values.ravel(), len(labels) * count).reshape(-1, count)
 
 
-def smoothed_slopes(residuals: Floats, tau: float, bandwidth: float) -> Floats:
+def smoothed_slopes(residuals: Floats, tau: float, bandwidth: float | Floats) -> Floats:
     return np.clip(residuals / (2 * bandwidth) + tau - 0.5, tau - 1, tau)
+
+
+def _ratio(top: Floats, bottom: Floats) -> Floats:
+    return top / np.where(bottom > 0, bottom, np.inf)
+
+
+def _spreads(data: GroupedTerms, size: Floats, floor: float) -> Floats:
+    typical = 1.2 * np.partition(size, len(size) // 2)[len(size) // 2]
+    # A response with few values can leave most residuals at zero.
+    top = np.partition(size, int(0.95 * len(size)))[int(0.95 * len(size))]
+    typical = max(typical, 0.25 * np.minimum(size, top or np.inf).mean(), floor)
+    spread = np.full(data.n_groups, typical)
+    for _ in range(3):
+        sums = data.by_group(np.minimum(size, 3 * spread[data.group]))
+        spread = (sums + _PRIOR_ROWS * typical) / (data.sizes + _PRIOR_ROWS)
+    return np.maximum(spread, floor)
+
+
+def _standard_bandwidth(standardized: Floats, tau: float, n_params: int) -> float:
+    """A bandwidth that holds as many rows as Silverman's would if the errors were normal."""
+    n = len(standardized)
+    silverman = _BANDWIDTH * n**-0.2
+    share = 2 * silverman * np.exp(-(ndtri(tau) ** 2) / 2) / np.sqrt(2 * np.pi)
+    rank = int(min(n_params + share * n, 0.9 * n))
+    # The margin keeps rounding from deciding which side of the edge a row is on.
+    return float(max(1.001 * np.partition(standardized, rank)[rank], 0.6 * silverman))

@@ -1,0 +1,97 @@
+"""The extended BIC that the search lowers::
+
+    EBIC = (2 loss + c sum_t penalty_t) / u
+
+    penalty_t = u_t f_t q(alpha / p) + v_t [(C - 1) q(0.02) + (V - 1) q(0.002) + 2 log N]
+
+The sum is over the terms in the model, out of p penalized ones. Term t has penalty factor f_t and
+C clusters, V of them not at zero. q(a) is the upper a quantile of chi-squared, with a degree of
+freedom for each of the term's columns, and ``alpha = min(0.04, 0.2 / sqrt(p))``. N counts the
+clusterings of its K groups that are as easy to name, so that the best of them does not win by
+chance::
+
+    N = choose(K - 1, C - 1) K! / (V! prod_c size_c!)
+
+u_t and v_t are the noise units of the term's common effect and of a contrast between its clusters,
+and u is that of a typical slope; see `noise`.
+
+A far quantile says little about which groups belong together. So what was found at the median is
+taken as named in advance: such a term enters at q(0.02), and with the median's clustering its
+bracket is (V - 1) q(0.02).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import chdtri, gammaln
+
+from pqreg.core.arrays import Floats, Ints
+from pqreg.grouped.search.noise import ErrorScale, by_cluster
+from pqreg.grouped.search.terms import GroupedTerms, Ties
+
+#: The chance that any useless term enters is the lesser of the first and the second over sqrt(p).
+ENTRY_LEVELS = (0.04, 0.2)
+#: The levels at which a further cluster, and its own non-zero value, must be significant.
+CLUSTER_LEVEL, VALUE_LEVEL = 0.02, 0.002
+
+
+class ExtendedBic:
+    """The criterion's penalties, in the units of twice the loss."""
+
+    def __init__(self, data: GroupedTerms, at_median: Ties) -> None:
+        self._data, self.at_median = data, at_median
+        widths = np.maximum(data.widths, 1)
+        p = max(1, np.count_nonzero(data.factors * data.widths))
+        alpha = min(ENTRY_LEVELS[0], ENTRY_LEVELS[1] / np.sqrt(p))
+        self._cluster, self._value = chdtri(widths, CLUSTER_LEVEL), chdtri(widths, VALUE_LEVEL)
+        entry, named = chdtri(widths, alpha / p), list(at_median)
+        entry[named] = np.minimum(entry, self._cluster)[named]
+        self.entry = data.factors * entry
+        self._log_factorial = gammaln(np.arange(data.n_groups + 1) + 1)
+
+    def thresholds(self, terms: Ints, labels: Ints) -> Floats:
+        """What multiplies each of the `ErrorScale.units` of these clusterings."""
+        log_factorial = self._log_factorial
+        sizes = by_cluster(labels, self._data.varies.T[terms]).astype(np.intp)
+        K, values = sizes.sum(axis=1), np.count_nonzero(sizes[:, 1:], axis=1)
+        clusters = np.count_nonzero(sizes, axis=1)
+        log_count = log_factorial[K - 1] - log_factorial[clusters - 1] - log_factorial[K - clusters]
+        log_count += log_factorial[K] - log_factorial[values] - log_factorial[sizes].sum(axis=1)
+        split = (clusters - 1) * self._cluster[terms] + (values - 1) * self._value[terms]
+        split += 2 * log_count
+        for term, named in self.at_median.items():
+            for row in np.flatnonzero(terms == term):
+                if _same_clusters(labels[row], named, self._data.varies[:, term]):
+                    split[row] = (values[row] - 1) * self._cluster[term]
+        per_contrast = split / np.maximum(clusters - 1, 1)
+        return np.column_stack([self.entry[terms], per_contrast]) * (values > 0)[:, None]
+
+    def penalties(
+        self, terms: Ints, labels: Ints, scale: ErrorScale, below: Floats | None = None
+    ) -> Floats:
+        """The penalty for a clustering of each of some terms.
+
+        Clustered rows never lower it. Where it exceeds `below` without them, they are ignored.
+        """
+        thresholds, units = self.thresholds(terms, labels), scale.units(terms, labels)
+        if self._data.clusters is not None:
+            matters = (thresholds * units).sum(axis=1) < (np.inf if below is None else below)
+            for row in np.flatnonzero(matters):
+                units[row] = np.maximum(units[row], scale.clustered_units(terms[row], labels[row]))
+        return (thresholds * units).sum(axis=1)
+
+    def by_term(self, ties: Ties, scale: ErrorScale) -> Floats:
+        penalties = np.zeros(len(self._data.terms))
+        if ties:
+            terms = np.array(list(ties))
+            penalties[terms] = self.penalties(terms, np.array(list(ties.values())), scale)
+        return penalties
+
+
+def _same_clusters(first: Ints, second: Ints, counted: np.ndarray) -> bool:
+    first, second = first[counted], second[counted]
+    if first.max() != second.max() or ((first == 0) != (second == 0)).any():
+        return False
+    partner = np.zeros(first.max() + 1, dtype=np.intp)
+    partner[first] = second
+    return bool((partner[first] == second).all())
