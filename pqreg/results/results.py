@@ -60,7 +60,7 @@ class Results:
     @property
     def params(self) -> pd.Series:
         """The free parameters, named like ``x1``, ``x1[tau=0.25]`` or ``x1[Mountain, Pacific]``."""
-        return pd.Series(self._state.params, self._state.names, copy=True)
+        return pd.Series(self._state.params, self._state.index, copy=True)
 
     @property
     def coef(self) -> pd.Series | pd.DataFrame:
@@ -248,7 +248,7 @@ class Results:
 
     def cov_params(self) -> pd.DataFrame:
         """The joint covariance of `params`, across all equations."""
-        return pd.DataFrame(self._state.covariance.matrix, self._state.names, self._state.names)
+        return pd.DataFrame(self._state.covariance.matrix, self._state.index, self._state.index)
 
     @property
     def bse(self) -> pd.Series:
@@ -275,7 +275,7 @@ class Results:
         With probability ``1 - alpha``, all of one column's intervals cover at once. Each
         experiment or group has its own band.
         """
-        return pd.DataFrame(self._state.band(alpha), self._state.names)
+        return pd.DataFrame(self._state.band(alpha), self._state.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row per parameter: coef, std_err, t, pvalue, ci_lower and ci_upper.
@@ -393,6 +393,21 @@ class Results:
     def __class__(self) -> type:
         register_with_stargazer(Results)
         return type(self)
+
+    def test_heterogeneity(self) -> pd.DataFrame:
+        """Test whether each selected or kept term of `riaq` differs between the groups at all.
+
+        The test compares the groups' separate estimates, so unlike `test_equal_slopes` it does not
+        test a split that the same rows chose. It allows for the covariance's clusters.
+
+        Returns
+        -------
+        DataFrame
+            By term, and by quantile if there are several: Cochran's Q as ``statistic``, its
+            chi-squared ``df`` and ``pvalue``, and ``i2``, the share of the estimates' variation
+            that is beyond chance. NaN where fewer than two groups can estimate the term.
+        """
+        return hypotheses.heterogeneity_test(self._state)
 
     def get_robustcov_results(
         self,

@@ -17,6 +17,7 @@ from pqreg.core.design import Design
 from pqreg.core.equations import one_per_tau
 from pqreg.core.structure import Estimate
 from pqreg.errors import DataError, InferenceError, InferenceWarning, warn
+from pqreg.grouped.evidence import GroupEvidence
 from pqreg.grouped.pooling_errors import jackknife_covariance
 from pqreg.inference.bands import simultaneous_limits
 from pqreg.inference.choice import CovarianceChoice
@@ -27,7 +28,7 @@ from pqreg.inputs.dataset import Encoder
 from pqreg.inputs.source import Source
 from pqreg.panel.jackknife_covariance import half_panel_covariance
 from pqreg.results.facts import RowFacts
-from pqreg.results.names import equation_names, parameter_names
+from pqreg.results.names import as_index, equation_names, parameter_names
 from pqreg.results.prediction import PredictionRows, critical_value
 from pqreg.results.record import Record
 from pqreg.runtime.parallel import Workers, one_blas_thread
@@ -46,10 +47,12 @@ class FitState:
         workers: Workers,
         facts: RowFacts | None = None,
         covariance: Covariance | None = None,
+        evidence: GroupEvidence | None = None,
     ) -> None:
         self.record, self.encoder, self.source = record, encoder, source
         self.choice, self.workers = choice, workers
         self.known_facts, self.known_covariance = facts, covariance
+        self.known_evidence = evidence
 
     @property
     def estimate(self) -> Estimate:
@@ -73,6 +76,21 @@ class FitState:
         record = self.tested
         structure = record.outcome.estimate.structure
         return parameter_names(record.design.columns, record.system, structure)
+
+    @property
+    def index(self) -> pd.Index:
+        return as_index(self.names)
+
+    @property
+    def evidence(self) -> GroupEvidence | None:
+        """What `riaq`'s groups say by themselves; None for other models, or without the rows."""
+        record = self.record
+        if self.known_evidence is None and record.system.pooled and record.design.n_rows:
+            with one_blas_thread():
+                self.known_evidence = GroupEvidence.of(
+                    record.design, record.system, self.estimate, self.choice.clusters
+                )
+        return self.known_evidence
 
     @property
     def selected(self) -> list[str]:
@@ -153,7 +171,7 @@ class FitState:
             "ci_lower": params - margin,
             "ci_upper": params + margin,
         }
-        return pd.DataFrame(table, self.names, copy=True)
+        return pd.DataFrame(table, self.index, copy=True)
 
     def band(self, alpha: float = 0.05) -> Floats:
         """A row per parameter: limits that hold at all of its column's quantiles at once."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pqreg.inference.double import confounding_note, validity_note
+from pqreg.results.group_tables import heterogeneity_tables, notes_by_group, tables_by_group
 from pqreg.results.hierarchy import orphaned_interactions, term_name
 from pqreg.results.panels import panel_facts
 from pqreg.results.pooling_tables import pooling_notes, pooling_tables
@@ -32,10 +33,17 @@ def summarize(state: FitState, alpha: float) -> Summary:
         statistics = Statistics(state.names, ("coef",), record.outcome.estimate.params[:, None])
         notes.append("These are penalized estimates (refit=False), which have no standard errors.")
     notes += [text for text, category in record.outcome.notes if category == "SelectionWarning"]
-    if record.pooling is None:
+    if not record.system.pooled:
         return Summary(record.method.title, facts, tables_for(record, statistics), notes)
-    notes = pooling_notes(state.choice.clusters is not None) + notes
-    tables = pooling_tables(record, record.pooling, statistics)
+    # A result that an earlier release saved prints what it did then.
+    evidence = state.evidence if record.system.numbers_clusters else None
+    notes += notes_by_group(record, evidence)
+    if record.pooling is None:
+        tables = tables_by_group(record, statistics.without("t"), evidence)
+    else:
+        notes = pooling_notes(state.choice.clusters is not None) + notes
+        tables = pooling_tables(record, record.pooling, statistics)
+        tables += heterogeneity_tables(record, evidence)
     return Summary(record.method.title, facts, tables, notes)
 
 
@@ -78,6 +86,8 @@ def _tuning_facts(record: Record) -> list[tuple[str, Cell]]:
         facts.append(("Screen", f"top {tuning.screen:,} by correlation"))
     if method.penalty is None or method.is_unpenalized(tuning.grid):
         return [("Penalty", "none"), *facts]
+    if "Structure" in method.settings():
+        return [*facts, *method.settings().items(), ("Tuned by", _tuning_rule(tuning, False))]
     penalty = _PENALTIES.get(method.penalty, method.penalty)
     strengths = {"lam": chosen.lam, **chosen.other_strengths}
     facts += [("Penalty", penalty if method.a is None else f"{penalty}, a = {method.a:g}")]
@@ -85,10 +95,10 @@ def _tuning_facts(record: Record) -> list[tuple[str, Cell]]:
     return facts if tuning.select is None else [*facts, ("Tuned by", _tuning_rule(tuning))]
 
 
-def _tuning_rule(tuning: Tuning) -> str:
+def _tuning_rule(tuning: Tuning, steps: bool = True) -> str:
     has_clusters = tuning.clusters is not None
     if tuning.select == "ebic":
-        return "EBIC" + ", then stepwise" * tuning.refit + ", clustered" * has_clusters
+        return "EBIC" + ", then stepwise" * (steps and tuning.refit) + ", clustered" * has_clusters
     if not tuning.cross_validates:
         return str(tuning.select).upper()
     count = tuning.cv if isinstance(tuning.cv, int) else len(tuning.cv)
@@ -138,7 +148,7 @@ def _structure_notes(record: Record) -> list[str]:
         varies = np.ptp(structure.labels, axis=1) > 0
         lists["One slope at all quantiles"] = structure.support[is_slope & ~varies]
         lists["Slope changes with the quantile"] = structure.support[is_slope & varies]
-    most = 100 if record.system.pooled else 30
+    most = 100 if record.system.pooled and not record.system.numbers_clusters else 30
     return [
         f"{what} ({len(columns):,}): {name_list((design.columns[j] for j in columns), most)}."
         for what, columns in lists.items()

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pqreg.results.group_tables import effects_by_group
 from pqreg.results.hierarchy import orphaned_interactions, term_name
 from pqreg.results.names import equation_names
 from pqreg.results.record import Record
@@ -20,8 +19,6 @@ _FEW_GROUPS = 60
 
 
 def tables_for(record: Record, statistics: Statistics) -> list[Table]:
-    if record.system.pooled:
-        return effects_by_group(record, statistics.without("t"))
     parameters = _parameters(record, statistics)
     if record.system.coupled:
         return [_mean_or_scale(record), parameters]
