@@ -36,7 +36,7 @@ class Optimum:
     duals: Floats
     #: The residuals' signs, which hold at every optimum.
     signs: NDArray[np.int8]
-    #: The relative duality gap or, if larger, the duals' relative infeasibility.
+    #: The relative duality gap plus the duals' relative infeasibility.
     gap: float
     is_proved: bool
     unique_slopes: bool
@@ -56,7 +56,9 @@ def minimize(program: Program, start: Floats | None = None, spread: float = _STA
             break
         # A start far off, as outliers cause, leaves rounding that a start nearby does not.
         again = _descend(program, best.coef, spread)
-        best = again if again.is_proved or again.gap < best.gap else best
+        if not (again.is_proved or again.gap < best.gap / 2):
+            break
+        best = again
     return best
 
 
@@ -101,13 +103,16 @@ def _finish(program: Program, coef: Floats, barrier: Barrier, typical: float) ->
         coef = coef + normal.solve(program.scores(room * program.residuals(coef)))
         duals -= room * program.times(normal.solve(program.scores(duals)))
     np.clip(duals, program.weights * (program.tau - 1), program.weights * program.tau, out=duals)
-    infeasibility = float(np.abs(program.scores(duals) / program.score_sizes).max())
+    scores = np.abs(program.scores(duals))
 
     residuals, k = program.residuals(coef), program.X.shape[1]
     size = typical + np.abs(coef[:k]).sum() + _typical(coef[k:])
     on_wrong_side = np.abs(residuals) - signs * residuals > _ROUNDING * (size + np.abs(program.y))
-    is_proved = infeasibility <= _DUAL_ROUNDING and not on_wrong_side.any()
-    gap = max(duality_gap(program, residuals, duals, size), infeasibility)
+    is_proved = not on_wrong_side.any() and bool(
+        np.all(scores <= _DUAL_ROUNDING * program.score_sizes)
+    )
+    infeasibility = scores.max() / np.linalg.norm(program.weights[: len(program.X)])
+    gap = float(np.nan_to_num(duality_gap(program, residuals, duals, size) + infeasibility, nan=1))
     return Optimum(
         coef, duals, signs, gap, is_proved, normal.determines_slopes, normal.within.is_connected
     )
