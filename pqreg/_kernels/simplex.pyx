@@ -81,7 +81,6 @@ cdef class Simplex(Vertex):
     cdef double thinning, sample_factor
     cdef int sampled_rounds
     cdef bint band_is_all, band_was_predicted
-    cdef double* tilts
     cdef Slopes* true_slopes
     cdef double work
     # A typical response or, where a start shows that they are smaller, a typical residual.
@@ -93,21 +92,20 @@ cdef class Simplex(Vertex):
                  const double[::1] tau):
         """`tau` has one entry, or one per row."""
         cdef Py_ssize_t i, count = 0, size = min(X.n, SAMPLE)
+        cdef double sizes[SAMPLE]
         Vertex.__init__(self, X, y, weights, tau)
         self.pivoter = Pivoter(self.tableau)
-        self.pivoter.up, self.pivoter.down = &self.up[0], &self.down[0]
         self.band, self.sample_factor = X.n, 1
         for i in range(size):
-            self.amounts[count] = fabs(y[i * X.n // size])
-            count += self.amounts[count] != 0
+            sizes[count] = fabs(y[i * X.n // size])
+            count += sizes[count] != 0
         if count:
-            self.typical = kth_smallest(&self.amounts[0], count, count // 2)
+            self.typical = kth_smallest(sizes, count, count // 2)
         else:
             self.typical = np.abs(y).max() or 1.0
         self.spread = self.typical
 
     def __dealloc__(self):
-        free(self.tilts)
         free(self.true_slopes)
 
     def restart(self, const double[::1] coef, Py_ssize_t band, const int[::1] rows=None):
@@ -120,6 +118,12 @@ cdef class Simplex(Vertex):
             self.value[self.n + j] = coef[j] / self.X.unit[j] if self.X.unit[j] else 0
         self.band, self.fresh = band, True
 
+    def set_aside(self):
+        """Keep only the vertex until the next solve, at about 10 bytes a row."""
+        if not self.is_packed:
+            self.pack()
+            self.pivoter.reserve()
+
     def solve(self, const double[::1] penalty, Py_ssize_t most_pivots):
         """Return the coefficients, the loss, the relative gap, whether the vertex is optimal,
         and the number of pivots."""
@@ -128,6 +132,7 @@ cdef class Simplex(Vertex):
         cdef bint optimal
         cdef double[::1] coef = np.empty(self.p)
         poll()
+        self.unpack()
         with nogil:
             optimal = self.solve_into(&penalty[0], most_pivots, &coef[0], &loss, &gap)
         return coef.base, loss, gap, optimal, self.pivoter.pivots - before
@@ -137,6 +142,7 @@ cdef class Simplex(Vertex):
     ) except -1 nogil:
         cdef Py_ssize_t j, n = self.n, before = self.pivoter.pivots
         cdef double rounding
+        self.pivoter.up, self.pivoter.down = &self.up[0], &self.down[0]
         for j in range(self.p):
             # No score can reach the total weight, so a larger penalty acts the same.
             self.up[n + j] = 2 * self.total_weight
@@ -224,16 +230,19 @@ cdef class Simplex(Vertex):
             mean += (self.up[i] + self.down[i]) * fabs(self.y[i]) / self.total_weight
         cdef double frequency = 1000 / mean if mean > 0 else 0
         cdef int direction, optimal = False
-        resize(&self.tilts, self.n * sizeof(double))
-        cdef double* tilts = self.tilts
+        cdef double* tilts = NULL
+        resize(&tilts, self.n * sizeof(double))
         for i in range(self.n):
             tilt = TILT * (1 + sin(frequency * self.y[i] + 1) / 2)
             tilts[i] = tilt * min(self.up[i], self.down[i])
-        for direction in range(-1, 2, 2):
-            add_multiple(self.n, direction, tilts, &self.up[0])
-            add_multiple(self.n, -direction, tilts, &self.down[0])
-            self.reset_duals()
-            optimal = self.optimize(pivot_limit)
+        try:
+            for direction in range(-1, 2, 2):
+                add_multiple(self.n, direction, tilts, &self.up[0])
+                add_multiple(self.n, -direction, tilts, &self.down[0])
+                self.reset_duals()
+                optimal = self.optimize(pivot_limit)
+        finally:
+            free(tilts)
         return optimal
 
     cdef int choose_columns(self, bint may_drop) except -1 nogil:
@@ -396,6 +405,7 @@ def solve_each(list kernels, const double[:, ::1] penalties, Py_ssize_t pivots_p
     cdef double[::1] losses = found[1]
     poll()
     for k, kernel in enumerate(kernels):
+        kernel.unpack()
         with nogil:
             optimal &= kernel.solve_into(
                 &penalties[k, 0], pivots_per_variable * (kernel.n + kernel.p), &coef[k, 0],

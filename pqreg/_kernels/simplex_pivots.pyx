@@ -44,7 +44,7 @@ cdef class Pivoter:
 
     cdef int reserve(self) except -1 nogil:
         cdef Py_ssize_t m = self.tableau.row_room, q = self.tableau.stride
-        if m > self.row_room:
+        if m != self.row_room:
             resize(&self.row_block, 6 * m * sizeof(double))
             resize(&self.crossing, m * sizeof(int))
             resize(&self.heap, m * sizeof(Breakpoint))

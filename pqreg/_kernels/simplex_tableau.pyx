@@ -166,6 +166,18 @@ cdef class Tableau:
             self.basic[slot] = self.basic[self.m]
             memcpy(self.T + slot * stride, self.T + self.m * stride, self.q * sizeof(double))
 
+    cdef int shrink(self) except -1 nogil:
+        """Take every basic residual out, and give back the room."""
+        cdef int slot
+        self.flush()
+        for slot in range(self.m - 1, -1, -1):
+            if self.basic[slot] < self.n:
+                self.drop_row(slot)
+        self.row_room = 0
+        self.reserve(max(self.m, 1), self.q)
+        self.find_core()
+        return 0
+
     cdef void drop_column(self, int slot) noexcept nogil:
         """Take a nonbasic coefficient out; the last column moves into its slot."""
         cdef Py_ssize_t a
@@ -177,7 +189,7 @@ cdef class Tableau:
 
     cdef int append_rows(self, const int* rows, int count) except -1 nogil:
         """Bring these residuals in as basic variables: T[i] = -x_i' (dcoef / dnonbasic)."""
-        cdef Py_ssize_t a, b, first = 0, size, s, q = self.q, idle = 0
+        cdef Py_ssize_t a, b, first = 0, size, s, q = self.q, n_loose = 0
         cdef double work = 0
         cdef double* added
         if count == 0:
@@ -193,8 +205,8 @@ cdef class Tableau:
                    q * sizeof(double))
         for b in range(q):
             if self.nonbasic[b] >= self.n:
-                self.listed[s + idle], self.listed_slots[idle] = self.nonbasic[b] - self.n, b
-                idle += 1
+                self.listed[s + n_loose], self.listed_slots[n_loose] = self.nonbasic[b] - self.n, b
+                n_loose += 1
         while first < count:
             size = min(CHUNK, count - first)
             added = self.T + <Py_ssize_t>self.m * self.stride
@@ -202,7 +214,7 @@ cdef class Tableau:
             memset(added, 0, size * self.stride * sizeof(double))
             product(False, size, q, s, -1, block, q, core_rows, q, 1, added, self.stride)
             for a in range(size):
-                for b in range(idle):
+                for b in range(n_loose):
                     added[a * self.stride + self.listed_slots[b]] -= block[a * q + s + b]
                 self.basic[self.m + a] = rows[first + a]
                 self.role[rows[first + a]] = BASIC

@@ -12,7 +12,7 @@ cdef class Vertex:
     cdef Matrix X
     cdef Tableau tableau
     cdef Py_ssize_t n, p
-    cdef const double[::1] y
+    cdef const double[::1] y, weights, tau
     # Per variable.
     cdef double[::1] up, down, value
     cdef signed char[::1] sign
@@ -25,8 +25,10 @@ cdef class Vertex:
     cdef double typical, zero, total_weight, weight_norm, dual_norm, largest_dual_norm
     # How often this solve's pivots and checks have disagreed; each time, tolerances double.
     cdef int setbacks
-    cdef bint fresh
+    cdef bint fresh, is_packed
 
+    cdef int pack(self) except -1
+    cdef int unpack(self) except -1
     cdef int begin(self) except -1 nogil
     cdef int renew_tableau(self) except -1 nogil
     @cython.final
@@ -38,7 +40,7 @@ cdef class Vertex:
     cdef void reset_duals(self) noexcept nogil
     cdef Py_ssize_t check_residuals(self) except -1 nogil
     cdef Py_ssize_t unscale_coef(self) noexcept nogil
-    cdef void subtract_idle_columns(self, double* miss, Py_ssize_t count) noexcept nogil
+    cdef void subtract_nonbasic_columns(self, double* miss, Py_ssize_t count) noexcept nogil
     cdef int check_duals(self) except -1 nogil
     @cython.final
     cdef double row_violation(self, Py_ssize_t i) noexcept nogil

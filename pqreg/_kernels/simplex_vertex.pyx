@@ -22,25 +22,46 @@ cdef double PRIMAL_TOLERANCE = 1e-13, DUAL_TOLERANCE = 1e-11
 cdef class Vertex:
     def __init__(self, Matrix X, const double[::1] y, const double[::1] weights,
                  const double[::1] tau):
-        cdef Py_ssize_t i, n = X.n, p = X.p, tau_step = tau.shape[0] > 1
-        cdef double total = 0
-        self.X, self.y, self.n, self.p = X, y, n, p
+        self.X, self.y, self.weights, self.tau, self.n, self.p = X, y, weights, tau, X.n, X.p
         self.tableau = Tableau(X)
-        self.up, self.down, self.value = np.empty(n + p), np.empty(n + p), np.zeros(n + p)
-        self.sign = np.ones(n + p, dtype=np.int8)
-        self.theta, self.score, self.coef = np.zeros(n), np.zeros(p), np.zeros(p)
+        self.value, self.sign = np.zeros(X.n + X.p), np.ones(X.n + X.p, dtype=np.int8)
+        self.theta, self.score, self.coef = np.empty(0), np.zeros(X.p), np.zeros(X.p)
+        self.total_weight = np.sum(weights)
+        self.weight_norm = sqrt(dot(X.n, &weights[0], &weights[0]))
+        self.fresh = self.is_packed = True
+
+    cdef int pack(self) except -1:
+        """Let go of what `unpack` can make again, which is most of the memory for each row."""
+        cdef Core* core = &self.tableau.core
+        self.tableau.shrink()
+        self.theta = np.array([self.theta[core.rows[a]] for a in range(core.size)], dtype=float)
+        self.up = self.down = self.amounts = np.empty(0)
+        self.picked, self.is_packed = np.empty(0, dtype=np.intc), True
+        return 0
+
+    cdef int unpack(self) except -1:
+        cdef Py_ssize_t i, n = self.n, p = self.p, tau_step = self.tau.shape[0] > 1
+        cdef Core* core = &self.tableau.core
+        cdef double[::1] core_duals = self.theta
+        if not self.is_packed:
+            return 0
+        self.up, self.down, self.theta = np.empty(n + p), np.empty(n + p), np.zeros(n)
         self.amounts = np.empty(max(n, p, SAMPLE) + 1)
-        self.picked = np.empty(max(n, p), dtype=np.intc)
-        self.fresh = True
+        self.picked, self.is_packed = np.empty(max(n, p), dtype=np.intc), False
         with nogil:
             for i in range(n):
-                self.up[i] = weights[i] * tau[i * tau_step]
-                self.down[i] = weights[i] - self.up[i]
-                total += weights[i]
-            self.total_weight, self.weight_norm = total, sqrt(dot(n, &weights[0], &weights[0]))
+                self.up[i] = self.weights[i] * self.tau[i * tau_step]
+                self.down[i] = self.weights[i] - self.up[i]
+            if not self.fresh:
+                take_slopes(n, &self.sign[0], &self.up[0], &self.down[0], self.tableau.role,
+                            NONBASIC, &self.theta[0])
+            for i in range(core.size):
+                self.theta[core.rows[i]] = core_duals[i]
+        return 0
 
     @property
     def duals(self):
+        self.unpack()
         return np.array(self.theta)
 
     @property
@@ -147,7 +168,7 @@ cdef class Vertex:
                 active[a] = coef[core.columns[a]]
             for a in range(s):
                 miss[a] = self.y[core.rows[a]] - dot(s, block + a * s, active)
-            self.subtract_idle_columns(miss, count)
+            self.subtract_nonbasic_columns(miss, count)
             for a in range(s):
                 worst, miss_by_slot[core.row_slots[a]] = max(worst, fabs(miss[a])), miss[a]
             if worst <= 4e-16 * size:
@@ -182,7 +203,7 @@ cdef class Vertex:
             count += self.coef[j] != 0
         return count
 
-    cdef void subtract_idle_columns(self, double* miss, Py_ssize_t count) noexcept nogil:
+    cdef void subtract_nonbasic_columns(self, double* miss, Py_ssize_t count) noexcept nogil:
         """Take from the core's rows what is fitted by coefficients left at a warm start."""
         cdef Py_ssize_t k, a
         cdef Core* core = &self.tableau.core

@@ -119,6 +119,10 @@ class QuantileSolver:
         wrong_signs = n * np.sqrt(tail * (1 + np.count_nonzero(coef)) / count)
         self.restart(coef, int(6 * wrong_signs))
 
+    def set_aside(self) -> None:
+        """Free most of the memory until the next solve, which still starts from this basis."""
+        self._kernel.set_aside()
+
     def duals(self) -> Floats:
         return self._kernel.duals
 

@@ -21,12 +21,14 @@ from pqreg.core.structure import Estimate
 from pqreg.panel.lassos import lasso_solver, solve_each
 from pqreg.runtime.parallel import SERIAL, Workers
 from pqreg.solvers.path import Candidate, PathSolver, geometric_grid
-from pqreg.solvers.quantile import Solution
+from pqreg.solvers.quantile import QuantileSolver, Solution
 
 _MOST_REWEIGHTINGS = 500
 _SETTLED = 1e-9
 #: Below this many entries in the design, a thread costs more than an equation's solve.
 _WORTH_A_THREAD = 100_000
+#: From this many rows in all equations together, solvers free their memory between solves.
+_WORTH_SETTING_ASIDE = 200_000
 
 
 class Rule(ABC):
@@ -63,21 +65,29 @@ class Lassos:
         self._problem = problem
         self._shares = np.array([equation.weight for equation in problem.system.equations])
         self.solvers = [lasso_solver(problem, e) for e in range(len(problem.system))]
-        self._workers, count = workers, len(self.solvers)
-        is_large = math.prod(problem.samples[0].X.shape) >= _WORTH_A_THREAD
-        step = 1 if is_large else count
-        self._batches = [slice(first, first + step) for first in range(0, count, step)]
+        self._workers, n_rows = workers, sum(len(sample.y) for sample in problem.samples)
+        self._is_large = math.prod(problem.samples[0].X.shape) >= _WORTH_A_THREAD
+        self._is_tall = len(self.solvers) > 2 and n_rows >= _WORTH_SETTING_ASIDE
 
     def solve(self, weights: Floats) -> Solution:
         """`weights` and the solution's coefficients are equations x columns."""
         penalties = weights / self._shares[:, None]
+        if not self._is_large:
+            coef, losses, gap, converged = solve_each(self.solvers, penalties)
+            return Solution(coef, float(self._shares.dot(losses)), gap, converged)
         solved = self._workers.map_in_place(
-            lambda batch: solve_each(self.solvers[batch], penalties[batch]),
-            self._batches,
+            lambda e: self._solve_one(e, penalties[e]), range(len(self.solvers))
         )
-        coef, losses, gaps, converged = zip(*solved, strict=True)
-        loss = float(self._shares.dot(np.concatenate(losses)))
-        return Solution(np.concatenate(coef), loss, max(gaps), all(converged))
+        coefs, each_loss, gaps, each_converged = zip(*solved, strict=True)
+        loss = float(self._shares.dot(np.concatenate(each_loss)))
+        return Solution(np.concatenate(coefs), loss, max(gaps), all(each_converged))
+
+    def _solve_one(self, equation: int, penalty: Floats) -> tuple[Floats, Floats, float, bool]:
+        solver = self.solvers[equation]
+        solved = solve_each([solver], penalty[None])
+        if self._is_tall and isinstance(solver, QuantileSolver):
+            solver.set_aside()
+        return solved
 
     def null_scores(self, penalized: Bools) -> Floats:
         """The smallest weights that keep the penalized coefficients at zero."""
