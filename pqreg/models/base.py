@@ -6,14 +6,14 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, NoReturn, TypeVar, cast, get_args
+from typing import Any, ClassVar, NoReturn, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pqreg import errors
-from pqreg.core.arrays import Floats, Ints, Matrix
+from pqreg.core.arrays import Floats, Matrix
 from pqreg.core.design import Design
 from pqreg.errors import (
     ConvergenceWarning,
@@ -21,22 +21,18 @@ from pqreg.errors import (
     OptionError,
     PqregWarning,
     UsageError,
-    check_choice,
     warn,
 )
 from pqreg.formula.read import read_formula
 from pqreg.formula.variables import caller_namespace
 from pqreg.grouped.pooling import PoolingMethod
 from pqreg.inference.choice import CovarianceChoice
-from pqreg.inference.double import select_twice
 from pqreg.inference.estimators import read_covariance
-from pqreg.inference.splitting import split_rows
 from pqreg.inputs.dataset import Dataset
 from pqreg.inputs.table import is_dask_frame
 from pqreg.models.fit_options import (
     ByColumn,
     CovType,
-    Inference,
     InferenceOptions,
     Missing,
     PathOptions,
@@ -55,18 +51,17 @@ from pqreg.models.options import (
 )
 from pqreg.models.panels import check_panel, finish_panel
 from pqreg.models.ridge import check_ridge_options, fit_ridge
+from pqreg.models.steps import check_inference, report, select_and_refit
 from pqreg.models.tuning_options import read_path_tuning, read_tuning
 from pqreg.panel.jackknife_covariance import jackknife_default
 from pqreg.results.path import Path
 from pqreg.results.record import Record
-from pqreg.results.results import Results, new_results
-from pqreg.results.state import FitState
+from pqreg.results.results import Results
 from pqreg.runtime.memory import check_memory
-from pqreg.runtime.parallel import Workers
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Tuning
-from pqreg.selection.tuning import solve_path, tune
-from pqreg.selection.untuned import fit_given, refit_elsewhere
+from pqreg.selection.tuning import solve_path
+from pqreg.selection.untuned import fit_given
 
 SomeModel = TypeVar("SomeModel", bound="Model")
 
@@ -238,7 +233,7 @@ class Model(ABC):
         record = Record(design, method, system, Tuning(), outcome, "given")
         if noncrossing:
             record = without_crossing(record, design)
-        return _report(finish_panel(record, False, workers), dataset, choice, workers)
+        return report(finish_panel(record, False, workers), dataset, choice, workers)
 
     def _fit(
         self,
@@ -255,31 +250,22 @@ class Model(ABC):
         if isinstance(method, PoolingMethod):
             check_ridge_options(path, selection, options)
             choice = replace(choice, cov_type="jackknife")
-            return _report(fit_ridge(design, method, workers), dataset, choice, workers)
+            return report(fit_ridge(design, method, workers), dataset, choice, workers)
         tuning = read_tuning(path, selection, method, dataset, choice.clusters, choice.seed)
-        _check_inference(options, method, tuning)
+        check_inference(options, method, tuning)
         check_noncrossing(noncrossing, method, design, tuning.refit)
         check_panel(design, jackknife, tuning.refit)
         for name in method.unused_options(tuning.select):
             when = f"select={tuning.select!r}" if tuning.select else "nothing to tune"
             warn(f"{name} does not affect this fit, which has {when}.", PqregWarning)
-        if options.inference == "split":
-            selecting, estimating = split_rows(design, choice.clusters, tuning.seed)
-            record = _fit_on_halves(design, selecting, estimating, method, tuning, workers)
-            choice = choice.take_rows(estimating)
-        else:
-            if options.inference == "double":
-                outcome = select_twice(design, method, tuning, choice.clusters, workers)
-                origin = "double"
-            else:
-                outcome = tune(design, method, tuning, workers)
-                origin = "selected" if _selects(method, tuning) else "none"
-            record = Record(design, method, method.system(design), tuning, outcome, origin)
+        record, choice = select_and_refit(
+            design, method, tuning, options.inference, choice, workers
+        )
         if noncrossing:
             record = without_crossing(record, design)
         if jackknife:
             choice = jackknife_default(choice, record.design)
-        return _report(finish_panel(record, jackknife, workers), dataset, choice, workers)
+        return report(finish_panel(record, jackknife, workers), dataset, choice, workers)
 
     def _fit_path(self, method: Method, path: PathOptions) -> Path:
         workers = read_workers(path.n_jobs, path.progress)
@@ -342,45 +328,3 @@ class Model(ABC):
         if penalty_factor is None:
             return design
         return replace(design, penalty_factor=read_penalty_factor(penalty_factor, design))
-
-
-def _selects(method: Method, tuning: Tuning) -> bool:
-    return tuning.screen is not None or not method.is_unpenalized(tuning.grid)
-
-
-def _check_inference(options: InferenceOptions, method: Method, tuning: Tuning) -> None:
-    if not tuning.refit:
-        reason = "with refit=False, which gives no errors"
-        refuse_unused(reason, cov_type=options.cov_type, cov_kwds=options.cov_kwds)
-    check_choice("inference", options.inference, get_args(Inference))
-    selects = _selects(method, tuning)
-    if options.inference != "naive" and not (selects and tuning.refit):
-        cause = "with refit=False" if selects else "without a penalty, since nothing is selected"
-        raise OptionError(f"inference={options.inference!r} has no effect {cause}.")
-
-
-def _fit_on_halves(
-    design: Design,
-    selecting: Ints,
-    estimating: Ints,
-    method: Method,
-    tuning: Tuning,
-    workers: Workers,
-) -> Record:
-    on_half = tuning.on_rows(selecting, design.n_rows)
-    outcome = tune(design.take_rows(selecting), method, on_half, workers)
-    tuning, design = tuning.on_rows(estimating, design.n_rows), design.take_rows(estimating)
-    system = method.system(design)
-    outcome = refit_elsewhere(outcome, design, system, tuning.standardize, workers)
-    return Record(design, method, system, tuning, outcome, "split", len(selecting))
-
-
-def _report(
-    record: Record, dataset: Dataset, choice: CovarianceChoice, workers: Workers
-) -> Results:
-    outcome = record.outcome
-    if not outcome.converged:
-        warn(f"The solver stopped early, at a gap of {outcome.gap:.2g}.", ConvergenceWarning)
-    for text, category in outcome.notes:
-        warn(text, getattr(errors, category))
-    return new_results(FitState(record, dataset.encoder, dataset.source, choice, workers))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Record:
     outcome: Outcome
     #: Where the structure came from: "none" (no penalty), "selected" on the same rows, "split"
     #: (selected on other rows), "double" (for the kept columns too) or "given" by the user.
-    selection: str
+    selection: Literal["none", "selected", "split", "double", "given"]
     #: Under "split", the rows that chose the structure.
     n_selection_rows: int = 0
     #: Passes over a Dask frame; 0 for data in memory.

@@ -35,8 +35,15 @@ def check_fit(fit: FitState) -> None:
         for rows in fold:
             _positions(rows, (None,), design.n_rows, "the folds")
     _positions(fit.choice.clusters, (design.n_rows,), design.n_given, "the clusters")
+    if (pooling := record.pooling) is not None:
+        n_taus, slopes = len(record.method.tau), pooling.means.structure.support
+        _check_estimate(pooling.means, design, n_taus)
+        _numbers(pooling.spread, (len(fit.params),), "the spreads")
+        _numbers(pooling.sd, (n_taus, len(slopes)), "the spreads")
+        for values in (pooling.noise, pooling.effective_params):
+            _numbers(values, (n_taus,), "the spreads")
     if fit.known_covariance is not None:
-        _numbers(fit.known_covariance.root, (len(outcome.estimate.params), None), "the covariance")
+        _numbers(fit.known_covariance.root, (len(fit.params), None), "the covariance")
     _require(len(fit.encoder.columns) == design.n_columns, "the columns")
     if isinstance(fit.encoder, FormulaEncoder):
         _check_encoder(fit.encoder)
