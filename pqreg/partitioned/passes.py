@@ -10,6 +10,7 @@ import dask
 import pandas as pd
 from dask.dataframe.dispatch import make_meta
 
+from pqreg.errors import DataError
 from pqreg.runtime.parallel import Workers, one_blas_thread
 
 Result = TypeVar("Result")
@@ -33,8 +34,11 @@ class _Job(Generic[Result]):
         self._step, self._merge = step, merge
 
     def read(self, partition: pd.DataFrame, number: int) -> Result | None:
-        with one_blas_thread():
-            return self._step(partition, number) if len(partition) else None
+        try:
+            with one_blas_thread():
+                return self._step(partition, number) if len(partition) else None
+        except DataError as error:
+            raise DataError(f"In partition {number}: {error}") from error
 
     def merge(self, *results: Result | None) -> Result | None:
         found = [result for result in results if result is not None]

@@ -138,4 +138,4 @@ def _along(directions: Floats, matrix: Floats) -> Floats:
 
 
 def _listed(names: Sequence[str], flags: Bools) -> str:
-    return listing((names[k] for k in np.flatnonzero(flags)), most=6)
+    return listing((names[k] for k in np.flatnonzero(flags).tolist()), most=6)

@@ -224,7 +224,11 @@ def _minimize(
         np.vstack([Z, row]), np.r_[residuals, height], tau, np.r_[weights, total]
     )
     solution = solver.solve(start=np.zeros(len(slope)))
-    return solution.coef, solution.gap, solution.converged and row @ solution.coef < height / 2
+    return (
+        solution.coef,
+        solution.gap,
+        solution.converged and bool(row @ solution.coef < height / 2),
+    )
 
 
 def _radius(distances: Floats, counts: Floats, budget: float) -> float:

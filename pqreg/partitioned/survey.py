@@ -283,7 +283,13 @@ def _sampled_rows(tally: Tally, n_columns: int) -> tuple[pd.DataFrame, Floats]:
         picked = np.random.default_rng(0).random(len(frame)) < share
         frame, counts = frame[picked], counts[picked] / share
     if len(frame) < tally.n_rows:
+        # A row that is there twice would hide a column of identifiers from the formula's check.
+        n_drawn = len(frame)
         frame = concat([frame, *(rows for _, rows in tally.examples.values())])
+        frame = frame[
+            (np.arange(len(frame)) < n_drawn)
+            | ~pd.util.hash_pandas_object(frame).duplicated().to_numpy()
+        ]
     return frame, np.r_[counts, np.ones(len(frame) - len(counts))]
 
 

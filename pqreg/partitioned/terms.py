@@ -18,6 +18,7 @@ from pqreg.errors import DataError
 from pqreg.formula.expressions import quote_summaries, quoted_name, syntax_tree
 from pqreg.formula.terms import Formula
 from pqreg.formula.transforms import TRANSFORMS, Poly, Spline, transform_class
+from pqreg.inputs.columns import is_dask
 from pqreg.inputs.table import Table
 
 State = dict[str, Any]
@@ -115,6 +116,9 @@ def check_terms(formula: Formula, table: Table, namespace: Mapping[str, Any]) ->
     factors = {factor for term in formula.terms for factor in term.factors}
     for factor in [*formula.responses, *sorted(factors, key=lambda factor: factor.name)]:
         if factor.column is None:
+            for name in map(quoted_name, ast.walk(syntax_tree(factor.name))):
+                if name and name not in table and is_dask(namespace.get(name)):
+                    raise DataError(f"{name!r} is Dask data from outside the frame. {_AS_COLUMN}.")
             quote_summaries(factor.name, refuse_summary)
             for call, cls in _transforms_in(syntax_tree(factor.name), known):
                 _check_transform(call, cls, known)
