@@ -16,6 +16,7 @@ from pqreg.core.arrays import Floats
 from pqreg.core.equations import System
 from pqreg.core.structure import Estimate
 from pqreg.inference.covariance import Covariance
+from pqreg.inference.density import bandwidth
 
 #: Enough directions to give a 95% critical value to about 0.3%.
 _DIRECTIONS = 20_000
@@ -24,10 +25,16 @@ _BATCHES = 500
 
 
 def simultaneous_limits(
-    system: System, estimate: Estimate, covariance: Covariance, alpha: float
+    system: System,
+    estimate: Estimate,
+    covariance: Covariance,
+    alpha: float,
+    n_rows: float | None = None,
 ) -> Floats:
     """Each parameter's lower and upper limit. A curve is one column in one data set, and a
-    parameter that several curves share takes the largest of their critical values."""
+    parameter that several curves share takes the largest of their critical values. `n_rows`
+    is the size of a regression, if the errors rest on the rows near each quantile."""
+    noisy_df = covariance.df if n_rows is None else _local_df(system.taus, n_rows, covariance.df)
     structure, errors = estimate.structure, covariance.standard_errors
     values, has_error = np.zeros(len(errors)), np.isfinite(errors)
     for members in system.data_sets():
@@ -35,9 +42,21 @@ def simultaneous_limits(
             params = [k - 1 for k in dict.fromkeys(labels) if k and has_error[k - 1]]
             if params:
                 picks = (np.array(params)[:, None] == np.arange(len(errors))).astype(float)
-                critical = largest_t_quantile(covariance.root_of(picks), covariance.df, alpha)
+                df = noisy_df if len(params) > 1 else covariance.df
+                critical = largest_t_quantile(covariance.root_of(picks), df, alpha)
                 values[params] = np.maximum(values[params], critical)
     return estimate.params[:, None] + np.outer(values * errors, [-1, 1])
+
+
+def _local_df(taus: Floats, n_rows: float, df: float) -> float:
+    """Degrees of freedom that allow for the noise in the standard errors.
+
+    An error that rests on the 2 n h rows within a bandwidth h has a relative variance of about
+    1 / (2 n h), as has one on n h degrees of freedom. One interval hardly feels that, but the
+    largest of many ratios seeks out the errors that came out small.
+    """
+    windows = np.array([n_rows * bandwidth(tau, round(n_rows)) for tau in np.unique(taus)])
+    return float(1 / (1 / df + np.mean(1 / windows)))
 
 
 def largest_t_quantile(root: Floats, df: float, alpha: float) -> float:
