@@ -144,8 +144,6 @@ class FormulaEncoder:
             X[rows.kept] = complete
         return NewRows(X, codes, table.index, rows.kept, absorbed, new_groups | new_levels)
 
-    _value = staticmethod(Scope.read)
-
 
 def _on_new_rows(scope: Scope, recipe: Recipe, rows: Rows) -> Value:
     # Nothing that is learned from new rows may stay.

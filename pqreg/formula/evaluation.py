@@ -191,8 +191,8 @@ class _Evaluation:
         if self._is_by_row(self.step):
             return gaps
         is_plain = np.array_equal(gaps, is_missing(self._on_rows_of(source)))
-        if is_plain and missing[gaps].all():
-            return gaps
+        if is_plain and (self.step.may_fill or missing[gaps].all()):
+            return missing
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             # A function can be trusted with gaps if all that they do is make its result missing.

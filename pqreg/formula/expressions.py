@@ -112,6 +112,8 @@ class Step:
     call: int | None = None
     callee: str = ""
     function: str | None = None
+    #: Whether the call leaves a missing value missing, unless it is told what to put there.
+    may_fill: bool = False
 
 
 @dataclass(frozen=True)
@@ -165,7 +167,9 @@ class _Splitter(ast.NodeTransformer):
         is_operator = isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare)
         is_operator &= not isinstance(getattr(node, "op", None), ast.MatMult)
         code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
-        self.steps.append(Step(slot, code, operands, is_operator, call, callee, function))
+        keywords = {keyword.arg for keyword in getattr(node, "keywords", [])}
+        may_fill = function == "replace" or bool(keywords & {"fill_value", "na", "na_value"})
+        self.steps.append(Step(slot, code, operands, is_operator, call, callee, function, may_fill))
         return ast.Name(slot, ast.Load())
 
     def generic_visit(self, node: ast.AST) -> ast.AST:

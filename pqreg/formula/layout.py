@@ -22,7 +22,7 @@ _Subterm = list[tuple[Hashable, Any]]
 
 
 @dataclass
-class Layout:
+class DesignColumns:
     """Lists with an entry per design column, and the means to fill those columns."""
 
     names: list[str] = field(default_factory=list)
@@ -39,12 +39,12 @@ def lay_out(
     contrasts: Mapping[Hashable, Any],
     n_rows: int,
     intercept_column: bool = True,
-) -> Layout:
+) -> DesignColumns:
     """Place the terms in order. A term that is one of the `plain` columns needs no coding."""
     _check_size(terms, codings, n_rows)
     subterms = _categorical_subterms(terms, codings, contrasts)
     number = {key: k for k, key in enumerate(codings)}
-    layout = Layout()
+    layout = DesignColumns()
     for position, term in enumerate(terms):
         start = len(layout.names)
         if len(term.factors) == 1 and term.factors[0].key in plain:
@@ -126,7 +126,7 @@ def _column_names(subterm: _Subterm, codings: Mapping[Hashable, Coding]) -> list
     return [":".join(names[::-1]) or "Intercept" for names in itertools.product(*pieces[::-1])]
 
 
-def _rename_clashes(layout: Layout) -> None:
+def _rename_clashes(layout: DesignColumns) -> None:
     """Quote a column of the data that is named like one which the formula makes."""
     names, places = layout.names, set(layout.plain_places)
     made = {name for j, name in enumerate(names) if j not in places}

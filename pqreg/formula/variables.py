@@ -19,7 +19,7 @@ from unicodedata import normalize
 import numpy as np
 import patsy.builtins
 
-from pqreg.errors import DataError, DataWarning, did_you_mean, warn
+from pqreg.errors import DataError, DataWarning, did_you_mean, listing, warn
 from pqreg.formula.expressions import compile_expression
 from pqreg.formula.transforms import TRANSFORMS
 from pqreg.inputs.columns import factorize, to_series
@@ -166,4 +166,5 @@ def unknown_name(name: str, table: Table) -> DataError:
     misread = [c for c in table.names if normalize("NFKC", c).split(".")[0] == name]
     hint = f" Did you mean Q({misread[0]!r})?" if misread else ""
     hint = hint or did_you_mean(name, [*table.names, *table.levels])
+    hint = hint or f" Its columns are {listing(table.names)}." * bool(table.names)
     return DataError(f"The formula names {name!r}, which is not a column of the data.{hint}")

@@ -78,12 +78,16 @@ def crossed(columns: Sequence[pd.Series]) -> pd.Series:
     """A label for each combination of the columns' labels, missing where any of them is."""
     if len(columns) == 1:
         return columns[0]
-    codes, labels = zip(*map(factorize, columns), strict=True)
-    stacked = np.column_stack(codes)
-    is_complete = (stacked >= 0).all(axis=1)
-    combinations, inverse = np.unique(stacked[is_complete], axis=0, return_inverse=True)
-    names = [tuple(own[k] for own, k in zip(labels, row, strict=True)) for row in combinations]
-    numbers = np.full(len(stacked), -1)
-    numbers[is_complete] = inverse.ravel()
-    values = pd.Categorical.from_codes(numbers, pd.Index(names, tupleize_cols=False))
+    numbers = np.zeros(len(columns[0]), dtype=np.int64)
+    combinations: list[Labels] = [()]
+    for column in columns:
+        codes, labels = factorize(column)
+        is_complete = (numbers >= 0) & (codes >= 0)
+        pairs, inverse = np.unique(
+            (numbers * len(labels) + codes)[is_complete], return_inverse=True
+        )
+        numbers[is_complete], numbers[~is_complete] = inverse, -1
+        earlier, own = (part.tolist() for part in np.divmod(pairs, len(labels) or 1))
+        combinations = [(*combinations[j], labels[k]) for j, k in zip(earlier, own, strict=True)]
+    values = pd.Categorical.from_codes(numbers, pd.Index(combinations, tupleize_cols=False))
     return pd.Series(values, index=columns[0].index)

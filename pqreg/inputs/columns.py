@@ -163,7 +163,7 @@ def plain_label(value: Any) -> Hashable:
     elif isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, tuple):
-        return tuple(plain_label(item) for item in value)
+        return tuple(map(plain_label, value))
     if isinstance(value, bool | pd.Interval):
         return value
     if isinstance(value, int):

@@ -8,8 +8,8 @@ from contextlib import suppress
 
 from pqreg.errors import DataError, DataWarning, warn
 
-#: Byte-order marks, soft hyphens and spaces of no width.
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u00ad\u200b\u200c\u200d\u200e\u200f\u2060"))
+#: Padding and end-of-file marks, byte-order marks, soft hyphens and spaces of no width.
+_INVISIBLE = dict.fromkeys(map(ord, "\0\x1a\ufeff\u00ad\u200b\u200c\u200d\u200e\u200f\u2060"))
 _MOST_NAMED = 3
 
 
@@ -17,7 +17,7 @@ def _folded(label: Hashable) -> Hashable:
     """A label without its case, stray spaces or Unicode form."""
     if not isinstance(label, str):
         return label
-    if not label.isascii():
+    if not (label.isascii() and label.isprintable()):
         label = unicodedata.normalize("NFKC", label.translate(_INVISIBLE))
     return " ".join(label.casefold().split())
 
@@ -32,10 +32,11 @@ def _readings(text: str) -> Iterable[Hashable]:
 def refuse_mixed_types(labels: Iterable[Hashable], name: str) -> None:
     """Refuse labels such as 1 and "1", which no table could tell apart."""
     labels = list(labels)
-    others = {
-        key: label for label in labels if not isinstance(label, str) for key in (label, str(label))
-    }
-    for text in [label for label in labels if isinstance(label, str)] if others else []:
+    texts = [label for label in labels if isinstance(label, str)]
+    if len(texts) in (0, len(labels)):
+        return
+    others = {key: v for v in labels if not isinstance(v, str) for key in (v, str(v))}
+    for text in texts:
         for twin in (others[key] for key in _readings(text) if key in others):
             raise DataError(
                 f"{name} has both {twin!r} and the text {text!r}, which would be separate labels "

@@ -47,6 +47,7 @@ ROLES = {
 def test_labels_that_look_alike_in_every_role(role):
     for odd, named in {
         "West ": "'West' and 'West '",
+        "West\0": r"'West' and 'West\\x00'",
         "west": "'West' and 'west'",
         "West\xa0": r"'West' and 'West\\xa0'",
         "\ufeffWest": r"'West' and '\\ufeffWest'",

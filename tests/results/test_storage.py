@@ -289,6 +289,13 @@ def test_an_oversized_header_allocates_nothing(path):
         pqreg.load(rewritten(SAVED / "rq-format1.pqreg", path, 0, header.getvalue() + bytes(64)))
 
 
+def knows_dateutil_zones():
+    try:
+        return bool(list(pd.date_range("2020", periods=2, tz="UTC").tz_convert("dateutil/CET")))
+    except AttributeError:
+        return False
+
+
 @pytest.mark.parametrize(
     "zone",
     [
@@ -301,6 +308,8 @@ def test_an_oversized_header_allocates_nothing(path):
     ids=str,
 )
 def test_times_keep_their_zone(zone, path):
+    if str(zone).startswith("dateutil") and not knows_dateutil_zones():
+        pytest.skip("this pandas cannot read this dateutil's zones")
     days = pd.date_range("2020-01-01", periods=120, freq="2D", tz="UTC").tz_convert(zone)
     data = DATA.set_axis(days).assign(day=days[DATA.k * 50])
     result = pqreg.mqr("y ~ x", data, experiments="day").fit(0.5, lam=0.01)
@@ -327,6 +336,7 @@ def test_clusters_and_times_are_read_alike_after_loading(path):
             source.codes("mixed", "groups", design)
 
 
+@pytest.mark.skipif(not knows_dateutil_zones(), reason="its index has such a zone")
 def test_format_1_splines_and_learned_terms(path):
     expected = json.loads((SAVED / "terms-format1.json").read_text())
     result = pqreg.load(SAVED / "terms-format1.pqreg")
