@@ -62,8 +62,15 @@ class Source:
         """Each design row's rank among the distinct times in the data, with -1 where missing."""
         times, rows = self._vector(value, what, design)
         ranks, labels = factorize(times)
-        was_unordered = self.stored and isinstance(value, str) and value in self.stored.unordered
-        if was_unordered or not _are_times(times, labels):
+        is_column = isinstance(value, str) and value not in self.table.levels
+        unordered = self.stored.unordered if self.stored and is_column else ()
+        if unordered is None:
+            warn(
+                f"This result's file does not say whether {value!r} held text, which would be "
+                "taken in alphabetical order. If it did, pass the times themselves.",
+                DataWarning,
+            )
+        if (unordered and value in unordered) or not _are_times(times, labels):
             raise DataError(
                 f"{what} must put the rows in order of time, but holds text or mixed values whose "
                 "order is unknown. Convert it to numbers or dates, as with pd.to_datetime."
@@ -143,8 +150,9 @@ class SourceLabels:
     has_labels: bool
     #: By column, in the labels' order, with -1 where missing.
     codes: dict[str, np.ndarray]
-    #: The columns that cannot serve as time, and those with blank labels or variant spellings.
-    unordered: tuple[str, ...] = ()
+    #: The columns that cannot serve as time; None in format 1, which did not say.
+    unordered: tuple[str, ...] | None = None
+    #: Those with blank labels or variant spellings.
     untidy: tuple[str, ...] = ()
 
     def source(self) -> Source:

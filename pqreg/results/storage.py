@@ -97,6 +97,8 @@ def pack(fit: FitState, remove_data: bool = False) -> dict[str, Any]:
         "facts": fit.facts,
         "covariance": None if covariance is None else covariance.for_storage(remove_data),
     }
+    if (evidence := fit.evidence if remove_data else fit.known_evidence) is not None:
+        parts["evidence"] = evidence
     codec = _codec([])
     packed = {name: codec.pack(part) for name, part in parts.items()}
     return {"format": _FORMAT, "version": FORMAT_VERSION, "parts": packed, "arrays": codec.arrays}

@@ -345,5 +345,7 @@ def test_format_1_splines_and_learned_terms(path):
         # That release did not keep the bins of qcut, so they still come from the new rows.
         with pytest.warns(DataWarning, match=r"qcut.* depends on the other rows"):
             assert_allclose(loaded.predict(expected["rows"]), expected["predictions"], atol=1e-12)
+    with pytest.warns(DataWarning, match="does not say whether 'g' held text"):
+        result._state.source.time_order("g", "time", result._record.design)
     with zipfile.ZipFile(path) as archive:
         assert b'"_' not in archive.read("result.json")
