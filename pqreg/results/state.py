@@ -179,7 +179,11 @@ class FitState:
             raise InferenceError("A band needs a fit at several quantiles. For one, use conf_int.")
         critical_value(alpha, self.covariance.df)  # Checks alpha.
         tested = self.tested
-        return simultaneous_limits(tested.system, tested.outcome.estimate, self.covariance, alpha)
+        # Partial pooling's jackknife is over groups, and has its noise in its degrees of freedom.
+        n_rows = tested.outcome.dimensions.n if tested.pooling is None else None
+        return simultaneous_limits(
+            tested.system, tested.outcome.estimate, self.covariance, alpha, n_rows
+        )
 
     def own_rows(self, purpose: str) -> PredictionRows:
         return PredictionRows.of(self.design_for(purpose), self.record.system)
