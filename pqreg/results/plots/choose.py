@@ -42,6 +42,8 @@ def plot_results(state: FitState, kind: Any, ax: Any, columns: Sequence[str] | N
     if kind == "groups" and record.pooling is not None:
         return pooling.draw_shrunken_slopes(_effects(state, columns, "coef"), record, ax)
     shown = _effects(state, columns, kind)
+    if kind == "groups" and len(shown.columns) and state.evidence is not None:
+        return groups.draw_groups(shown, ax, state.evidence.unidentified)
     return draw(shown, ax) if len(shown.columns) else canvas.say_empty(canvas.axes(ax))
 
 
