@@ -130,11 +130,11 @@ def fusion(arguments: argparse.Namespace) -> None:
         report(f"Fusion of 7 quantiles, {penalty}, {errors} errors", table)
 
 
-def band_draw(count: int, errors: str, seed: int) -> dict[str, float]:
+def band_draw(count: int, seed: int) -> dict[str, float]:
     rng, n, taus = np.random.default_rng(seed), 500, np.linspace(0.1, 0.9, count)
     X = np.column_stack([np.ones(n), rng.random(n), rng.normal(size=n)])
-    y = X @ [1, 2, -1] + (1 + X[:, 1]) * ERRORS[errors].rvs(n, random_state=rng)
-    fit, quantiles = pqreg.QuantReg(y, X).fit(taus), ERRORS[errors].ppf(taus)
+    y = X @ [1, 2, -1] + (1 + X[:, 1]) * rng.normal(size=n)
+    fit, quantiles = pqreg.QuantReg(y, X).fit(taus), stats.norm.ppf(taus)
     truth = np.concatenate([1 + quantiles, 2 + quantiles, -np.ones(count)])
     figures = {}
     for kind, limits in (("band", fit.conf_band()), ("pointwise", fit.conf_int())):
@@ -146,10 +146,8 @@ def band_draw(count: int, errors: str, seed: int) -> dict[str, float]:
 
 def bands(arguments: argparse.Namespace) -> None:
     for count in (9, 81):
-        for errors in ERRORS:
-            draw = partial(band_draw, count, errors)
-            table = run_draws(draw, arguments.draws or 1000, arguments.jobs)
-            report(f"Whole curves covered, {count} quantiles, {errors} errors", table)
+        table = run_draws(partial(band_draw, count), arguments.draws or 1000, arguments.jobs)
+        report(f"Whole curves covered, {count} quantiles", table)
 
 
 def main() -> None:
