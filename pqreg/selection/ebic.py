@@ -1,12 +1,12 @@
 """The extended BIC whose unit is the noise. Its formula is in docs/tuning.md.
 
-A term pays for itself just when its score test passes Bonferroni's correction, whatever the
+A term pays for itself just when its score test passes Holm's correction, whatever the
 quantile, the errors and the number of rows.
 """
 
 from __future__ import annotations
 
-from math import log
+from math import lgamma, log
 
 import numpy as np
 
@@ -22,8 +22,8 @@ from pqreg.selection.terms import Terms
 
 #: The chance that any term without effect is selected.
 LEVEL = 0.05
-#: The share of it that goes to the tests for a shift of the whole distribution.
-SHIFT_SHARE = 0.2
+#: The share of it that goes to the tests for an effect anywhere in the distribution.
+ANYWHERE_SHARE = 0.25
 #: The level at which a term that those tests find must show an effect at the fitted levels.
 CONFIRMATION = 0.02
 
@@ -43,8 +43,8 @@ class Ebic:
         )
         factors = self.terms.factors
         # A heavier penalty asks for more evidence, but a lighter one does not let noise in.
-        heavier = np.maximum(factors / np.median(factors), 1) if len(factors) else factors
-        self._complexity = 2 * log(max(len(on_offer), 1) / self.level) * heavier
+        self._heavier = np.maximum(factors / np.median(factors), 1) if len(factors) else factors
+        self._n_offered = len(on_offer)
         self._values: dict[frozenset[int], float] = {frozenset(): 0.0}
 
     def change(
@@ -54,13 +54,23 @@ class Ebic:
         check_interrupt()
         columns, equations = self.terms.columns(term), self.terms.equations(term)
         evidence = scores.term(given, columns, equations, self.method.selects_members)
-        complexity = self._complexity[term]
-        direct = 2 * (evidence.at_levels - log(1 - SHIFT_SHARE)) + complexity
-        # Few rows lie near an outer quantile, so the others may show that a term is no chance
-        # find. It must then still show at the fitted levels, but with no correction for the search.
-        shift = 2 * (evidence.shift - log(SHIFT_SHARE)) + complexity
+        n_absent = self._n_offered - len(self.terms.present(given))
+        complexity = 2 * log(n_absent / self.level) * self._heavier[term]
+        direct = 2 * (evidence.at_levels - log(1 - ANYWHERE_SHARE)) + complexity
+        # Few rows lie near an outer level, so the others may show that a term is no chance find.
+        # It must still show at the fitted levels, corrected only for the terms that did the same.
+        anywhere = 2 * (evidence.anywhere - log(ANYWHERE_SHARE)) + complexity
         confirmed = 2 * (evidence.at_levels - log(CONFIRMATION))
-        return min(direct, max(shift, confirmed)), evidence.strongest
+        if max(anywhere, confirmed) < 0 <= direct:
+            confirmed += 2 * log(self._count_relevant(term, scores, given, n_absent))
+        return min(direct, max(anywhere, confirmed)), evidence.strongest
+
+    def _count_relevant(self, term: int, scores: FitScores, given: Structure, n_absent: int) -> int:
+        """The absent terms that, like this one, change the response's distribution somewhere."""
+        equations = self.terms.equations(term)
+        passes = scores.rough_anywhere(given, equations) < ANYWHERE_SHARE * self.level / n_absent
+        found = self.terms.containing(np.flatnonzero(passes), equations[0])
+        return len({term, *found}.difference(self.terms.present(given)))
 
     def __call__(self, estimate: Estimate) -> float:
         """The value of the largest model so far that this one contains, plus the change for each
@@ -81,3 +91,9 @@ class Ebic:
             taken.append(term)
         self._values[present] = value
         return value
+
+    def generous(self, estimate: Estimate) -> float:
+        """The criterion less the log of the k! orders in which k terms can enter, which is Chen and
+        Chen's (2008) count of models. Effects that mask each other show only when all are in, so
+        stepwise moves start from the best model by this measure."""
+        return self(estimate) - 2 * lgamma(len(self.terms.present(estimate.structure)) + 1)

@@ -2,33 +2,87 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from math import sqrt
-from typing import NamedTuple
+from typing import Literal
 
 import numpy as np
 from scipy.special import ndtri
 
 from pqreg.core.arrays import Floats
+from pqreg.core.equations import System
 from pqreg.core.losses import expectile_weights
+from pqreg.core.structure import Estimate
+from pqreg.selection.samples import SharedRows
 
 #: A quantile's scores rise from low to high over the levels tau +- WINDOW / sqrt(n).
 WINDOW = 1.0
 
-
-class RowScores(NamedTuple):
-    values: Floats
-    #: How fast their mean falls as the fit is raised.
-    slope: float
+Feature = Literal["location", "spread"]
 
 
-def expectile_scores(residuals: Floats, tau: float, weights: Floats) -> RowScores:
-    sides = expectile_weights(residuals, tau)
-    return RowScores(sides * residuals, float(np.average(sides, weights=weights)))
+class RowScores:
+    """The scores of one estimate on one sample, each computed when first needed."""
+
+    def __init__(self, sample: SharedRows, system: System, estimate: Estimate) -> None:
+        self._sample, self._system, self._estimate = sample, system, estimate
+        self._known: dict[int, tuple[Floats, float]] = {}
+
+    def at_levels(self, equations: list[int]) -> Floats:
+        """Rows x equations."""
+        if self._system.coupled and equations == [1]:
+            # A scale effect is the difference of two expectiles' effects, whatever the mean's is.
+            mean, outer = (np.divide(*self._scores(e)) for e in (0, 1))
+            return (outer - mean)[:, None]
+        return np.array([self._scores(e)[0] for e in equations]).T
+
+    def slope(self, equation: int) -> float:
+        """How fast the mean score falls as the fit is raised."""
+        return self._scores(equation)[1]
+
+    def of(self, feature: Feature) -> Floats:
+        """Rows x responses: scores that respond to this feature of the whole distribution."""
+        return self._normal_scores if feature == "location" else np.abs(self._normal_scores)
+
+    @cached_property
+    def _normal_scores(self) -> Floats:
+        """Van der Waerden's, from each response's most central equation."""
+        distances = np.abs(self._system.taus - 0.5)
+        columns = []
+        for members in self._system.data_sets():
+            if members[0] in self._sample.equations:
+                residuals = self._residuals(members[distances[members].argmin()])
+                _, positions, counts = np.unique(residuals, return_inverse=True, return_counts=True)
+                columns.append(ndtri((counts.cumsum() - counts / 2) / len(residuals))[positions])
+        return np.column_stack(columns)
+
+    def _scores(self, equation: int) -> tuple[Floats, float]:
+        if equation not in self._known:
+            residuals, tau = self._residuals(equation), self._system.equations[equation].tau
+            if self._system.loss == "quantile":
+                self._known[equation] = quantile_scores(residuals, tau)
+            else:
+                sides = expectile_weights(residuals, tau)
+                self._known[equation] = sides * residuals, float(self._sample.weights @ sides)
+        return self._known[equation]
+
+    def _residuals(self, equation: int) -> Floats:
+        """With those that differ by rounding alone made equal."""
+        design, rows, estimate = self._sample.design, self._sample.rows, self._estimate
+        y = design.response(self._system.equations[equation].response, rows)
+        if design.absorbed:
+            fitted = estimate.fitted(design.X, design.absorbed)[:, equation]
+        else:
+            values = self._system.effective(estimate.values)[:, equation]
+            fitted = self._sample.columns(estimate.structure.support) @ values
+        step = 1e-9 * np.abs(fitted - fitted.mean()).mean() + 1e-14 * np.abs(fitted).max()
+        return np.rint((y - fitted) / step) * step if step else y - fitted
 
 
-def quantile_scores(residuals: Floats, tau: float) -> RowScores:
-    """The rank scores, averaged over nearby quantiles. That lowers their variance, most of all in
-    a tail with few rows, and still leaves a law that does not depend on the errors'."""
+def quantile_scores(residuals: Floats, tau: float) -> tuple[Floats, float]:
+    """The rank scores, averaged over nearby quantiles, and their slope. Averaging lowers their
+    variance, most of all in a tail with few rows, and leaves their law free of the errors'.
+    """
     n, ordered = len(residuals), np.sort(residuals)
     reach = WINDOW * sqrt(n)
 
@@ -45,11 +99,4 @@ def quantile_scores(residuals: Floats, tau: float) -> RowScores:
     values[near] = ramp(midranks(residuals[near]) - zero)
     values -= ramp(np.arange(n) + 0.5 - tau * n).mean()
     width = ordered[last] - ordered[first]
-    return RowScores(values, (last - first) ** 2 / (2 * reach * n * width) if width else np.inf)
-
-
-def normal_scores(residuals: Floats) -> Floats:
-    """Van der Waerden's scores, which respond to a shift of the whole distribution."""
-    _, positions, counts = np.unique(residuals, return_inverse=True, return_counts=True)
-    scores: Floats = ndtri((np.cumsum(counts) - counts / 2) / len(residuals))
-    return scores[positions]
+    return values, (last - first) ** 2 / (2 * reach * n * width) if width else np.inf

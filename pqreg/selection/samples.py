@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from pqreg.core.arrays import Floats, Ints, dense_block, row_chunks
 from pqreg.core.design import Design
@@ -33,10 +34,10 @@ class SharedRows:
     are weighted ones, and with the intercept or the absorbed effects projected out."""
 
     def __init__(self, design: Design, rows: Ints | None, equations: list[int]) -> None:
-        self.rows, self.equations, self._design = rows, equations, design
+        self.rows, self.equations, self.design = rows, equations, design
         weights = design.row_weights(rows)
-        self._weights = weights / weights.sum()
-        self.root = np.sqrt(self._weights)[:, None]
+        self.weights = weights / weights.sum()
+        self.root = np.sqrt(self.weights)[:, None]
         self._n_effects = (
             count_effects(design.absorbed) if design.absorbed else int(design.intercept is not None)
         )
@@ -53,16 +54,18 @@ class SharedRows:
         return list(found.values())
 
     def _centred(self, values: Floats) -> Floats:
-        if self._design.absorbed:
-            return demean(values, self._design.absorbed, self._weights) * self.root
-        if self._design.intercept is not None:
-            # From the first row, so that a constant comes out as exactly zero.
-            values = values - values[0]
-            values -= self._weights @ values
-        return values * self.root
+        if self.design.absorbed:
+            return demean(values, self.design.absorbed, self.weights) * self.root
+        if self.design.intercept is None:
+            return values * self.root
+        # From the first row, so that a constant comes out as exactly zero.
+        values = values - values[0]
+        values -= self.weights @ values
+        values *= self.root
+        return values
 
     def columns(self, columns: Ints) -> Floats:
-        return dense_block(self._design.X, self.rows, columns)
+        return dense_block(self.design.X, self.rows, columns)
 
     def basis(self, columns: Ints) -> Floats:
         if self._last_basis is None or self._last_basis[0] != columns.tobytes():
@@ -71,32 +74,44 @@ class SharedRows:
 
     def unexplained(self, values: Floats, basis: Floats) -> Floats:
         """The residuals of `values` on `basis`; exactly zero where only rounding is left."""
-        centred = self._centred(values)
-        rest = centred - basis @ (basis.T @ centred)
-        before, after = (np.einsum("ij,ij->j", each, each) for each in (centred, rest))
-        return rest * (after > _ROUNDING**2 * before)
+        rest = self._centred(values)
+        before = np.einsum("ij,ij->j", rest, rest)
+        rest -= basis @ (basis.T @ rest)
+        rest *= np.einsum("ij,ij->j", rest, rest) > _ROUNDING**2 * before
+        return rest
 
     def residual_df(self, basis: Floats) -> int:
-        return len(self._weights) - self._n_effects - basis.shape[1]
+        return len(self.weights) - self._n_effects - basis.shape[1]
 
-    def products(self, vectors: Floats) -> Floats:
-        """The inner products of such vectors with every design column: vectors x columns."""
-        return self._on_all_rows(vectors * self.root).T @ self._design.X
+    def chi_squares(self, scores: Floats, given: Ints) -> Floats:
+        """The squared, standardized inner products of every design column with the scores, once
+        the `given` columns are projected out of both: columns x scores."""
+        basis = self.basis(given)
+        scores = self.unexplained(scores, basis)
+        X, count = self.design.X, scores.shape[1]
+        products = np.zeros((count + basis.shape[1], X.shape[1]))
+        for part in [slice(None)] if sparse.issparse(X) else row_chunks(len(scores), X.shape[1]):
+            vectors = np.hstack([scores[part], basis[part]]) * self.root[part]
+            if self.rows is not None:
+                products += vectors.T @ X[self.rows[part]]
+            else:
+                products += vectors.T @ (X if sparse.issparse(X) else X[part])
+        left = self._squared_lengths - np.square(products[count:]).sum(axis=0)
+        left[left <= _ROUNDING**2 * self._squared_lengths] = 0
+        variances = np.outer(left, np.einsum("ij,ij->j", scores, scores))
+        squares = np.square(products[:count].T) * max(self.residual_df(basis), 0)
+        return squares / np.where(variances > 0, variances, np.inf)
 
     @cached_property
-    def squared_lengths(self) -> Floats:
+    def _squared_lengths(self) -> Floats:
         """Of every design column."""
-        design = self._design
+        design = self.design
         if design.absorbed:
-            columns = np.arange(design.n_columns)
-            chunks = (columns[chunk] for chunk in row_chunks(design.n_columns, design.n_rows))
-            return np.concatenate([(self._centred(self.columns(c)) ** 2).sum(0) for c in chunks])
-        mean, spread = column_moments(design.X, self._on_all_rows(self._weights))
+            columns, lengths = np.arange(design.n_columns), np.zeros(design.n_columns)
+            for part in row_chunks(design.n_columns, design.n_rows):
+                lengths[part] = np.square(self._centred(self.columns(columns[part]))).sum(axis=0)
+            return lengths
+        weights = np.zeros(design.n_rows)
+        weights[slice(None) if self.rows is None else self.rows] = self.weights
+        mean, spread = column_moments(design.X, weights)
         return spread**2 + (mean**2 if design.intercept is None else 0)
-
-    def _on_all_rows(self, values: Floats) -> Floats:
-        if self.rows is None:
-            return values
-        padded = np.zeros((self._design.n_rows, *values.shape[1:]))
-        padded[self.rows] = values
-        return padded

@@ -20,7 +20,7 @@ from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.structure import Estimate, Structure
-from pqreg.selection.row_scores import RowScores, expectile_scores, normal_scores, quantile_scores
+from pqreg.selection.row_scores import Feature, RowScores
 from pqreg.selection.saddlepoint import saddlepoint_deviance
 from pqreg.selection.samples import SharedRows, orthonormal
 
@@ -33,8 +33,8 @@ class Evidence(NamedTuple):
 
     #: That it has no effect at the fitted levels.
     at_levels: float
-    #: That it does not shift the response's distribution.
-    shift: float
+    #: That it changes neither the location nor the spread of the response's whole distribution.
+    anywhere: float
     #: The coefficient that shows the effect better than all of them together, if one does.
     strongest: Coefficient | None
 
@@ -54,11 +54,6 @@ class _Pair:
     def residual_df(self) -> int:
         return self.sample.residual_df(self.basis)
 
-    def summed(self, groups: Sequence[Sequence[int]]) -> _Pair:
-        """With the scores added up within each group of equations."""
-        members = np.array([np.isin(self.equations, group) for group in groups]).T
-        return replace(self, scores=self.scores @ members)
-
     def correlations(self) -> Floats:
         """Columns x equations, as absolute normal deviates."""
         lengths = np.outer(*(np.linalg.norm(each, axis=0) for each in (self.columns, self.scores)))
@@ -72,9 +67,6 @@ class ScoreTests:
     def __init__(self, design: Design, system: System, clusters: Ints | None) -> None:
         self.design, self.system = design, system
         self.samples = SharedRows.of(design, system)
-        distances = np.abs(system.taus - 0.5)
-        #: For each response or experiment, the equation that is nearest to its median.
-        self.central = [members[distances[members].argmin()] for members in system.data_sets()]
         self._clusters = None if clusters is None else np.unique(clusters, return_inverse=True)[1]
         # An expectile's score grows with the errors' spread, and responses that are observed on
         # different but overlapping rows are dependent.
@@ -144,12 +136,8 @@ class FitScores:
     the refit's own or a larger one."""
 
     def __init__(self, tests: ScoreTests, estimate: Estimate) -> None:
-        self._tests, self._design, self._system = tests, tests.design, tests.system
-        self._fitted = tests.system.effective(
-            estimate.fitted(tests.design.X, tests.design.absorbed)
-        )
-        self._scores: dict[int, RowScores] = {}
-        self._ranks: dict[int, Floats] = {}
+        self._tests, self._system = tests, tests.system
+        self._rows = {sample: RowScores(sample, tests.system, estimate) for sample in tests.samples}
 
     def term(
         self, given: Structure, columns: Ints, equations: Sequence[int], by_column: bool
@@ -160,96 +148,78 @@ class FitScores:
         Bonferroni's rule with that of the strongest equation or, with `by_column`, column.
         """
         pairs = self._pairs(given, columns, equations)
-        joint, shift = self._tests.log_p(pairs), self._shift(pairs)
+        joint, anywhere = self._tests.log_p(pairs), self._anywhere(pairs)
         count = len(equations) * (len(columns) if by_column else 1)
         if count == 1:
-            return Evidence(joint, shift, None)
+            return Evidence(joint, anywhere, None)
         pair, sizes = max(((p, p.correlations()) for p in pairs), key=lambda both: both[1].max())
         j, e = np.unravel_index(sizes.argmax(), sizes.shape)
         alone = replace(pair, columns=pair.columns[:, [j]], scores=pair.scores[:, [e]])
         single = self._tests.log_p([alone]) + log(count)
         if len(columns) > 1:
-            shift = min(shift, self._shift([alone]) + log(count)) + log(2)
+            anywhere = min(anywhere, self._anywhere([alone]) + log(count)) + log(2)
         strongest = (int(columns[j]), pair.equations[e]) if single < joint else None
-        return Evidence(min(min(joint, single) + log(2), 0.0), shift, strongest)
-
-    def _shift(self, pairs: list[_Pair]) -> float:
-        """For a shift of each response's whole distribution, which a scale effect is not."""
-        if self._system.coupled and pairs[0].equations == [1]:
-            return 0.0
-        shifts = []
-        for pair in pairs:
-            central = [e for e in self._tests.central if e in pair.equations]
-            ranks = np.column_stack([self._normal_scores(e, pair.sample) for e in central])
-            shifts.append(replace(pair, scores=pair.sample.unexplained(ranks, pair.basis)))
-        return self._tests.log_p(shifts, exchangeable=False)
+        return Evidence(min(min(joint, single) + log(2), 0.0), anywhere, strongest)
 
     def coefficient(
-        self, given: Structure, column: int, equations: Sequence[int], others: Sequence[int] = ()
+        self, given: Structure, column: int, equations: Sequence[int], others: Sequence[int]
     ) -> float:
         """For one value of a column in these equations, against zero or its value in `others`."""
         (pair,) = self._pairs(given, np.array([column]), [*equations, *others])
-        sums = pair.summed([equations, others]).scores
+        sums = pair.scores @ np.array([np.isin(pair.equations, s) for s in (equations, others)]).T
         if others:
-            sample = pair.sample
-            slopes = [sum(self._of(e, sample).slope for e in side) for side in (equations, others)]
-            sums = sums / slopes
+            sums /= [sum(map(self._rows[pair.sample].slope, side)) for side in (equations, others)]
         return self._tests.log_p([replace(pair, scores=sums[:, :1] - sums[:, 1:])])
 
     def rough_statistics(self, given: Structure) -> Floats:
         """A chi-squared value for every column x equation, good only for making a short list."""
-        statistics = np.zeros((self._design.n_columns, len(self._system)))
-        for sample in self._tests.samples:
-            own = sample.equations
-            for equations in [[e] for e in own] if self._system.coupled else [own]:
-                basis = sample.basis(_columns_in(given, equations))
-                scores = sample.unexplained(self._matrix(equations, sample), basis)
-                products = sample.products(np.hstack([scores, basis])) ** 2
-                left = sample.squared_lengths - products[len(equations) :].sum(axis=0)
-                left[left <= 1e-12 * sample.squared_lengths] = 0
-                variances = np.outer(left, (scores**2).sum(axis=0))
-                squares = products[: len(equations)].T * sample.residual_df(basis)
-                statistics[:, equations] = squares / np.where(variances > 0, variances, np.inf)
+        statistics = np.zeros((given.n_columns, len(self._system)))
+        for sample, rows in self._rows.items():
+            for own in (
+                [[e] for e in sample.equations] if self._system.coupled else [sample.equations]
+            ):
+                statistics[:, own] = sample.chi_squares(
+                    rows.at_levels(own), _columns_in(given, own)
+                )
         return statistics
+
+    def rough_anywhere(self, given: Structure, equations: Sequence[int]) -> Floats:
+        """Each column's rough p-value, not its log, for an effect anywhere in the distribution."""
+        used, p_values = _columns_in(given, equations), []
+        for feature in self._features(equations):
+            squares = np.hstack(
+                [sample.chi_squares(rows.of(feature), used) for sample, rows in self._rows.items()]
+            )
+            p_values.append(chdtrc(squares.shape[1], squares.sum(axis=1)))
+        return np.min(p_values, axis=0) * len(p_values)
+
+    def _features(self, equations: Sequence[int]) -> list[Feature]:
+        """What can give a term an effect in these equations. Spread does not move the centre."""
+        if self._system.coupled:
+            return ["spread" if equations[0] else "location"]
+        return ["location"] if (self._system.taus == 0.5).all() else ["location", "spread"]
+
+    def _anywhere(self, pairs: list[_Pair]) -> float:
+        features = self._features(pairs[0].equations)
+
+        def log_p(feature: Feature) -> float:
+            ranked = [
+                replace(p, scores=p.sample.unexplained(self._rows[p.sample].of(feature), p.basis))
+                for p in pairs
+            ]
+            return self._tests.log_p(ranked, exchangeable=False)
+
+        return min(map(log_p, features)) + log(len(features))
 
     def _pairs(self, given: Structure, columns: Ints, equations: Sequence[int]) -> list[_Pair]:
         pairs = []
-        for sample in self._tests.samples:
+        for sample, rows in self._rows.items():
             if own := [e for e in equations if e in sample.equations]:
                 basis = sample.basis(np.setdiff1d(_columns_in(given, own), columns, True))
                 tested = sample.unexplained(sample.columns(columns), basis)
-                scores = sample.unexplained(self._matrix(own, sample), basis)
+                scores = sample.unexplained(rows.at_levels(own), basis)
                 pairs.append(_Pair(sample, tested, scores, own, basis))
         return pairs
-
-    def _matrix(self, equations: list[int], sample: SharedRows) -> Floats:
-        if self._system.coupled and equations == [1]:
-            # A scale effect is the difference of two expectiles' effects, whatever the mean's is.
-            mean, upper = self._of(0, sample), self._of(1, sample)
-            return (upper.values / upper.slope - mean.values / mean.slope)[:, None]
-        return np.column_stack([self._of(e, sample).values for e in equations])
-
-    def _of(self, position: int, sample: SharedRows) -> RowScores:
-        if position not in self._scores:
-            residuals, tau = self._residuals(position, sample), self._system.taus[position]
-            self._scores[position] = (
-                quantile_scores(residuals, tau)
-                if self._system.loss == "quantile"
-                else expectile_scores(residuals, tau, self._design.row_weights(sample.rows))
-            )
-        return self._scores[position]
-
-    def _normal_scores(self, position: int, sample: SharedRows) -> Floats:
-        if position not in self._ranks:
-            self._ranks[position] = normal_scores(self._residuals(position, sample))
-        return self._ranks[position]
-
-    def _residuals(self, position: int, sample: SharedRows) -> Floats:
-        """With those that differ by rounding alone made equal."""
-        y = self._design.response(self._system.equations[position].response, sample.rows)
-        fitted = self._fitted[slice(None) if sample.rows is None else sample.rows, position]
-        step = 1e-9 * np.abs(fitted - fitted.mean()).mean() + 1e-14 * np.abs(fitted).max()
-        return np.rint((y - fitted) / step) * step if step else y - fitted
 
 
 def _columns_in(structure: Structure, equations: Sequence[int]) -> Ints:

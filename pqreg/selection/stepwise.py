@@ -141,16 +141,16 @@ class Stepwise:
         if key not in self._member_tests:
             scores = self._scores(smaller)
             self._member_tests[key] = scores.coefficient(smaller, column, equations, others)
-        return 2 * self._member_tests[key] + 2 * log(self._n_searched() / self._ebic.level)
+        return 2 * self._member_tests[key] + 2 * log(self._n_searched(smaller) / self._ebic.level)
 
-    def _n_searched(self) -> int:
-        """What a test within the selected terms is corrected for: the members of groups, or the
-        places where a slope may change. A selected column's effect at one level is no search."""
-        present = self._terms.present(self._structure)
+    def _n_searched(self, smaller: Structure) -> int:
+        """What a test within the selected terms is corrected for: the absent members of groups,
+        or the places where a slope may change. A selected column's effect at one level is none."""
+        present = self._terms.present(smaller)
         if self._method.ties_equations:
             return len(present) * len(self._by_tau)
-        sizes = [len(self._terms.columns(term)) for term in present]
-        return sum(size for size in sizes if size > 1) or 1
+        members = np.concatenate([self._terms.columns(term) for term in present])
+        return len(np.setdiff1d(members, smaller.support)) or 1
 
     def _is_open(self, structure: Structure) -> bool:
         if structure.key in self._visited:

@@ -43,6 +43,10 @@ class Terms:
         codes = self._codes[structure.support][structure.labels > 0]
         return np.unique(codes[codes >= 0]).tolist()
 
+    def containing(self, columns: Ints, equation: int) -> list[int]:
+        codes = self._codes[columns, equation]
+        return codes[codes >= 0].tolist()
+
     def restricted(self, structure: Structure, terms: list[int]) -> Structure:
         """The structure with only these terms, and the columns that belong to none."""
         labels = structure.labels * np.isin(self._codes[structure.support], [-1, *terms])

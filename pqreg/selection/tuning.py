@@ -101,14 +101,13 @@ class _Tuner:
             self.candidates = list(found)
             return self._outcome(0, None, None)
         criterion, error = self._follow(found)
-        ties = self._ties(criterion)
         if self.ebic is not None:
-            best, fit = self._step_from(ties, self.ebic)
+            best, fit = self._step_from(criterion, self.ebic)
             return self._outcome(best, criterion, error, fit)
         if self.tuning.select == "cv1se":
             sizes = [one.estimate.structure.n_params for one in self.candidates]
             return self._outcome(within_one_error(criterion, error, sizes), criterion, error)
-        return self._outcome(int(ties[0]), criterion, error)
+        return self._outcome(int(self._ties(criterion)[0]), criterion, error)
 
     @property
     def _is_default_path(self) -> bool:
@@ -122,15 +121,21 @@ class _Tuner:
         while True:
             exhausted = self._extend(found, reach)
             criterion, error = self._criterion()
-            wanted = 2 * self._terms(self.candidates[self._ties(criterion)[0]]) + ahead
+            wanted = 2 * self._terms(self._most_promising(criterion)) + ahead
             if exhausted or self._terms(self.candidates[-1]) > wanted:
                 return criterion, error
             # Folds start again each time, so they take longer strides.
             reach = max(wanted, 2 * reach) if self.tuning.cross_validates else wanted
 
-    def _step_from(self, ties: Ints, ebic: Ebic) -> tuple[int, Refit]:
+    def _most_promising(self, criterion: Floats) -> Candidate:
+        if (ebic := self.ebic) is None:
+            return self.candidates[self._ties(criterion)[0]]
+        allowed = (self.candidates[k] for k in np.flatnonzero(criterion < inf))
+        return min(allowed, key=lambda candidate: ebic.generous(candidate.estimate))
+
+    def _step_from(self, criterion: Floats, ebic: Ebic) -> tuple[int, Refit]:
         """The refit at which stepwise moves end, and the best candidate that is most like it."""
-        start = self.candidates[ties[0]].estimate
+        start, ties = self._most_promising(criterion).estimate, self._ties(criterion)
         fit = Stepwise(ebic, start, self.scorer.total, self._is_allowed).run()
         final = fit.estimate.structure
         # Where the penalized estimate is reported, the least shrunken is the best.
