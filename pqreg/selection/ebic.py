@@ -57,11 +57,13 @@ class Ebic:
         n_absent = self._n_offered - len(self.terms.present(given))
         complexity = 2 * log(n_absent / self.level) * self._heavier[term]
         direct = 2 * (evidence.at_levels - log(1 - ANYWHERE_SHARE)) + complexity
+        if direct < 0 or evidence.at_levels > log(self.level):
+            return direct, evidence.strongest
         # Few rows lie near an outer level, so the others may show that a term is no chance find.
         # It must still show at the fitted levels, corrected only for the terms that did the same.
-        anywhere = 2 * (evidence.anywhere - log(ANYWHERE_SHARE)) + complexity
+        anywhere = 2 * (evidence.anywhere() - log(ANYWHERE_SHARE)) + complexity
         confirmed = 2 * (evidence.at_levels - log(CONFIRMATION))
-        if max(anywhere, confirmed) < 0 <= direct:
+        if max(anywhere, confirmed) < 0:
             confirmed += 2 * log(self._count_relevant(term, scores, given, n_absent))
         return min(direct, max(anywhere, confirmed)), evidence.strongest
 

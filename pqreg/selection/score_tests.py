@@ -8,7 +8,7 @@ exchangeable, the larger of that and a sandwich test's. All p-values are returne
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from math import log, sqrt
 from typing import NamedTuple
@@ -34,7 +34,7 @@ class Evidence(NamedTuple):
     #: That it has no effect at the fitted levels.
     at_levels: float
     #: That it changes neither the location nor the spread of the response's whole distribution.
-    anywhere: float
+    anywhere: Callable[[], float]
     #: The coefficient that shows the effect better than all of them together, if one does.
     strongest: Coefficient | None
 
@@ -148,16 +148,20 @@ class FitScores:
         Bonferroni's rule with that of the strongest equation or, with `by_column`, column.
         """
         pairs = self._pairs(given, columns, equations)
-        joint, anywhere = self._tests.log_p(pairs), self._anywhere(pairs)
+        joint = self._tests.log_p(pairs)
         count = len(equations) * (len(columns) if by_column else 1)
         if count == 1:
-            return Evidence(joint, anywhere, None)
+            return Evidence(joint, lambda: self._anywhere(pairs), None)
         pair, sizes = max(((p, p.correlations()) for p in pairs), key=lambda both: both[1].max())
         j, e = np.unravel_index(sizes.argmax(), sizes.shape)
         alone = replace(pair, columns=pair.columns[:, [j]], scores=pair.scores[:, [e]])
         single = self._tests.log_p([alone]) + log(count)
-        if len(columns) > 1:
-            anywhere = min(anywhere, self._anywhere([alone]) + log(count)) + log(2)
+
+        def anywhere() -> float:
+            if len(columns) == 1:
+                return self._anywhere(pairs)
+            return min(self._anywhere(pairs), self._anywhere([alone]) + log(count)) + log(2)
+
         strongest = (int(columns[j]), pair.equations[e]) if single < joint else None
         return Evidence(min(min(joint, single) + log(2), 0.0), anywhere, strongest)
 

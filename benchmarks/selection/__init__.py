@@ -1,0 +1,1 @@
+"""How often default tuning selects noise, and how often it finds real effects."""
