@@ -27,6 +27,8 @@ from pqreg.selection.untuned import refit_elsewhere
 _MODELS = ("rq", "hetqr", "asglqr", "gper")
 #: Useless controls that may enter by chance in a search that looks at the response.
 _FALSE_BY_RESPONSE = 0.05
+#: The search for near misses may take this share of the useless controls that are affordable.
+_NEAR_MISS_SHARE = 1 / 6
 #: The fitted densities are kept within this factor of their median.
 _DENSITY_RANGE = 5.0
 
@@ -55,8 +57,13 @@ def select_twice(
         factors[controls] = 0.0
         outcome = tune(replace(design, penalty_factor=factors), method, tuning, workers)
         controls = np.union1d(controls, outcome.estimate.structure.support)
+        residuals = design.y - outcome.estimate.fitted(design.X, design.absorbed)
+        near_misses = _near_misses(
+            design, search, controls, residuals, _NEAR_MISS_SHARE * n_false, most
+        )
+        controls = np.union1d(controls, near_misses)
         if system.loss == "quantile":
-            density = _relative_density(design, outcome.estimate, search, most)
+            density = _relative_density(design, residuals, search, most)
             weighted = ControlSearch(design, weights * density, clusters)
             controls = _controls_for_kept(design, weighted, controls, _FALSE_BY_RESPONSE, most)
         _check_identified(design, search, controls)
@@ -115,6 +122,28 @@ def _controls_for_kept(
     return found
 
 
+def _near_misses(
+    design: Design,
+    search: ControlSearch,
+    controls: Ints,
+    residuals: Floats,
+    n_false: float,
+    most: int,
+) -> Ints:
+    """Controls that neither search took, though both equations show a sign of them.
+
+    These bias most, as the bias is a product. Few controls hint at a kept column, so among them
+    the test on the response can be lenient.
+    """
+    given = np.union1d(controls, np.flatnonzero(design.penalty_factor == 0))
+    hinted: set[int] = set()
+    for term in terms_of(design, kept_columns(design)):
+        hinted |= search.hinted(search.rows.columns(term), np.setdiff1d(given, term))
+    limits = np.quantile(residuals, [0.1, 0.9], axis=0)
+    clipped = np.clip(residuals, *limits).mean(axis=1, keepdims=True)
+    return search.select(clipped, given, n_false, most, hinted)
+
+
 def _check_identified(design: Design, search: ControlSearch, controls: Ints) -> None:
     """A refit would drop the aliased control, and credit its effect to the kept column."""
     unpenalized = np.flatnonzero(design.penalty_factor == 0)
@@ -131,14 +160,13 @@ def _check_identified(design: Design, search: ControlSearch, controls: Ints) -> 
 
 
 def _relative_density(
-    design: Design, estimate: Estimate, search: ControlSearch, most: int
+    design: Design, residuals: Floats, search: ControlSearch, most: int
 ) -> Floats:
     """The response's density at each row, up to a factor, from a log-linear model of its spread.
 
     A quantile fit weights rows by their density, so a control may confound it that is
     uncorrelated with the kept column under equal weights.
     """
-    residuals = design.y - estimate.fitted(design.X, design.absorbed)
     sizes = np.abs(residuals).mean(axis=1)
     if not (typical := np.median(sizes)):
         return np.ones(design.n_rows)

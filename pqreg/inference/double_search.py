@@ -22,6 +22,8 @@ _IN_SPAN = 1e-12
 _WIDE_TERM = 0.1
 #: No test is more lenient than this, however few the terms.
 _HIGHEST_LEVEL = 0.1
+#: A term that passes at this level shows a faint sign.
+_HINT_LEVEL = 0.15
 
 
 def terms_of(design: Design, columns: Ints) -> list[Ints]:
@@ -58,18 +60,30 @@ class ControlSearch:
         """How many dimensions the `targets` add to the `given` design columns."""
         return self._beyond(targets, self.rows.basis(given)).shape[1]
 
-    def select(self, targets: Floats, given: Ints, n_false: float, most: int) -> Ints:
+    def hinted(self, targets: Floats, given: Ints) -> set[int]:
+        """The terms that show even a faint sign of predicting `targets` beyond the `given`."""
+        span = self.rows.basis(given)
+        along, df = self.rows.products(span) * self._unit, self.rows.residual_df(span)
+        return set(self._promising(self._beyond(targets, span), along, df, _HINT_LEVEL))
+
+    def select(
+        self, targets: Floats, given: Ints, n_false: float, most: int, among: set[int] | None = None
+    ) -> Ints:
         """The columns that predict `targets` beyond the `given` ones.
 
-        About `n_false` useless terms enter by chance. The search ends at `most` columns.
+        About `n_false` useless terms enter by chance. The search ends at `most` columns. It is over
+        all terms, or those `among` the `hinted`.
         """
-        level = min(_HIGHEST_LEVEL, n_false / max(1, len(self._terms)))
+        among = set(range(len(self._terms))) if among is None else among
+        level = min(_HIGHEST_LEVEL, n_false / max(1, len(among)))
         span = self.rows.basis(given)
         along = self.rows.products(span) * self._unit
         chosen = np.zeros(0, dtype=np.intp)
         while len(chosen) < most:
             unexplained, df = self._beyond(targets, span), self.rows.residual_df(span)
             for k in self._promising(unexplained, along, df, level):
+                if k not in among:
+                    continue
                 added = self._beyond(self.rows.columns(self._terms[k]), span)
                 if added.size and self._pvalue(unexplained, added, df) < level:
                     break

@@ -23,7 +23,7 @@ def confounded(n=300, p=20, seed=0):
     rng = np.random.default_rng(seed)
     data = controls(rng, n, p)
     data["d"] = 3 * data.x0 + rng.normal(size=n)
-    data["y"] = 0.5 * data.d + 0.3 * data.x0 + data.x1 + rng.normal(size=n)
+    data["y"] = 0.5 * data.d + 0.5 * data.x0 + data.x1 + rng.normal(size=n)
     return data
 
 
@@ -93,6 +93,20 @@ def test_a_control_that_confounds_only_where_the_density_is_high_is_found():
     assert "x1" in pqreg.rq("y ~ keep(d) + .", data).fit(**DOUBLE).selected
 
 
+def test_a_control_that_narrowly_misses_in_both_equations_is_taken():
+    rng = np.random.default_rng(7)
+    data = controls(rng, 400, 200)
+    # Exactly orthogonal parts give x0 a t statistic of 2 for d, and of 3 for y.
+    x0, v, e = (
+        np.linalg.qr(np.column_stack([np.ones(400), rng.normal(size=(400, 3))]))[0].T[1:] * 20
+    )
+    data = data.assign(x0=x0, d=0.1 * x0 + v)
+    data["y"] = data.d + 0.15 * x0 + e
+    model = pqreg.rq("y ~ keep(d) + .", data)
+    assert "x0" not in model.fit(penalty="scad").selected
+    assert "x0" in model.fit(**DOUBLE).selected
+
+
 def test_clusters_keep_chance_correlations_between_them_out():
     rng = np.random.default_rng(4)
     cluster = np.repeat(np.arange(50), 20)
@@ -117,7 +131,7 @@ def test_arrays_dense_or_sparse_mark_kept_columns_by_penalty_factor():
 
 
 def test_an_excluded_column_stays_out_and_a_screen_hides_no_confounder():
-    model = pqreg.rq("y ~ keep(d) + .", confounded().assign(y=lambda data: data.y - 1.8 * data.x0))
+    model = pqreg.rq("y ~ keep(d) + .", confounded().assign(y=lambda data: data.y - 2 * data.x0))
     assert "x0" not in model.fit(penalty_factor={"x0": np.inf}, **DOUBLE).selected
     assert "x0" in model.fit(screen=1, **DOUBLE).selected
 
