@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from math import log
-from typing import Any, TypedDict, TypeVar
+from typing import Any, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -41,7 +41,7 @@ __all__ = ["ASGLQRRegressor", "GPERRegressor", "RQRegressor"]
 Fitted = TypeVar("Fitted", bound="_Regressor")
 
 
-Blocks = Sequence[Hashable] | Mapping[Hashable, Hashable] | pd.Series | np.ndarray
+Blocks: TypeAlias = Sequence[Hashable] | Mapping[Hashable, Hashable] | pd.Series | np.ndarray
 
 
 class _SharedOptions(TypedDict):

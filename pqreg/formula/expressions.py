@@ -216,7 +216,7 @@ class _Splitter(ast.NodeTransformer):
 
 
 def _compared(tree: ast.AST) -> dict[str, list[str]]:
-    found = defaultdict(list)
+    found: dict[str, list[str]] = defaultdict(list)
     for node in ast.walk(tree):
         match node:
             case ast.Compare(left, [ast.Eq() | ast.NotEq()], others) | ast.Call(

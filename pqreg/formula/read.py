@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from pqreg.core.arrays import Bools, Floats
-from pqreg.errors import DataError, DataWarning, OptionError, warn
+from pqreg.errors import DataError, OptionError
+from pqreg.formula.complete_rows import FactorValues
 from pqreg.formula.encoder import Coding, FormulaEncoder
 from pqreg.formula.expressions import quoted_name, syntax_tree, unparse
 from pqreg.formula.factors import Recipe, Scope, Value
@@ -26,9 +26,7 @@ from pqreg.inputs.columns import (
     factorize,
     holds_numbers,
     is_boolean,
-    is_missing,
     plain_label,
-    to_numbers,
 )
 from pqreg.inputs.dataset import Dataset, find_constant, make_design
 from pqreg.inputs.experiments import ExperimentLabels
@@ -94,14 +92,18 @@ class FormulaReader:
             factor.key: self._recipe(factor, namespace)
             for factor in [*others, *self.factors.values()]
         }
+        for response in formula.responses:
+            if response.key in self.declared:
+                raise DataError(f"The response {response.name} must be numeric.")
 
     def _recipe(self, factor: Factor, namespace: Mapping[str, Any]) -> Recipe:
         if factor.column is not None:
             return Recipe(factor.name, factor.column)
         code, table = factor.name, self.scope.table
+        declaring = ("C",) if callable(namespace.get("factor")) else ("C", "factor")
         match syntax_tree(code):
-            case ast.Call(ast.Name(id=function), [data, *options], keywords) if function == "C" or (
-                function == "factor" and not callable(namespace.get(function))
+            case ast.Call(ast.Name(id=function), [data, *options], keywords) if (
+                function in declaring
             ):
                 order = ("contrast", "levels", "more") if function == "C" else ("levels", "more")
                 nodes = dict(zip(order, options, strict=False))
@@ -127,8 +129,8 @@ class FormulaReader:
         plain = table.numbers(plain_columns)
         rows.drop_incomplete(plain, plain_columns)
         self.labels.drop_missing(rows)
-        recipes, values, y, responses = self._settle(rows)
-        positions = rows.positions()
+        computed = FactorValues(self.scope, self.recipes, formula.responses, self.factors, rows)
+        recipes, values, positions = computed.recipes, computed.values, rows.positions()
 
         for j, factor in enumerate(self.plain):
             check_row_number(factor, plain[:, j], positions)
@@ -186,9 +188,9 @@ class FormulaReader:
         design = make_design(
             rows,
             X,
-            y[positions],
+            computed.y[positions],
             columns=layout.names,
-            responses=responses,
+            responses=computed.response_names,
             intercept=None if absorbed else intercept,
             blocks=layout.blocks,
             kept=layout.kept,
@@ -207,83 +209,6 @@ class FormulaReader:
             for name, column in zip(names, columns, strict=True):
                 check_labels(factorize(column)[1], name)
         return ExperimentLabels("absorb", crossed(columns), ":".join(names))
-
-    def _settle(
-        self, rows: Rows
-    ) -> tuple[dict[Hashable, Recipe], dict[Hashable, Value], Floats, list[str]]:
-        """Evaluate the factors and drop incomplete rows, until transforms learn from the rest."""
-        responses = [factor.key for factor in self.formula.responses]
-        is_optional = len(responses) > 1 and rows.missing == "drop"
-        optional = set(responses) - self.factors.keys() if is_optional else set()
-        for recipe in self.recipes.values():
-            self.scope.refuse_infinite_inputs(recipe, rows)
-        absent = {key: np.zeros(len(rows.kept), dtype=bool) for key in self.recipes}
-        undefined = dict.fromkeys(self.recipes, 0)
-        recipes: dict[Hashable, Recipe] = {}
-        values: dict[Hashable, Value] = {}
-
-        def compute(key: Hashable) -> None:
-            usable = rows.kept & ~absent[key]
-            recipe = recipes[key] = replace(self.recipes[key], states={})
-            values[key] = self.scope.value(recipe, usable)
-            missing, made = self.scope.causes(recipe, is_missing(values[key]))
-            made = made & usable
-            for name, lost in [*missing.items(), (recipe.name, made)]:
-                absent[key] |= lost
-                if key not in optional:
-                    rows.drop(name, lost)
-            undefined[key] += int(made.sum())
-
-        # Columns come first, so that code need not be computed twice for their sake.
-        stale = sorted(self.recipes, key=lambda key: self.recipes[key].code is not None)
-        while stale:
-            learned_from, failures = {}, {}
-            for key in stale:
-                learned_from[key] = np.count_nonzero(rows.kept)
-                try:
-                    compute(key)
-                except DataError as error:
-                    failures[key] = error
-            if not failures:
-                y, names = self._responses(values, absent)
-                if is_optional or len(names) > len(responses):
-                    rows.drop_unanswered(y, names)
-            n_rows = len(rows.positions())
-            # A failure may lie in rows that a later factor has dropped.
-            for key, failure in failures.items():
-                if learned_from[key] == n_rows:
-                    raise failure
-            is_settled = not failures and all(count == n_rows for count in learned_from.values())
-            stale = (
-                [] if is_settled else [k for k, r in recipes.items() if r.states or k in failures]
-            )
-        for key, recipe in recipes.items():
-            if undefined[key] and recipe.inputs:
-                warn(
-                    f"{recipe.name} is undefined (NaN) on {undefined[key]} of {len(rows.kept)} "
-                    "rows, which were dropped.",
-                    DataWarning,
-                )
-            self.scope.check_compared_labels(recipe, rows.kept)
-            if recipe.code is not None:
-                found = self.scope.reads_other_rows(recipe, values[key], rows.kept)
-                recipes[key] = replace(recipe, reads_other_rows=found)
-        return recipes, values, y, names
-
-    def _responses(
-        self, values: Mapping[Hashable, Value], absent: Mapping[Hashable, Bools]
-    ) -> tuple[Floats, list[str]]:
-        parts, names = [], []
-        for factor in self.formula.responses:
-            value, name = values[factor.key], factor.column or factor.name
-            if factor.key in self.declared:
-                raise DataError(f"The response {name} must be numeric.")
-            if isinstance(value, pd.Series):
-                value = to_numbers(value, f"The response {name!r}")[:, None]
-            parts.append(np.where(absent[factor.key][:, None], np.nan, value))
-            width = value.shape[1]
-            names += [name] if width == 1 else [f"{name}[{k}]" for k in range(width)]
-        return np.hstack(parts), names
 
     def _coding(self, factor: Factor, recipe: Recipe, value: Value, rows: Rows) -> Coding:
         is_declared = factor.key in self.declared

@@ -213,7 +213,7 @@ class CubicRegression(_Transform):
                 knots = np.quantile(inside, np.linspace(0, 1, int(n_inner) + 2)[1:-1])
             elif len(np.unique(knots)) != n_inner:
                 raise ValueError(f"df={df} takes {n_inner} knots, not {len(np.unique(knots))}")
-        inner = np.unique(np.asarray(knots, dtype=float)) if df is None or n_inner else []
+        inner = np.unique(np.asarray(knots, dtype=float))
         self.knots = np.concatenate(([lower], inner, [upper])).astype(float)
         if (np.diff(self.knots) <= 0).any() or (df is not None and len(inner) != n_inner):
             raise ValueError(f"it needs distinct knots inside its range, {lower:g} to {upper:g}")

@@ -144,7 +144,7 @@ def levels_named_like_variables(text: str, table: Table, namespace: Mapping[str,
     """The levels of the index that give way to a variable with other values on each row."""
     hidden = []
     for name in table.levels:
-        value = namespace.get(name)
+        value: Any = namespace.get(name)
         if has_row_values(value, table) and re.search(rf"\b{re.escape(name)}\b", text):
             own = factorize(table.column(name))[1]
             if np.ndim(value) > 1 or factorize(to_series(value))[1] != own:

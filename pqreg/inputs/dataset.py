@@ -38,6 +38,9 @@ class Encoder(Protocol):
     @property
     def formula(self) -> str | None: ...
 
+    @property
+    def columns(self) -> tuple[str, ...]: ...
+
     def encode(
         self,
         data: Any,

@@ -248,8 +248,8 @@ class ArrayEncoder:
         n_columns = len(self.columns)
         if self.adds_constant:
             slopes = replace(self, columns=self.columns[1:], adds_constant=False)
-            X, table = slopes._matrix(data, experiments)
-            return (with_constant(X) if X.shape[1] == n_columns - 1 else X), table
+            X, given = slopes._matrix(data, experiments)
+            return (with_constant(X) if X.shape[1] == n_columns - 1 else X), given
         if isinstance(data, pd.Series) and n_columns > 1:
             data = data.to_frame().T
         table = _named_columns(data, self.columns[0])
