@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dpotrf, dpotrs
 
+from pqreg._kernels.barrier import Barrier
 from pqreg.core.arrays import Floats, Ints, Matrix
 from pqreg.runtime.memory import check_memory
 from pqreg.solvers.quantile import QuantileSolver
@@ -19,8 +20,6 @@ from pqreg.solvers.quantile import QuantileSolver
 _MOST_STEPS = 60
 #: The fall in the duality gap after which the rows on the fit stand out.
 _NEAR = 1e-3
-#: The share of the way to the boundary that a step takes.
-_BOLDNESS = 0.995
 
 
 class Block(NamedTuple):
@@ -64,45 +63,29 @@ class BlockRegression:
         return total
 
     def approach(self, coef: Floats) -> Floats | None:
-        """Coefficients near the optimum, or None if the steps from `coef` stall.
-
-        Mehrotra's predictor and corrector follow the central path. A residual is ``u - v``, and
-        its dual ``tau w - s = a - (1 - tau) w``, where u s = v a = mu falls to zero.
-        """
-        Z, w, residuals = self.Z, self.weights, self.y - self.Z @ coef
+        """Coefficients near the optimum, by interior-point steps; None if those stall."""
+        Z, residuals = self.Z, self.y - self.Z @ coef
         if not residuals.any():
             return None
         scale = np.median(np.abs(residuals[residuals != 0]))
-        first_mu = mu = np.median(w[self.tau > 0]) * scale
-        # Every row starts on the path, and every constraint as if it held, with a small multiplier.
-        r = np.where(self.tau > 0, residuals, np.abs(residuals) + scale)
-        overlap = mu / w + 2 * (mu / w) ** 2 / (np.hypot(r, 2 * mu / w) + np.abs(r))
-        u, v = np.maximum(r, 0) + overlap, np.maximum(-r, 0) + overlap
-        s, a = mu / u, mu / v
+        first_mu = np.median(self.weights[self.tau > 0]) * scale
+        # A violated constraint would start with a huge multiplier. So each starts as if it held,
+        # and the steps make up what it is short of that.
+        shortfall = np.where(self.tau > 0, 0, residuals - np.abs(residuals) - scale)
+        barrier = Barrier(residuals - shortfall, self.weights, self.tau, first_mu)
+
+        def newton(factor: Floats, shortfall: Floats) -> tuple[Floats, Floats]:
+            step = dpotrs(factor, (barrier.pull + barrier.curvature * shortfall) @ Z)[0]
+            return step, Z @ step - shortfall
+
         for _ in range(_MOST_STEPS):
-            curvature = 1 / (u / s + v / a)
-            factor, failed = dpotrf(self._gram(curvature))
+            factor, failed = dpotrf(self._gram(barrier.curvature))
             if failed:
                 return None
-            aim_us = aim_va = np.zeros(len(w))
-            for _ in ("predictor", "corrector"):
-                pull = residuals - aim_us / s + aim_va / a
-                step = dpotrs(factor, (pull * curvature + self.tau * w - s) @ Z)[0]
-                da = (pull - Z @ step) * curvature
-                du, dv = (aim_us + u * da) / s - u, (aim_va - v * da) / a - v
-                primal, dual = _length((u, du), (v, dv)), _length((s, -da), (a, da))
-                new = u + primal * du, v + primal * dv, s - dual * da, a + dual * da
-                reached = (new[0] @ new[2] + new[1] @ new[3]) / (2 * len(w))
-                aim = mu * min(1, reached / mu) ** 3
-                aim_us, aim_va = aim + du * da, aim - dv * da
-            coef, (u, v, s, a), mu = coef + primal * step, new, reached
-            if mu < _NEAR * first_mu:
+            barrier.predict(newton(factor, shortfall)[1])
+            step, change = newton(factor, shortfall)
+            share = barrier.correct(change)
+            coef, shortfall = coef + share * step, (1 - share) * shortfall
+            if barrier.mu < _NEAR * first_mu:
                 return coef
-            residuals = self.y - Z @ coef
         return None
-
-
-def _length(*moves: tuple[Floats, Floats]) -> float:
-    """The length of a step, at most 1, that keeps these values positive along their directions."""
-    fastest = max(float((-direction / values).max()) for values, direction in moves)
-    return _BOLDNESS / max(_BOLDNESS, fastest)

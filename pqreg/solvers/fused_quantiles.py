@@ -34,19 +34,20 @@ class FusedLasso:
         (n, p), count = sample.X.shape, len(taus)
         entries = sample.X.nnz if sparse.issparse(sample.X) else n * p
         check_memory(40.0 * count * entries, f"Fusing {count} quantiles of {n:,} rows")
-        # Scaled by its norm, a column moves the summed losses by less than `count` per unit.
         fused = np.flatnonzero(problem.design.penalty_factor > 0)
         norms = sparse.csr_array(sparse.diags(sample.columns.norm))[fused]
         steps = with_steps(np.eye(count), taus)[count:]
         links = sparse.kron(np.hstack([steps, -np.eye(count - 1)]), norms, "csr")
         rows = sparse.kron(sparse.eye(count, 2 * count - 1), sparse.csr_array(sample.X), "csr")
-        n_links = links.shape[0]
+        # A unit of a column moves the losses by less than `count` norms, which a link outweighs.
+        n_links, link_weight = links.shape[0], 2.0 * count
         self._solver = QuantileSolver(
             sparse.vstack([rows, links], "csr"),
             np.concatenate([np.tile(sample.y, count), np.zeros(n_links)]),
             np.concatenate([np.repeat(taus, n), np.full(n_links, 0.5)]),
-            np.concatenate([np.tile(sample.weights, count), np.full(n_links, 2.0 * count)]),
+            np.concatenate([np.tile(sample.weights, count), np.full(n_links, link_weight)]),
         )
+        # The solver's own start would sample rows, and so lose links.
         self._start: Floats | None = np.zeros((2 * count - 1) * p)
 
     def solve(self, weights: Floats) -> Solution:
@@ -83,9 +84,8 @@ class FusedPath(ReweightedPath):
         levels, steps = np.split(coef, [count])
         is_fused = problem.design.penalty_factor > 0
         starts_run = np.vstack([np.ones(len(is_fused)), (steps != 0) | ~is_fused])
-        runs = starts_run.cumsum(axis=0).astype(np.intp)[
-            np.argsort(np.argsort(problem.system.taus))
-        ]
+        runs = np.empty(levels.shape, dtype=np.intp)
+        runs[np.argsort(problem.system.taus)] = starts_run.cumsum(axis=0)
         labels = np.where((levels != 0) | ~is_fused, runs, 0).T
         structure = Structure.from_labels(len(labels), np.arange(len(labels)), labels)
         return Estimate.from_values(structure, problem.estimate(levels.T).coef()[structure.support])

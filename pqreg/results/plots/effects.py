@@ -74,7 +74,7 @@ def draw_quantiles(effects: Effects, ax: Any) -> Any:
     sets = [canvas.plain(label[0]) if isinstance(label, tuple) else "" for label in labels]
     ylabel = "coefficient"
     if effects.band is not None:
-        ylabel += ", with 95% bands:\npointwise (dark), simultaneous (light)"
+        ylabel += ", with 95% pointwise\nand (lighter) simultaneous bands"
     if ax is not None:
         for k, name in enumerate(names):
             for s, members in enumerate(data_sets):
