@@ -13,6 +13,21 @@ import numpy as np
 cimport cython
 from libc.math cimport fabs, sqrt
 
+cdef extern from "barrier_loops.h" nogil:
+    double weigh_rows(Py_ssize_t n, const double* w, const double* tau, const double* a,
+                      const double* s, const double* u, const double* v, double* curvature,
+                      double* pull)
+    double predict_rows(Py_ssize_t n, const double* w, const double* a, const double* s,
+                        const double* u, const double* v, const double* change, double* da)
+    void aim_rows(Py_ssize_t n, double target, const double* w, const double* a, const double* s,
+                  const double* u, const double* v, const double* da, const double* curvature,
+                  double* pull)
+    void correct_rows(Py_ssize_t n, double target, const double* w, const double* a,
+                      const double* s, const double* u, const double* v, double* da, double* du,
+                      double* change, double* used)
+    void advance_rows(Py_ssize_t n, double primal, double dual, const double* da, const double* du,
+                      const double* dv, double* a, double* s, double* u, double* v)
+
 # How much of the way to the nearest bound a step goes.
 cdef double REACH = 0.995
 
@@ -21,12 +36,10 @@ cdef double REACH = 0.995
 cdef class Barrier:
     cdef const double[::1] weights, tau
     cdef double[::1] a, s, u, v, da, _curvature, _pull
-    cdef Py_ssize_t n, tau_step
+    cdef Py_ssize_t n
     cdef double target
     #: The mean of the products ``w u s`` and ``w v a``.
     cdef readonly double mu
-    #: The rows of which the predictor cannot yet tell whether the solution passes through them.
-    cdef readonly Py_ssize_t undecided
 
     def __init__(self, const double[::1] residuals, const double[::1] weights,
                  const double[::1] tau, double start):
@@ -34,7 +47,8 @@ cdef class Barrier:
         or one per row."""
         cdef Py_ssize_t i
         cdef double r, mu, smaller
-        self.n, self.weights, self.tau, self.tau_step = len(residuals), weights, tau, len(tau) > 1
+        self.n, self.weights = len(residuals), weights
+        self.tau = tau if len(tau) > 1 else np.full(self.n, tau[0])
         self.a, self.s, self.u, self.v, self.da, self._curvature, self._pull = np.empty((7, self.n))
         with nogil:
             for i in range(self.n):
@@ -52,76 +66,43 @@ cdef class Barrier:
     def pull(self):
         return np.asarray(self._pull)
 
-    cdef inline double dual(self, Py_ssize_t i) noexcept nogil:
-        return self.weights[i] * (self.tau[i * self.tau_step] - self.s[i])
+    @property
+    def undecided(self):
+        """After `predict`: the rows of which it cannot yet tell if the fit passes through them."""
+        cdef Py_ssize_t i, count = 0
+        for i in range(self.n):
+            count += fabs(max(self.da[i] / self.s[i], -self.da[i] / self.a[i]) - 0.5) < 0.25
+        return count
 
     cdef void weigh(self) noexcept nogil:
         """Set the predictor's equations, which aim at mu = 0."""
-        cdef Py_ssize_t i
-        cdef double a, s, u, v, total = 0
-        for i in range(self.n):
-            a, s, u, v = self.a[i], self.s[i], self.u[i], self.v[i]
-            total += self.weights[i] * (u * s + v * a)
-            self._curvature[i] = self.weights[i] * a * s / (u * a + v * s)
-            self._pull[i] = self.dual(i) + self._curvature[i] * (u - v)
-        self.mu = total / (2 * self.n)
+        self.mu = weigh_rows(self.n, &self.weights[0], &self.tau[0], &self.a[0], &self.s[0],
+                             &self.u[0], &self.v[0], &self._curvature[0], &self._pull[0]) / (2 * self.n)
 
     def predict(self, const double[::1] change):
         """Take the predictor's change in the fit, and set the corrector's `pull`."""
-        cdef Py_ssize_t i, undecided = 0
-        cdef double a, s, u, v, da, up, down, most, primal = 1, dual = 1
-        cdef double by_primal = 0, by_dual = 0, by_both = 0, left, w
+        cdef double gain, left
         with nogil:
-            for i in range(self.n):
-                a, s, u, v = self.a[i], self.s[i], self.u[i], self.v[i]
-                left = (u - v - change[i]) / (u * a + v * s)
-                # The shares of s and of a that the step uses up; 1 less each is that of u and v.
-                up, down, da = left * a, -left * s, left * a * s
-                self.da[i], most = da, max(up, down)
-                dual, primal = max(dual, most), max(primal, 1 - min(up, down))
-                undecided += fabs(most - 0.5) < 0.25
-                w = self.weights[i]
-                u, v = w * u, w * v
-                by_primal += u * s * (up - 1) + v * a * (down - 1)
-                by_dual += (v - u) * da
-                by_both += (v * (down - 1) - u * (up - 1)) * da
-            left = by_primal / primal + by_dual / dual + by_both / (primal * dual)
-            left = max(1 + left / (2 * self.n * self.mu), 0)
-            self.undecided, self.target = undecided, self.mu * min(left * left * left, 1)
-            for i in range(self.n):
-                self.aims(i, &up, &down)
-                self._pull[i] += self._curvature[i] * (down - up)
-
-    cdef inline void aims(self, Py_ssize_t i, double* u, double* v) noexcept nogil:
-        """Where the corrector sends u and v if a stays."""
-        cdef double da = self.da[i], per_s = 1 / self.s[i], per_a = 1 / self.a[i]
-        cdef double target = self.target / self.weights[i]
-        u[0] = (target + self.u[i] * (da * per_s - 1) * da) * per_s
-        v[0] = (target + self.v[i] * (da * per_a + 1) * da) * per_a
+            gain = predict_rows(self.n, &self.weights[0], &self.a[0], &self.s[0], &self.u[0],
+                                &self.v[0], &change[0], &self.da[0])
+            left = max(1 + gain / (2 * self.n * self.mu), 0)
+            self.target = self.mu * min(left * left * left, 1)
+            aim_rows(self.n, self.target, &self.weights[0], &self.a[0], &self.s[0], &self.u[0],
+                     &self.v[0], &self.da[0], &self._curvature[0], &self._pull[0])
 
     def correct(self, double[::1] change, bint equal_steps=False):
         """Step along the corrector, whose change in the fit is overwritten. Returns the share of
         it that the coefficients must take. A quadratic program needs `equal_steps`."""
-        cdef Py_ssize_t i
-        cdef double a, s, u, v, du, dv, left, primal = REACH, dual = REACH
+        cdef double primal, dual
+        cdef double used[2]
         with nogil:
-            for i in range(self.n):
-                a, s, u, v = self.a[i], self.s[i], self.u[i], self.v[i]
-                self.aims(i, &du, &dv)
-                left = (u - v - du + dv - change[i]) / (u * a + v * s)
-                du, dv = du + u * (left * a - 1), dv - v * (left * s + 1)
-                self.da[i], self._pull[i], change[i] = left * a * s, du, dv
-                dual = max(dual, max(left * a, -left * s))
-                if du < -primal * u or dv < -primal * v:
-                    primal = max(-du / u, -dv / v)
-            primal, dual = REACH / primal, REACH / dual
+            correct_rows(self.n, self.target, &self.weights[0], &self.a[0], &self.s[0], &self.u[0],
+                         &self.v[0], &self.da[0], &self._pull[0], &change[0], used)
+            primal, dual = REACH / max(used[0], REACH), REACH / max(used[1], REACH)
             if equal_steps:
                 primal = dual = min(primal, dual)
-            for i in range(self.n):
-                self.a[i] += dual * self.da[i]
-                self.s[i] -= dual * self.da[i]
-                self.u[i] += primal * self._pull[i]
-                self.v[i] += primal * change[i]
+            advance_rows(self.n, primal, dual, &self.da[0], &self._pull[0], &change[0], &self.a[0],
+                         &self.s[0], &self.u[0], &self.v[0])
             self.weigh()
         return primal
 
@@ -136,8 +117,9 @@ cdef class Barrier:
         with nogil:
             for i in range(self.n):
                 signs[i] = (2 * self.da[i] > self.s[i]) - (2 * self.da[i] < -self.a[i])
-                duals[i], room[i] = self.dual(i), self.weights[i] * self.a[i] * self.s[i]
+                duals[i] = self.weights[i] * (self.tau[i] - self.s[i])
+                room[i] = self.weights[i] * self.a[i] * self.s[i]
                 if signs[i]:
-                    duals[i] = self.weights[i] * (self.tau[i * self.tau_step] - (signs[i] < 0))
+                    duals[i] = self.weights[i] * (self.tau[i] - (signs[i] < 0))
                     room[i] = 0
         return found

@@ -3,7 +3,8 @@
 The callers guarantee that every code is a position in the array of levels.
 """
 
-from libc.math cimport sqrt
+# Columns that are read side by side, few enough for the cache in either memory order.
+cdef Py_ssize_t STREAMS = 8
 
 
 def add_to_levels(const Py_ssize_t[::1] codes, const double[:] values, double[::1] totals):
@@ -15,17 +16,20 @@ def add_to_levels(const Py_ssize_t[::1] codes, const double[:] values, double[::
 
 
 def add_rows_to_levels(
-    const Py_ssize_t[::1] codes, const double[:] weights, const double[:, ::1] X,
+    const Py_ssize_t[::1] codes, const double[:] weights, const double[:, :] X,
     double[:, ::1] totals,
 ):
     """``totals[codes[i]] += weights[i] X[i]``."""
-    cdef Py_ssize_t i, j, level
+    cdef Py_ssize_t i, j, level, first = 0, last
     cdef double weight
     with nogil:
-        for i in range(codes.shape[0]):
-            level, weight = codes[i], weights[i]
-            for j in range(X.shape[1]):
-                totals[level, j] += weight * X[i, j]
+        while first < X.shape[1]:
+            last = min(first + STREAMS, X.shape[1])
+            for i in range(codes.shape[0]):
+                level, weight = codes[i], weights[i]
+                for j in range(first, last):
+                    totals[level, j] += weight * X[i, j]
+            first = last
 
 
 def add_from_levels(const Py_ssize_t[::1] codes, const double[::1] effects, double[::1] values):
@@ -37,19 +41,16 @@ def add_from_levels(const Py_ssize_t[::1] codes, const double[::1] effects, doub
 
 
 def weighted_deviations(
-    const Py_ssize_t[:, ::1] levels, const double[:, ::1] means, const double[::1] weights,
-    const double[:, ::1] X, double[:, ::1] out,
+    const Py_ssize_t[:, ::1] levels, const double[:, ::1] means, const double[::1] roots,
+    const double[:, :] X, double[::1, :] out,
 ):
-    """``out[i] = sqrt(weights[i]) (X[i] - sum(means[levels[i]]))``, for one or two factors."""
-    cdef Py_ssize_t i, j, first, second
-    cdef double root
+    """``out[i] = roots[i] (X[i] - sum(means[levels[i]]))``, for one or two factors."""
+    cdef Py_ssize_t i, j
     with nogil:
-        for i in range(X.shape[0]):
-            first, root = levels[i, 0], sqrt(weights[i])
+        for j in range(X.shape[1]):
             if levels.shape[1] == 1:
-                for j in range(X.shape[1]):
-                    out[i, j] = root * (X[i, j] - means[first, j])
+                for i in range(X.shape[0]):
+                    out[i, j] = roots[i] * (X[i, j] - means[levels[i, 0], j])
             else:
-                second = levels[i, 1]
-                for j in range(X.shape[1]):
-                    out[i, j] = root * (X[i, j] - means[first, j] - means[second, j])
+                for i in range(X.shape[0]):
+                    out[i, j] = roots[i] * (X[i, j] - means[levels[i, 0], j] - means[levels[i, 1], j])

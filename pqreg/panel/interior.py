@@ -82,7 +82,7 @@ def _descend(program: Program, start: Floats, spread: float) -> Optimum:
         barrier.predict(program.times(normal.solve(program.scores(barrier.pull))))
         progress = barrier.mu / first
         is_last = not progress > _EXHAUSTED or step == _MOST_STEPS - 1
-        if is_last or progress < (_OVERDUE if barrier.undecided else _NEAR):
+        if is_last or progress < _OVERDUE or (progress < _NEAR and not barrier.undecided):
             found = _finish(program, coef, barrier, typical)
             if best is None or found.is_proved or found.gap < best.gap:
                 best = found

@@ -22,7 +22,7 @@ class Program:
     """Minimize ``sum_i weights_i rho_tau_i(y_i - z_i'coef)``, with the slopes first in `coef` and
     then the effects. A penalized slope has a row after the data's, whose fit is that slope."""
 
-    #: Row-major, with columns of about unit size that have been demeaned.
+    #: Column-major, with columns of about unit size that have been demeaned.
     X: Floats
     indicators: Indicators
     penalized: Ints

@@ -73,7 +73,7 @@ def null_directions(basis: Basis, dropped: Floats, weights: Floats) -> Floats:
 
 
 def _within_basis(X: Floats, weights: Floats, indicators: Indicators) -> Basis:
-    """A row-major basis, with columns of unit size, for what the effects leave of `X`."""
+    """A column-major basis, with columns of unit size, for what the effects leave of `X`."""
     rest = Within(indicators, weights).demean(X)
     sizes = np.sqrt(np.einsum("i,ij,ij->j", weights, X, X))
     while rest.any():
@@ -83,7 +83,7 @@ def _within_basis(X: Floats, weights: Floats, indicators: Indicators) -> Basis:
         # Rounding is relative to the columns as given, which may be mostly their level.
         noise = _ROUNDING * sizes[basis.kept] @ np.abs(linalg.inv(triangle))
         if noise.max() < 0.1:
-            Z = np.ascontiguousarray(basis.Z)
+            Z = np.asfortranarray(basis.Z)
             Z /= basis.norm
             return replace(basis, Z=Z, norm=np.ones(len(noise)), triangle=triangle)
         rest[:, basis.kept[np.argmax(noise >= 0.1)]] = 0

@@ -83,8 +83,8 @@ class PanelSolver:
     def _program(self, columns: Ints, penalty: Floats) -> Program:
         X, y, tau, weights = self._X, self._y, self._tau, self._weights
         norm = self._norm[columns]
-        if len(columns) < X.shape[1] or not X.flags.c_contiguous or np.any(abs(norm - 1) > 1e-14):
-            X = np.ascontiguousarray(X[:, columns])
+        if len(columns) < X.shape[1] or not X.flags.f_contiguous or np.any(abs(norm - 1) > 1e-14):
+            X = np.asfortranarray(X[:, columns])
             X /= norm
         penalized = np.flatnonzero(penalty)
         if len(penalized):

@@ -57,6 +57,7 @@ class Indicators:
 
     def sums(self, values: Floats, weights: Floats | None = None) -> Floats:
         """The weighted sums of a vector, or of a matrix's columns, over each level's rows."""
+        values = np.asarray(values, dtype=float)
         if len(values) != self.n_rows:
             raise ValueError(f"There are {len(values)} values for {self.n_rows} rows.")
         totals = np.zeros((self.n_levels, *values.shape[1:]))
@@ -64,8 +65,6 @@ class Indicators:
             values = values if weights is None else values * weights
             for codes, span in zip(self.codes, self.spans, strict=True):
                 kernel.add_to_levels(codes, values, totals[span])
-        elif not values.flags.c_contiguous:
-            return np.column_stack([self.sums(column, weights) for column in values.T])
         elif values.size:
             weights = np.broadcast_to(1.0, self.n_rows) if weights is None else weights
             for codes, span in zip(self.codes, self.spans, strict=True):
@@ -73,11 +72,11 @@ class Indicators:
         return totals
 
     def within_products(self, X: Floats, means: Floats, weights: Floats) -> Floats:
-        """The weighted cross products of a row-major ``X - times(means)``."""
+        """The weighted cross products of ``X - times(means)``."""
         products = np.zeros((X.shape[1], X.shape[1]))
         for rows in row_chunks(len(X), min(X.shape[1], 64)) if X.size else ():
-            rest = np.empty_like(X[rows])
-            kernel.weighted_deviations(self._levels[rows], means, weights[rows], X[rows], rest)
+            rest, roots = np.empty_like(X[rows], order="F"), np.sqrt(weights[rows])
+            kernel.weighted_deviations(self._levels[rows], means, roots, X[rows], rest)
             products += rest.T @ rest
         return products
 
@@ -217,14 +216,14 @@ class Within:
     def demean(self, values: Floats) -> Floats:
         """The residuals of that regression, as a new array. A column that the effects explain
         becomes exactly zero."""
-        rest = np.array(values, dtype=float, order="C")
+        rest = np.array(values, dtype=float, order="F")
         if not rest.size:
             return rest
         # The second pass removes the rounding that a large mean leaves in the first.
         for _ in range(2):
-            effects = self.effects(rest)
-            for rows in row_chunks(len(rest), rest[0].size):
-                rest[rows] -= self.indicators.times(effects, rows)
+            effects = np.ascontiguousarray(-self.effects(rest).T)
+            for own, column in zip(np.atleast_2d(effects), np.atleast_2d(rest.T), strict=True):
+                self.indicators.add_effects(own, column)
         left, whole = (np.einsum("i...,i...->...", each, each) for each in (rest, values))
         rest *= left > _CONSTANT**2 * whole
         return rest

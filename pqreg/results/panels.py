@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -29,27 +27,3 @@ def panel_facts(state: FitState) -> list[tuple[str, str]]:
             text += f", {single:,} with one row (singleton{'s' * (single > 1)})"
         lines.append(("Also absorbed" if k else "Absorbed", text))
     return lines + [("Bias correction", "half-panel jackknife")] * state.record.jackknife
-
-
-class MaketablesPlugin:
-    """maketables reads a result as one of statsmodels', which has no rows for fixed effects. So a
-    result that has some offers its plug-in protocol instead."""
-
-    @property
-    def __maketables_coef_table__(self: Any) -> pd.DataFrame:
-        if not self.fixed_effects:
-            raise AttributeError("Only a result with fixed effects needs the plug-in.")
-        table = self.summary_frame().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
-        return table.join(self.conf_int(0.1).set_axis(["ci90l", "ci90u"], axis=1))
-
-    @property
-    def __maketables_fixef_string__(self: Any) -> str:
-        return "+".join(self.fixed_effects)
-
-    @property
-    def __maketables_depvar__(self: Any) -> str:
-        return self.model.endog_names
-
-    def __maketables_stat__(self, key: str) -> object:
-        names = {"N": "nobs", "se_type": "cov_type", "pseudo_r2": "prsquared"}
-        return getattr(self, names.get(key, key), None)
