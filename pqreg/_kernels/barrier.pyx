@@ -1,10 +1,10 @@
 """The row-by-row steps of a primal-dual interior point method for quantile regression.
 
 Primal: minimize ``sum_i w_i (tau_i u_i + (1 - tau_i) v_i)`` with ``u - v = y - Z b``, u, v >= 0.
-Dual:   maximize ``y'theta`` with ``Z'theta = 0``, ``theta = w (a - 1 + tau)``, a and s = 1 - a >= 0.
+Dual:   maximize ``y'theta`` with ``Z'theta = 0``, ``theta = w (a - 1 + tau)``, a, s = 1 - a >= 0.
 
-The iterates follow the path ``w u s = w v a = mu`` towards mu = 0 by Mehrotra's (1992) predictor and
-corrector, as in Portnoy and Koenker (1997). The design stays with the caller, who answers each
+The iterates follow the path ``w u s = w v a = mu`` towards mu = 0 by Mehrotra's (1992) predictor
+and corrector, as in Portnoy and Koenker (1997). The design stays with the caller, who answers each
 step by solving ``Z' diag(curvature) Z delta = Z'pull`` and handing back ``Z delta``.
 """
 
@@ -43,8 +43,8 @@ cdef class Barrier:
 
     def __init__(self, const double[::1] residuals, const double[::1] weights,
                  const double[::1] tau, double start):
-        """Start on the path at mu = `start`, though not yet with ``Z'theta = 0``. `tau` has one entry,
-        or one per row."""
+        """Start on the path at mu = `start`, though not yet with ``Z'theta = 0``. `tau` has
+        one entry, or one per row."""
         cdef Py_ssize_t i
         cdef double r, mu, smaller
         self.n, self.weights = len(residuals), weights
@@ -77,7 +77,8 @@ cdef class Barrier:
     cdef void weigh(self) noexcept nogil:
         """Set the predictor's equations, which aim at mu = 0."""
         self.mu = weigh_rows(self.n, &self.weights[0], &self.tau[0], &self.a[0], &self.s[0],
-                             &self.u[0], &self.v[0], &self._curvature[0], &self._pull[0]) / (2 * self.n)
+                             &self.u[0], &self.v[0], &self._curvature[0], &self._pull[0])
+        self.mu /= 2 * self.n
 
     def predict(self, const double[::1] change):
         """Take the predictor's change in the fit, and set the corrector's `pull`."""

@@ -100,7 +100,8 @@ PQ_VECTORIZED void correct_rows(ptrdiff_t n, double target, const ARRAY w, const
 }
 
 PQ_VECTORIZED void advance_rows(ptrdiff_t n, double primal, double dual, const ARRAY da,
-                                const ARRAY du, const ARRAY dv, ARRAY a, ARRAY s, ARRAY u, ARRAY v) {
+                                const ARRAY du, const ARRAY dv, ARRAY a, ARRAY s, ARRAY u,
+                                ARRAY v) {
     for (ptrdiff_t i = 0; i < n; i++) {
         a[i] += dual * da[i], s[i] -= dual * da[i];
         u[i] += primal * du[i], v[i] += primal * dv[i];

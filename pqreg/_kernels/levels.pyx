@@ -53,4 +53,6 @@ def weighted_deviations(
                     out[i, j] = roots[i] * (X[i, j] - means[levels[i, 0], j])
             else:
                 for i in range(X.shape[0]):
-                    out[i, j] = roots[i] * (X[i, j] - means[levels[i, 0], j] - means[levels[i, 1], j])
+                    out[i, j] = roots[i] * (
+                        X[i, j] - means[levels[i, 0], j] - means[levels[i, 1], j]
+                    )

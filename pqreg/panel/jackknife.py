@@ -114,6 +114,6 @@ def side_by_side(design: Design, structure: Structure, rows_are_independent: boo
         absorbed=absorbed,
     )
     labels = np.tile(structure.labels, (len(used), 1))
-    combination = np.kron([[piece.multiplier for piece in used]], np.eye(structure.n_params))
+    combination = np.hstack([piece.multiplier * np.eye(structure.n_params) for piece in used])
     repeated = Structure.from_labels(len(columns), np.arange(len(columns)), labels)
     return SideBySide(stacked, repeated, rows, combination)

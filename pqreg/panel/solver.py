@@ -44,7 +44,7 @@ class PanelSolver:
         allowed = penalty < self._weights.sum() * self._norm
         working = allowed & ((penalty == 0) | (self._coef != 0))
         while True:
-            working |= self._newcomers(allowed & ~working, penalty, np.count_nonzero(working))
+            working |= self._newcomers(allowed & ~working, penalty, int(working.sum()))
             solution = self._solve_on(np.flatnonzero(working), penalty)
             if not np.any(allowed & ~working & (np.abs(self._scores) > penalty)):
                 self._last = penalty.copy(), solution

@@ -60,7 +60,7 @@ class PredictionRows:
         equations = self.system.equations
         if not self._are_split:
             return np.arange(len(equations))[None]
-        by_experiment = np.argsort([one.experiment for one in equations], kind="stable")
+        by_experiment = np.array([one.experiment for one in equations]).argsort(kind="stable")
         return by_experiment.reshape(-1, len({one.tau for one in equations}))
 
     @property

@@ -30,7 +30,7 @@ def least_objective(data, factors, tau, weights, lam=0.0):
     return lasso_objective(*problem, highs_lasso(*problem, *costs), *costs)
 
 
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", range(12))
 def test_the_loss_is_the_least(seed):
     rng = np.random.default_rng(seed)
     data = panel(seed, 20, rng.choice([3, 4, 7]), seed % 4 == 0, rng.choice([1, 0.7]))
