@@ -306,7 +306,3 @@ def notes_by_group(record: Record, evidence: GroupEvidence | None) -> list[str]:
             "split may stand in for another term's, or concern too few groups for the test to see."
         )
     return notes
-
-
-def effects_by_group(record: Record, statistics: Statistics) -> list[Table]:
-    return tables_by_group(record, statistics, None)

@@ -19,6 +19,8 @@ STRICTER = (2**0.5, 2, 4, 8, 16)
 LOOSER = (2**-0.5, 0.5, 2**-1.5, 0.25)
 #: The sizes that are shown beside the best, as places in the order of the sizes met.
 _NEARBY = (-4, -2, -1, 1, 2)
+#: Each costs an exact fit, so on more rows than this only the next smaller size is shown.
+_MANY_ROWS = 50_000
 
 
 class StructureSearch:
@@ -45,7 +47,8 @@ class StructureSearch:
         """The best model met at each of several sizes, from the smallest, and their criteria at
         the error scale on which the search ended."""
         data, c, (descent, best) = self._data, self._c, self._search(tau)
-        if max(data.size(ties) for ties, _ in descent.visited.values()) == data.size(best.ties):
+        is_large = len(data.y) > _MANY_ROWS
+        if not is_large and max(data.size(ties) for ties, _ in descent.visited.values()) == data.size(best.ties):
             descent.look_beyond(best, c)
         met = sorted(
             descent.visited.values(),
@@ -55,7 +58,7 @@ class StructureSearch:
         by_size[data.size(best.ties)] = best.ties
         sizes = sorted(by_size)
         at = sizes.index(data.size(best.ties))
-        places = {0, at, *(at + step for step in _NEARBY)}
+        places = {at - 1, at} if is_large else {0, at, *(at + step for step in _NEARBY)}
         fits = [
             best if place == at else descent.fitter.fit(by_size[size], best)
             for place, size in enumerate(sizes)

@@ -2,7 +2,7 @@
 
     EBIC = (2 loss + c sum_t penalty_t) / u
 
-    penalty_t = u_t f_t q(alpha / p) + v_t [(C - 1) q(0.02) + (V - 1) q(0.002) + 2 log N]
+    penalty_t = u_t f_t q(alpha / p) + v_t [(C - 1) q(0.02) + (V - 1) q(0.002)] + w_t 2 log N
 
 The sum is over the terms in the model, out of p penalized ones. Term t has penalty factor f_t and
 C clusters, V of them not at zero. q(a) is the upper a quantile of chi-squared, with a degree of
@@ -12,12 +12,13 @@ chance::
 
     N = choose(K - 1, C - 1) K! / (V! prod_c size_c!)
 
-u_t and v_t are the noise units of the term's common effect and of a contrast between its clusters,
-and u is that of a typical slope; see `noise`.
+u is the noise unit of a typical slope (see `noise`), and u_t that of the term's common effect. v_t
+is the mean unit of a cluster's contrast to the rest, and w_t the same mean weighted by
+``size log(K / size)``, which is a cluster's part in log N.
 
 A far quantile says little about which groups belong together. So what was found at the median is
-taken as named in advance: such a term enters at q(0.02), and with the median's clustering its
-bracket is (V - 1) q(0.02).
+taken as named in advance: such a term enters at q(0.02), and with the median's clustering the
+rest of its penalty is v_t (V - 1) q(0.02).
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtri, gammaln
 
-from pqreg.core.arrays import Floats, Ints
+from pqreg.core.arrays import Bools, Floats, Ints
 from pqreg.grouped.search.noise import ErrorScale, by_cluster
 from pqreg.grouped.search.terms import GroupedTerms, Ties
 
@@ -49,8 +50,8 @@ class ExtendedBic:
         self.entry = data.factors * entry
         self._log_factorial = gammaln(np.arange(data.n_groups + 1) + 1)
 
-    def thresholds(self, terms: Ints, labels: Ints) -> Floats:
-        """What multiplies each of the `ErrorScale.units` of these clusterings."""
+    def _thresholds(self, terms: Ints, labels: Ints) -> tuple[Floats, Floats]:
+        """What multiplies the `ErrorScale.units` of these clusterings."""
         log_factorial = self._log_factorial
         sizes = by_cluster(labels, self._data.varies.T[terms]).astype(np.intp)
         K, values = sizes.sum(axis=1), np.count_nonzero(sizes[:, 1:], axis=1)
@@ -58,13 +59,14 @@ class ExtendedBic:
         log_count = log_factorial[K - 1] - log_factorial[clusters - 1] - log_factorial[K - clusters]
         log_count += log_factorial[K] - log_factorial[values] - log_factorial[sizes].sum(axis=1)
         split = (clusters - 1) * self._cluster[terms] + (values - 1) * self._value[terms]
-        split += 2 * log_count
         for term, named in self.at_median.items():
             for row in np.flatnonzero(terms == term):
                 if _same_clusters(labels[row], named, self._data.varies[:, term]):
-                    split[row] = (values[row] - 1) * self._cluster[term]
-        per_contrast = split / np.maximum(clusters - 1, 1)
-        return np.column_stack([self.entry[terms], per_contrast]) * (values > 0)[:, None]
+                    split[row], log_count[row] = (values[row] - 1) * self._cluster[term], 0
+        parts = sizes * np.log(K[:, None] / np.maximum(sizes, 1))
+        contrasts = parts * (2 * log_count / np.maximum(parts.sum(axis=1), 1e-9))[:, None]
+        contrasts += (sizes > 0) * (split / clusters)[:, None]
+        return self.entry[terms] * (values > 0), contrasts * (clusters > 1)[:, None]
 
     def penalties(
         self, terms: Ints, labels: Ints, scale: ErrorScale, below: Floats | None = None
@@ -73,12 +75,14 @@ class ExtendedBic:
 
         Clustered rows never lower it. Where it exceeds `below` without them, they are ignored.
         """
-        thresholds, units = self.thresholds(terms, labels), scale.units(terms, labels)
+        (entry, split), (common, contrasts) = self._thresholds(terms, labels), scale.units(terms, labels)
+        penalties = entry * common + (split * contrasts).sum(axis=1)
         if self._data.clusters is not None:
-            matters = (thresholds * units).sum(axis=1) < (np.inf if below is None else below)
-            for row in np.flatnonzero(matters):
-                units[row] = np.maximum(units[row], scale.clustered_units(terms[row], labels[row]))
-        return (thresholds * units).sum(axis=1)
+            for row in np.flatnonzero(penalties < (np.inf if below is None else below)):
+                own = scale.clustered_units(terms[row], labels[row], split.shape[1])
+                penalties[row] = entry[row] * max(common[row], own[0])
+                penalties[row] += split[row] @ np.maximum(contrasts[row], own[1])
+        return penalties
 
     def by_term(self, ties: Ties, scale: ErrorScale) -> Floats:
         penalties = np.zeros(len(self._data.terms))
@@ -88,7 +92,7 @@ class ExtendedBic:
         return penalties
 
 
-def _same_clusters(first: Ints, second: Ints, counted: np.ndarray) -> bool:
+def _same_clusters(first: Ints, second: Ints, counted: Bools) -> bool:
     first, second = first[counted], second[counted]
     if first.max() != second.max() or ((first == 0) != (second == 0)).any():
         return False

@@ -22,6 +22,8 @@ _REACH = 32
 #: A detour is taken only for effects that together make up this share of the loss.
 _WORTH_A_DETOUR = 0.03
 _MOST_IMPROVEMENTS = 30
+#: A share of the groups' typical spread that overfitting alone does not reach.
+_MUCH_QUIETER = 0.75
 #: A fall in the criterion that the fits' own tolerance could explain.
 _NEGLIGIBLE = 0.02
 
@@ -55,9 +57,7 @@ class Descent:
             beaten.add(best.key)
             for start in workers.track(self._detours(best, c), None, "search"):
                 end = self.descend(start, c)
-                if end.key not in beaten and self._beats(
-                    self.fitter.fit(end.ties, end, best.scale), best, c
-                ):
+                if end.key not in beaten and self._replaces(end, best, c):
                     best = end
                     break
             else:
@@ -102,6 +102,18 @@ class Descent:
             loss = self._data.weights @ check_loss(fit.residuals, self.fitter.tau)
             self.visited[fit.key] = fit.ties, loss
 
+    def _replaces(self, end: SmoothFit, best: SmoothFit, c: float) -> bool:
+        """Whether the end of a detour is the better model."""
+        there = self.fitter.fit(end.ties, end, best.scale)
+        if self._beats(there, best, c):
+            return True
+        if np.median(end.scale.spread / best.scale.spread) > _MUCH_QUIETER:
+            return False
+        # The present scale is swollen by the effects that it lacks, so the other has a say too.
+        rise = (self.value(there, c) - self.value(best, c)) / best.scale.unit
+        here = self.fitter.fit(best.ties, best, end.scale)
+        return 3 * rise < (self.value(here, c) - self.value(end, c)) / end.scale.unit
+
     def _beats(self, fit: SmoothFit, other: SmoothFit, c: float) -> bool:
         return self.value(fit, c) < self.value(other, c) - _NEGLIGIBLE * other.scale.unit
 
@@ -117,8 +129,9 @@ class Descent:
             return is_new and barred not in ties and self._has_room(ties, most)
 
         moves = around.ranked(c)
-        # Terms enter one by one, since correlated ones promise the same gain.
-        yield from filter(is_open, [around.all_at_once([m for m in moves if m[1] in fit.ties])])
+        # Of many terms, one enters at a time, since correlated ones promise the same gain.
+        together = [move for move in moves if move[1] in fit.ties or around.has_few_outside]
+        yield from filter(is_open, [around.all_at_once(together)])
         edits = (data.tied(fit.ties, term, labels) for _, term, labels in moves)
         yield from islice(filter(is_open, edits), _TRIALS)
         yield from filter(is_open, around.regroupings())
@@ -147,8 +160,10 @@ class Descent:
         if at_median and key_of(at_median) not in self.visited:
             yield self._settled(at_median, fit)
         # Effects that are too weak one by one may pay together, since each lowers the noise.
-        if (grown := self._leap(fit, c / 4)) is not fit:
-            yield self.grow(self._leap(grown, c / 4), c / 2, fit)
+        # Chance alone pays for about half of an even split of many groups.
+        share = max(0.25, 0.65 * data.n_groups / (data.n_groups + 25))
+        if (grown := self._leap(fit, c * share)) is not fit:
+            yield self.grow(self._leap(grown, c * share), c * share**0.5, fit)
         if c * self.criterion.by_term(fit.ties, fit.scale).sum() < _WORTH_A_DETOUR * fit.loss:
             return
         # Several effects may be standing in for one, or a split in one term for another's.

@@ -17,6 +17,8 @@ from pqreg.grouped.search.terms import Ties
 _SHORTLIST = 6
 #: The approximation is rough, so a move is tried if it would pay were its gain this much better.
 _BENEFIT_OF_DOUBT = 0.3
+#: In groups larger than this, the approximation improves.
+_MANY_ROWS = 500
 
 #: The predicted change in twice the penalized loss, a term, and its new labels.
 Move = tuple[float, int, Ints]
@@ -30,6 +32,7 @@ class Neighbourhood:
         self._fitter, self._data, self._criterion, self.fit = fitter, fitter.data, criterion, fit
         self._scores = self._data.scores(fitter.slopes(fit))
         self.penalties = criterion.by_term(fit.ties, fit.scale)
+        self.has_few_outside = np.count_nonzero(self._data.widths) <= len(fit.ties) + _SHORTLIST
         self._root = _inverse_root(fit.hessian)
         self._owners = np.empty(len(fit.params) + 1, dtype=np.intp)
         self._owners[fit.numbers] = np.repeat(list(fit.ties), self._data.widths[list(fit.ties)])
@@ -42,7 +45,8 @@ class Neighbourhood:
         terms = np.concatenate([np.full(len(gains), t) for t, _, gains in found])
         labels = np.vstack([own for _, own, _ in found])
         gains = 2 * np.concatenate([gains for _, _, gains in found])
-        slack = _BENEFIT_OF_DOUBT * np.abs(gains) + 2 * self.fit.scale.term_units[terms]
+        doubt = _BENEFIT_OF_DOUBT * min(1, (_MANY_ROWS / len(self._data.y) * self._data.n_groups) ** 0.5)
+        slack = doubt * np.abs(gains) + 2 * self.fit.scale.term_units[terms]
         affordable = self.penalties[terms] + (gains + slack) / c
         penalties = self._criterion.penalties(terms, labels, self.fit.scale, affordable)
         changes = c * (penalties - self.penalties[terms]) - gains
@@ -55,7 +59,7 @@ class Neighbourhood:
         groups, as one in each group, or as one in a single group."""
         data, fit, scale, criterion = self._data, self.fit, self.fit.scale, self._criterion
         usable = np.flatnonzero(data.widths)
-        if len(usable) <= len(fit.ties) + _SHORTLIST:
+        if self.has_few_outside:
             return usable.tolist()
         crossed = np.zeros((len(fit.params) + 1, data.X.shape[1]))
         for numbers, column in zip(fit.numbers.T, fit.columns.tolist(), strict=True):

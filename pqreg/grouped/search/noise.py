@@ -36,7 +36,7 @@ class ErrorScale:
         self.spread = _spreads(data, size, floor)
         self._standardized = size / self.spread[data.group]
         n_intercepts = np.count_nonzero(data.sizes) * data.has_intercepts
-        width = _standard_bandwidth(self._standardized, tau, n_intercepts + n_slopes)
+        width = _standard_bandwidth(self._standardized, tau, n_intercepts + n_slopes, data.is_coarse)
         self.bandwidth = width * self.spread
         self._slopes = smoothed_slopes(residuals, tau, self.bandwidth[data.group])
         # Each parameter draws a row to the fit, which says nothing about the errors.
@@ -100,30 +100,30 @@ class ErrorScale:
         curvatures = self.curvatures.sum(axis=0)
         return np.divide(variances, curvatures, out=np.ones(len(variances)), where=curvatures > 0)
 
-    def units(self, terms: Ints, labels: Ints) -> Floats:
+    def units(self, terms: Ints, labels: Ints) -> tuple[Floats, Floats]:
         """For independent rows, the noise units of a clustering of each of some terms.
 
-        Returns a column for the term's common effect, and one summed over its contrasts.
+        Returns that of the term's common effect, and that of each cluster's contrast to the rest.
         """
         curvature = by_cluster(labels, self.curvatures.T[terms])
         variance = by_cluster(labels, self.variances.T[terms])
         common = _ratio(variance[:, 1:].sum(axis=1), curvature[:, 1:].sum(axis=1))
-        overall = _ratio(variance.sum(axis=1), curvature.sum(axis=1))
-        return np.column_stack([common, _ratio(variance, curvature).sum(axis=1) - overall])
+        share = _ratio(curvature, curvature.sum(axis=1, keepdims=True))
+        rest = variance.sum(axis=1, keepdims=True) - variance
+        contrast = variance * (1 - share) ** 2 + rest * share**2
+        return common, _ratio(contrast, curvature * (1 - share))
 
-    def clustered_units(self, term: int, labels: Ints) -> Floats:
+    def clustered_units(self, term: int, labels: Ints, count: int) -> tuple[Floats, Floats]:
         """One row of `units`, from scores that are summed within the user's clusters."""
         _, group, cluster = self._data.cells
-        count, n_clusters = labels.max() + 1, cluster.max() + 1
         own = self._cell_scores.take(self._data.terms[term].span, axis=1)
-        sums = group_sums(
-            own, cluster * count + labels[group], np.ones(len(own)), n_clusters * count
-        )
-        sums = sums.reshape(n_clusters, count, -1)
-        curvature = np.bincount(labels, self.curvatures[:, term])
+        codes, n_codes = cluster * count + labels[group], (cluster.max() + 1) * count
+        sums = group_sums(own, codes, np.ones(len(own)), n_codes).reshape(-1, count, own.shape[1])
+        curvature = np.bincount(labels, self.curvatures[:, term], count)
         common = _ratio(np.sum(sums[:, 1:].sum(axis=1) ** 2), curvature[1:].sum())
-        overall = np.sum(sums.sum(axis=1) ** 2) / curvature.sum()
-        return np.array([common, _ratio((sums**2).sum(axis=(0, 2)), curvature).sum() - overall])
+        share = curvature / curvature.sum()
+        contrast = np.sum((sums - share[:, None] * sums.sum(axis=1)[:, None]) ** 2, axis=(0, 2))
+        return common, _ratio(contrast, curvature * (1 - share))
 
 
 def by_cluster(labels: Ints, values: Floats) -> Floats:
@@ -153,11 +153,13 @@ def _spreads(data: GroupedTerms, size: Floats, floor: float) -> Floats:
     return np.maximum(spread, floor)
 
 
-def _standard_bandwidth(standardized: Floats, tau: float, n_params: int) -> float:
+def _standard_bandwidth(standardized: Floats, tau: float, n_params: int, is_coarse: bool) -> float:
     """A bandwidth that holds as many rows as Silverman's would if the errors were normal."""
     n = len(standardized)
     silverman = _BANDWIDTH * n**-0.2
     share = 2 * silverman * np.exp(-(ndtri(tau) ** 2) / 2) / np.sqrt(2 * np.pi)
     rank = int(min(n_params + share * n, 0.9 * n))
+    # Tied responses must be smoothed across the gaps between them.
+    least = (0.6 if is_coarse else 0.05) * silverman
     # The margin keeps rounding from deciding which side of the edge a row is on.
-    return float(max(1.001 * np.partition(standardized, rank)[rank], 0.6 * silverman))
+    return float(max(1.001 * np.partition(standardized, rank)[rank], least))

@@ -160,6 +160,11 @@ class GroupedTerms:
         return self.information > _ROUNDING**1.5
 
     @cached_property
+    def is_coarse(self) -> bool:
+        """Whether one value of the response is on many rows."""
+        return bool(np.unique(self.y, return_counts=True)[1].max() > 2 + 0.02 * len(self.y))
+
+    @cached_property
     def cells(self) -> tuple[Ints, Ints, Ints]:
         """Each row's cell, which is a cluster's part of a group; each cell's group and cluster."""
         assert self.clusters is not None
