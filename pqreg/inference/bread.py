@@ -10,11 +10,10 @@ from pqreg.core.arrays import Floats
 from pqreg.core.losses import expectile_weights
 from pqreg.inference import density
 from pqreg.inference.columns import Columns, tall_chunks
-from pqreg.inference.diagnostics import ALONE, examine_iid, examine_nid
+from pqreg.inference.diagnostics import ALONE, examine_density
 from pqreg.inference.effects import EffectErrors, effect_errors
-from pqreg.inference.fit import Block, Regression, StackedFit, by_sample
-from pqreg.inference.spread import Spread, fit_spread
-from pqreg.inference.window import window_curvature
+from pqreg.inference.fit import Block, Regression, StackedFit, by_sample, with_residuals
+from pqreg.inference.window import Window
 
 #: Where "nid" was not asked for by name, it is given up at this share of non-positive densities.
 _TOO_MANY_ROWS = 1 / 3
@@ -31,12 +30,12 @@ class Curvature:
     """One regression's terms, in the orthonormal coordinates of its block."""
 
     hessian: Floats
-    #: The cross product of the rows that have no curvature, and the mean curvature of the others.
-    flat: Floats
-    typical: float
     #: The sample's columns, less the means that the effects take up.
     columns: Columns
     effects: EffectErrors | None
+    #: The cross product of the rows that have no curvature, and the mean curvature of the others.
+    flat: Floats | float = 0.0
+    typical: float = 0.0
 
 
 class Bread:
@@ -58,14 +57,14 @@ class Bread:
         #: Lacks the regressions that have no curvature at all.
         self.curvatures: dict[Regression, Curvature] = {}
         for sample, members in by_sample(regressions).items():
-            spread = fit_spread(sample) if self._is_quantile and method == "window" else None
-            shared = (
-                None if spread is None else sample.columns.centred(sample.weights / spread.relative)
-            )
-            for own in members:
-                rows, smooth = self._of_rows(own, spread)
-                if rows.any():
-                    self.curvatures[own] = _summed(own, rows, smooth, shared)
+            window = Window(sample) if self._is_quantile and method == "window" else None
+            for own, residuals in with_residuals(members):
+                if window:
+                    found = self._by_window(own, residuals, window)
+                else:
+                    found = _summed(own, self._of_rows(own, residuals))
+                if found:
+                    self.curvatures[own] = found
                 elif self._is_quantile:
                     fit.add_note(
                         "Standard errors are NaN: the response has no estimable density at this "
@@ -75,16 +74,22 @@ class Bread:
         #: For each block, maps summed scores to the parameters' error; NaN where unknown.
         self.inverses = {block: self._invert(block) for block in blocks}
 
-    def _of_rows(self, regression: Regression, spread: Spread | None) -> tuple[Floats, Floats]:
-        """Each row's weight in the Hessian, and a version of it that suits a small level."""
-        weights, tau, residuals = regression.sample.weights, regression.tau, regression.residuals()
-        if spread is not None:
-            self._used.add("window")
-            return window_curvature(regression, residuals, spread)
+    def _by_window(
+        self, regression: Regression, residuals: Floats, window: Window
+    ) -> Curvature | None:
+        self._used.add("window")
+        if not residuals.any() or len(residuals) <= regression.n_params:
+            return None
+        gram, smooth = window.hessian(regression, residuals)
+        hessian = regression.share * regression.link.T @ gram @ regression.link
+        return Curvature(hessian, window.columns, effect_errors(regression, smooth))
+
+    def _of_rows(self, regression: Regression, residuals: Floats) -> Floats:
+        """Each row's weight in the Hessian."""
+        weights, tau = regression.sample.weights, regression.tau
         method = self._method
         if not self._is_quantile:
-            rows = weights * expectile_weights(residuals, tau) * residuals.any()
-            return rows, rows
+            return weights * expectile_weights(residuals, tau) * residuals.any()
         if method == "nid":
             rise = regression.fitted(self._ends[0]) - regression.fitted(self._ends[1])
             h = self._bandwidths[regression.equations[0]]
@@ -97,8 +102,6 @@ class Bread:
                     "intercept can cause this; compare cov_type='boot'.",
                     regression,
                 )
-            else:
-                examine_nid(self._fit, regression, rows)
         if method != "nid" and not residuals.any():
             rows = np.zeros(len(residuals))
         elif method == "kernel":
@@ -106,16 +109,17 @@ class Bread:
             rows = density.powell_kernel(residuals, weights, width)
         elif method == "iid":
             rows = density.common_density(residuals, weights, tau, regression.n_params)
-            examine_iid(self._fit, regression)
+        if rows.any():
+            examine_density(self._fit, regression, method, rows)
         self._used.add(method)
-        return rows, rows
+        return rows
 
     def _invert(self, block: Block) -> Floats:
         if not len(block.params) or any(own not in self.curvatures for own in block.regressions):
             return np.full(block.back.shape, np.nan)
         terms = [self.curvatures[own] for own in block.regressions]
         hessian = np.sum([term.hessian for term in terms], axis=0)
-        flat = np.sum([term.flat for term in terms], axis=0)
+        flat = sum((term.flat for term in terms), np.zeros(hessian.shape))
         if np.trace(flat) > 1 - ALONE:
             shares, directions = np.linalg.eigh(flat)
             blind = directions[:, shares > 1 - ALONE]
@@ -142,19 +146,15 @@ class Bread:
         return f"{methods} density, Hall-Sheather bandwidth {width}"
 
 
-def _summed(
-    regression: Regression, rows: Floats, smooth: Floats, for_scores: Columns | None
-) -> Curvature:
-    """Sum the rows' curvatures. The scores share the Hessian's centring unless `for_scores` is
-    given: a window's few rows would centre them noisily, which overstates their variance."""
+def _summed(regression: Regression, rows: Floats) -> Curvature | None:
+    if not rows.any():
+        return None
     sample, link = regression.sample, regression.link
     columns = sample.columns.centred(rows)
     hessian = regression.share * link.T @ columns.gram(rows) @ link
-    flat, typical = np.zeros(hessian.shape), rows.sum() / np.count_nonzero(rows)
-    flat_rows = np.flatnonzero(rows == 0)
+    flat, flat_rows = np.zeros(hessian.shape), np.flatnonzero(rows == 0)
     for chunk in tall_chunks(len(flat_rows), len(flat)):
         Z = sample.columns.block(flat_rows[chunk]) @ link
         flat += Z.T @ Z
-    scored = columns if for_scores is None else for_scores
-    effects = effect_errors(regression, smooth, typical)
-    return Curvature(hessian, flat, regression.share * typical, scored, effects)
+    typical = regression.share * rows.sum() / np.count_nonzero(rows)
+    return Curvature(hessian, columns, effect_errors(regression, rows), flat, typical)

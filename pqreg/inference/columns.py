@@ -118,12 +118,13 @@ class Columns:
             R = qr_triangle(np.vstack([R, block]))
         return R
 
-    def gram(self, weights: Floats) -> Floats:
-        """``U' diag(weights) U`` for these columns U, and weights that are not negative."""
+    def gram(self, weights: Floats, positions: Ints | None = None) -> Floats:
+        """``U' diag(weights) U`` for all or some rows U, and weights that are not negative."""
         if self._thin and self.basis is not None:
-            return self.basis.T @ gram(self._thin[0], weights) @ self.basis
+            Z = self._thin[0] if positions is None else self._thin[0][positions]
+            return self.basis.T @ gram(Z, weights) @ self.basis
         total, roots = np.zeros((self.width, self.width)), np.sqrt(weights)[:, None]
-        for chunk, block in self.blocks():
-            U = block * roots[chunk]
+        for chunk in tall_chunks(len(weights), self.width):
+            U = self.block(chunk if positions is None else positions[chunk]) * roots[chunk]
             total += U.T @ U
         return total

@@ -126,10 +126,3 @@ def residual_df(design: Design, system: System, structure: Structure) -> int:
         experiment = system.equations[members[0]].experiment
         largest[experiment] = max(int(size), largest.get(experiment, 0))
     return design.n_rows - sum(largest.values()) - count_effects(design.absorbed)
-
-
-def estimate_covariance(*arguments):  # type: ignore[no-untyped-def]
-    """The old address of `pqreg.inference.estimators.estimate_covariance`."""
-    from pqreg.inference import estimators
-
-    return estimators.estimate_covariance(*arguments)

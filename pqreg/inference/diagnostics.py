@@ -8,9 +8,11 @@ import numpy as np
 
 from pqreg.core.arrays import Bools, Floats, Ints
 from pqreg.inference.columns import tall_chunks
-from pqreg.inference.fit import Block, Regression, StackedFit, by_sample
+from pqreg.inference.density import bandwidth
+from pqreg.inference.fit import Block, Regression, StackedFit, by_sample, with_residuals
 from pqreg.inference.samples import Sample
 from pqreg.inference.scores import loss_slopes
+from pqreg.inference.spread import fit_spread
 
 
 #: Rows that carry all but this share of a direction are alone in determining it.
@@ -19,49 +21,62 @@ _FEW_ROWS = 10
 _FEW_ROWS_IN_TAIL = 5
 _FEW_CLUSTERS = 15
 _MANY_TIES = 0.1
-_TRY_DEFAULT = "Leave cov_type out for an estimator that allows for this."
+#: Shares of the rows nearest the fit that have one and the same response.
+_ON_A_MASS, _BESIDE_A_MASS = 0.9, 0.5
+#: Below these numbers of rows within a bandwidth of the quantile, 95% intervals cover under 90%.
+_NEAR_ROWS_PER_PARAMETER, _FEW_NEAR_ROWS = 10, {"kernel": 20, "iid": 40}
+#: The same for the rows of one indicator that are expected beyond tau.
+_FEW_OWN_ROWS_IN_TAIL = {"quantile": 1, "expectile": 2}
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
     #: Parameters whose regression has no residual variation, or lies on a mass point.
     unknown: Bools
-    #: A row that alone determines a parameter is fitted exactly, and shows no noise. These stand
-    #: in for such rows' scores, at the other rows' size: a block's coordinates x such rows.
-    borrowed_scores: dict[Block, Floats]
+    #: A row that alone determines a parameter is fitted exactly, and shows no noise. This is the
+    #: meat that such rows would add to a block's, if their scores had the other rows' size.
+    borrowed_meat: dict[Block, Floats]
 
 
 def examine_rows(fit: StackedFit, blocks: list[Block], refuse_masses: bool) -> Findings:
-    unknown, on_one_row = np.zeros((2, len(fit.estimate.params)), dtype=bool)
-    borrowed = {}
-    for block in blocks:
-        stand_ins = []
-        for own in block.regressions:
-            residuals, sample = own.residuals(), own.sample
-            if not _has_errors(fit, own, int(np.count_nonzero(residuals == 0)), refuse_masses):
-                unknown[block.all_params] = True
-                continue
-            if own.effects and sample.levels is not None:
-                on_one_row[own.effect_params[sample.levels.counts == 1]] = True
-            lone = _lone_rows(own, residuals, is_joined=len(block.regressions) > 1)
-            if lone.size:
-                on_one_row[block.params_along(np.linalg.qr(lone.T)[0])] = True
-                scores = sample.weights * loss_slopes(fit.system.loss, own, residuals)
-                stand_ins.append(own.share * np.sqrt(np.mean(scores**2)) * lone.T)
-        if stand_ins:
-            borrowed[block] = np.hstack(stand_ins)
+    unknown, on_one_row, is_rare = np.zeros((3, len(fit.estimate.params)), dtype=bool)
+    block_of = {own: block for block in blocks for own in block.regressions}
+    borrowed: dict[Block, Floats] = {}
+    for own, residuals in with_residuals(block_of):
+        block, sample = block_of[own], own.sample
+        if not _has_errors(fit, own, residuals, refuse_masses):
+            unknown[block.all_params] = True
+            continue
+        if own.effects and sample.levels is not None:
+            on_one_row[own.effect_params[sample.levels.counts == 1]] = True
+        least = _FEW_OWN_ROWS_IN_TAIL[fit.system.loss] / _tail(own)
+        if len(sample) > 2 * least:
+            is_rare[own.params[(sample.nonzero_counts < least) @ own.expand > 0]] = True
+        lone = _lone_rows(own, residuals, is_joined=len(block.regressions) > 1)
+        if lone.size:
+            on_one_row[block.params_along(np.linalg.qr(lone.T)[0])] = True
+            scores = sample.weights * loss_slopes(fit.system.loss, own, residuals)
+            stand_ins = own.share * np.sqrt(np.mean(scores**2)) * lone.T
+            borrowed[block] = borrowed.get(block, 0.0) + stand_ins @ stand_ins.T
     if on_one_row.any():
         fit.add_note(
             f"A single row determines {fit.names(np.flatnonzero(on_one_row))}, as with a level "
             "seen once. One row shows no noise, so these standard errors are unreliable."
         )
+    if (is_rare := is_rare & ~on_one_row).any():
+        fit.add_note(
+            f"The standard errors of {fit.names(np.flatnonzero(is_rare))} are unreliable: their "
+            "columns are zero on all but a few rows, too few to reach beyond tau."
+        )
     return Findings(unknown, borrowed)
 
 
-def _has_errors(fit: StackedFit, regression: Regression, n_exact: int, refuse_masses: bool) -> bool:
-    sample, n_params, tau = regression.sample, regression.n_params, regression.tau
+def _has_errors(
+    fit: StackedFit, regression: Regression, residuals: Floats, refuse_masses: bool
+) -> bool:
+    sample, n_params, tail = regression.sample, regression.n_params, _tail(regression)
     n_rows, n_effects = len(sample), sample.n_effects
-    if n_rows <= n_params or n_exact == n_rows:
+    if n_rows <= n_params or not residuals.any():
         cause = (
             "there are too few rows, no more than parameters"
             if n_rows <= n_params
@@ -75,30 +90,60 @@ def _has_errors(fit: StackedFit, regression: Regression, n_exact: int, refuse_ma
             "per parameter.",
             regression,
         )
-    elif n_rows * min(tau, 1 - tau) < _FEW_ROWS_IN_TAIL * (1 - 1e-9):
+    elif n_rows * sample.effective_share * tail < max(_FEW_ROWS_IN_TAIL, n_params - n_effects):
         fit.add_note(
-            f"Standard errors are unreliable at so extreme a tau: under {_FEW_ROWS_IN_TAIL} rows "
-            "are expected beyond it.",
+            f"Standard errors are unreliable at so extreme a tau: under {_FEW_ROWS_IN_TAIL} rows, "
+            "or under one per parameter, are expected beyond it.",
             regression,
         )
-    return fit.system.loss != "quantile" or _is_off_masses(fit, regression, n_exact, refuse_masses)
-
-
-def _is_off_masses(fit: StackedFit, regression: Regression, n_exact: int, refuse: bool) -> bool:
-    n_rows, n_tied = len(regression.sample), n_exact - regression.n_params
-    # Sampling moves the quantile's rank by about this many rows. A larger heap holds it fast.
-    rank_error = np.sqrt(n_rows * regression.tau * (1 - regression.tau))
-    if refuse and n_tied > max(_MANY_TIES * n_rows, 3 * rank_error):
+    elif n_effects and _typical_level(sample) * tail < 1:
         fit.add_note(
-            "Standard errors are NaN: the fitted quantile lies on a mass point, with over a tenth "
-            "of the rows tied at it, and an interval needs a continuous response. Choose a tau "
-            "away from the mass.",
+            "Standard errors are unreliable at so extreme a tau: under one row of a typical unit "
+            "or group is expected beyond it, so its effect cannot reach the quantile.",
+            regression,
+        )
+    return fit.system.loss != "quantile" or _is_off_masses(
+        fit, regression, residuals, refuse_masses
+    )
+
+
+def _tail(regression: Regression) -> float:
+    """The share of the rows beyond tau, with room for rounding."""
+    return min(regression.tau, 1 - regression.tau) * (1 + 1e-9)
+
+
+def _typical_level(sample: Sample) -> float:
+    """The size of the level to which the median row belongs, of those not alone in theirs."""
+    counts = np.sort(np.bincount(sample.level_codes))
+    rows_so_far = np.cumsum(counts * (counts > 1))
+    return float(counts[np.searchsorted(rows_so_far, rows_so_far[-1] / 2)])
+
+
+def _is_off_masses(
+    fit: StackedFit, regression: Regression, residuals: Floats, refuse: bool
+) -> bool:
+    """A fit on a mass of equal responses, or just beside one, has no normal law."""
+    sample, tau = regression.sample, regression.tau
+    n_tied = np.count_nonzero(residuals == 0) - regression.n_params
+    # Sampling moves the quantile's rank by about this many rows. A larger heap holds it fast.
+    rank_error = np.sqrt(len(sample) * tau * (1 - tau))
+    mass = max(_MANY_TIES * len(sample), 3 * rank_error)
+    crowding = 0.0
+    if sample.largest_heap > mass:
+        n_near = round(2 * bandwidth(tau, len(sample)) * len(sample)) + regression.n_params
+        near = np.argsort(np.abs(residuals))[:n_near]
+        crowding = np.unique(sample.y[near], return_counts=True)[1].max() / len(near)
+    if refuse and (n_tied > mass or crowding > _ON_A_MASS):
+        fit.add_note(
+            "Standard errors are NaN: the fitted quantile lies on a mass point, where over a tenth "
+            "of the rows are tied, and an interval needs a continuous response. Choose a tau away "
+            "from the mass.",
             regression,
         )
         return False
-    if n_tied > _MANY_TIES * n_rows:
+    if n_tied > min(_MANY_TIES * len(sample), 4 * rank_error) or crowding > _BESIDE_A_MASS:
         fit.add_note(
-            "Over a tenth of the rows are tied at the fitted quantile. Standard errors assume a "
+            "Many rows at or near the fitted quantile are tied. Standard errors assume a "
             "continuous response and are unreliable.",
             regression,
         )
@@ -111,7 +156,7 @@ def _lone_rows(regression: Regression, residuals: Floats, is_joined: bool) -> Fl
     rows = np.flatnonzero(residuals == 0)
     if is_joined and hat.size:
         # Regressions that share a row share its leverage, and none need fit it exactly.
-        gram = hat.T @ sample.columns.gram(np.ones(len(sample))) @ hat
+        gram = hat.T @ sample.weighted_gram(sample.columns, 0) @ hat
         values, vectors = np.linalg.eigh(gram)
         kept = values > 1e-12 * values.max()
         hat, rows = hat @ (vectors[:, kept] / np.sqrt(values[kept])), np.arange(len(sample))
@@ -126,17 +171,39 @@ def _lone_rows(regression: Regression, residuals: Floats, is_joined: bool) -> Fl
     return np.vstack(lone)
 
 
-def examine_nid(fit: StackedFit, regression: Regression, curvature: Floats) -> None:
-    if 0.1 < np.mean(curvature == 0) < 1:
+def examine_density(fit: StackedFit, regression: Regression, method: str, rows: Floats) -> None:
+    """Say where a classical estimate, which gave the `rows` their curvatures, covers too rarely."""
+    sample, reasons = regression.sample, []
+    n_rows = len(sample) * sample.effective_share
+    n_near = 2 * n_rows * bandwidth(regression.tau, max(1, round(n_rows)))
+    if method == "nid":
+        densities = rows / sample.weights
+        if np.mean(rows == 0) > 0.1:
+            reasons.append(
+                "over a tenth of the densities are non-positive, as nearby quantiles cross"
+            )
+        if n_near < _NEAR_ROWS_PER_PARAMETER * regression.n_params:
+            reasons.append("too few rows lie near the quantile for so many parameters")
+        elif densities.sum() ** 2 < 0.1 * len(rows) * (densities @ densities):
+            reasons.append("a few enormous densities outweigh the rest")
+    elif n_near < _FEW_NEAR_ROWS[method]:
+        reasons.append("too few rows lie near the quantile")
+    if method == "iid":
+        if sample.effective_share < 0.95:
+            reasons.append("the weights are unequal")
+        if _is_heteroscedastic(sample):
+            reasons.append("the noise's spread varies between rows")
+    if reasons:
         fit.add_note(
-            "Over a tenth of the 'nid' density estimates are non-positive, because nearby "
-            f"quantiles cross or coincide, so standard errors are unreliable. {_TRY_DEFAULT}",
+            f"Standard errors from the {method!r} density are unreliable, and may be far too "
+            f"small: {'; '.join(reasons)}. The default density allows for this.",
             regression,
         )
 
 
-def examine_iid(fit: StackedFit, regression: Regression) -> None:
-    pass
+def _is_heteroscedastic(sample: Sample) -> bool:
+    spread = fit_spread(sample)
+    return bool(np.log(spread.relative * spread.of_levels).std() > 0.15)
 
 
 def examine_clusters(fit: StackedFit, blocks: list[Block], clusters: Ints) -> int:

@@ -28,11 +28,12 @@ class EffectErrors:
     on_own_scores: Matrix
 
 
-def effect_errors(regression: Regression, curvature: Floats, typical: float) -> EffectErrors | None:
-    """A level whose rows have no `curvature` borrows the `typical` one."""
+def effect_errors(regression: Regression, curvature: Floats) -> EffectErrors | None:
+    """A level whose rows have no `curvature` borrows the other rows' mean."""
     levels, effects = regression.sample.levels, regression.effects
     if levels is None or effects is None:
         return None
+    typical = curvature.sum() / np.count_nonzero(curvature)
     curvature = np.where(levels.times(levels.sums(curvature)) > 0, curvature, typical)
     means = Within(levels, curvature).effects(regression.sample.raw.X) @ regression.expand
     contrasts = effects.contrasts

@@ -7,7 +7,7 @@ regressions is orthonormal. That design itself is never formed.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,6 +28,7 @@ from pqreg.solvers.conditioning import qr_triangle
 _CANCELLATION = 1e-14
 #: ...and to this share of the response's spread.
 _RESOLUTION = 1e-10
+_BATCH_ENTRIES = 2**20
 
 
 def params_on(structure: Structure, refitted: Estimate) -> Floats:
@@ -68,7 +69,7 @@ class Regression:
     def effect_params(self) -> Ints:
         return self.effects.params if self.effects else np.zeros(0, dtype=np.intp)
 
-    def _coefficients(self, estimate: Estimate) -> tuple[Floats, Floats]:
+    def coefficients(self, estimate: Estimate) -> tuple[Floats, Floats]:
         """The coefficients of `sample.raw`, and the effect of each level."""
         if self.effects:
             effects = spsolve(self.effects.contrasts, estimate.params[self.effects.params])
@@ -80,7 +81,7 @@ class Regression:
     @cached_property
     def rounding(self) -> float:
         """The size below which a difference of fitted values is zero."""
-        coef, effects = self._coefficients(self.estimate)
+        coef, effects = self.coefficients(self.estimate)
         terms = self.sample.column_sizes @ np.abs(coef) + np.abs(effects).max(initial=0)
         return float(_CANCELLATION * terms + _RESOLUTION * self.sample.y_spread)
 
@@ -90,15 +91,24 @@ class Regression:
         return differences
 
     def fitted(self, estimate: Estimate) -> Floats:
-        coef, effects = self._coefficients(estimate)
-        fitted = self.sample.raw.times(coef)
-        if self.sample.levels is not None:
-            fitted += self.sample.levels.times(effects)
-        return fitted
+        coef, effects = self.coefficients(estimate)
+        return self.sample.fitted(coef[:, None], effects[:, None])[:, 0]
 
     def residuals(self) -> Floats:
-        fitted = self.fitted(self.estimate)
-        return self.snap(np.subtract(self.sample.y, fitted, out=fitted))
+        return next(with_residuals([self]))[1]
+
+
+def with_residuals(regressions: Iterable[Regression]) -> Iterator[tuple[Regression, Floats]]:
+    """Each regression and its residuals. Several of one sample take one pass over its columns."""
+    for sample, members in by_sample(regressions).items():
+        step = max(1, min(16, _BATCH_ENTRIES // len(sample)))
+        for batch in (members[first : first + step] for first in range(0, len(members), step)):
+            parts = zip(*(own.coefficients(own.estimate) for own in batch), strict=True)
+            fitted = sample.fitted(*map(np.column_stack, parts))
+            for own, residuals in zip(
+                batch, np.subtract(sample.y, fitted.T, order="C"), strict=True
+            ):
+                yield own, own.snap(residuals)
 
 
 @dataclass(frozen=True, eq=False)

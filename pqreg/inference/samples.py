@@ -63,12 +63,26 @@ class Sample:
             X, within = raw.block(slice(None)), Within(levels, np.ones(len(raw)))
             self.raw, self.columns = Columns(X), Columns(within.demean(X), levels=levels)
         self.R = self.columns.triangle()
+        self._grams: dict[tuple[Columns, int], Floats] = {}
 
     def __len__(self) -> int:
         return len(self.y)
 
     def change_basis(self, basis: Floats) -> None:
         self.columns = self.columns.in_basis(basis)
+
+    def weighted_gram(self, columns: Columns, power: int) -> Floats:
+        """The cross product under a power of the weights, which many quantiles ask for."""
+        if (columns, power) not in self._grams:
+            self._grams[columns, power] = columns.gram(self.weights**power)
+        return self._grams[columns, power]
+
+    def fitted(self, coef: Floats, effects: Floats) -> Floats:
+        """Rows x fits, for each fit's coefficients on `raw` and its levels' effects."""
+        fitted = self.raw.times(coef)
+        if self.levels is not None:
+            fitted += self.levels.times(effects)
+        return fitted
 
     def pick(self, values: np.ndarray) -> np.ndarray:
         """The sample's share of a vector over the design's rows."""
@@ -102,6 +116,16 @@ class Sample:
     def y_spread(self) -> float:
         some = self.y[:: 1 + len(self) // _SPREAD_ROWS]
         return response_scaling(some, np.ones(len(some)))[1]
+
+    @cached_property
+    def largest_heap(self) -> int:
+        """The most rows that share one value of the response."""
+        return int(np.unique(self.y, return_counts=True)[1].max())
+
+    @cached_property
+    def nonzero_counts(self) -> Ints:
+        """The number of rows on which each raw column is not zero."""
+        return np.sum([np.count_nonzero(block, axis=0) for _, block in self.raw.blocks()], axis=0)
 
     @cached_property
     def column_sizes(self) -> Floats:

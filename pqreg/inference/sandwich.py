@@ -104,9 +104,8 @@ class Sandwich:
         check_joint(len(params), scores.size)
         meat = dependence.meat(scores) if scores.size else np.zeros((0, 0))
         if dependence.is_observed:
-            for block, borrowed in self._findings.borrowed_scores.items():
-                if span := scores.spans.get(block):
-                    meat[span, span] += borrowed @ borrowed.T
+            for block, span in scores.spans.items():
+                meat[span, span] += self._findings.borrowed_meat.get(block, 0.0)
         meat_root = semidefinite_root(meat)
         root = np.full((len(params), meat_root.shape[1]), np.nan)
         levels = {}

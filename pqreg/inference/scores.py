@@ -70,18 +70,18 @@ class Scores:
         ``min(tau, tau') - tau tau'``. Each regression's scores are multiplied by its factor."""
         meat = np.zeros((self.size, self.size))
         for members in self.data_sets():
-            squares = members[0].sample.weights ** 2
+            sample = members[0].sample
             links = [own.share * factors.get(own, 1.0) * own.link for own in members]
             columns = [self.columns[own] for own in members]
             if all(own is columns[0] for own in columns):
                 joined = np.hstack(links)
-                gram = joined.T @ columns[0].gram(squares) @ joined
+                gram = joined.T @ sample.weighted_gram(columns[0], 2) @ joined
             else:
                 gram = np.zeros((sum(link.shape[1] for link in links),) * 2)
-                for chunk in tall_chunks(len(squares), len(gram)):
+                for chunk in tall_chunks(len(sample), len(gram)):
                     pairs = zip(columns, links, strict=True)
                     Z = np.hstack([own.block(chunk) @ link for own, link in pairs])
-                    gram += (Z.T * squares[chunk]) @ Z
+                    gram += (Z.T * sample.weights[chunk] ** 2) @ Z
             taus = np.repeat([own.tau for own in members], [len(own.params) for own in members])
             gram *= np.minimum.outer(taus, taus) - np.outer(taus, taus)
             at = self.coordinates(members)
@@ -139,14 +139,17 @@ class Scores:
         inverses = []
         for block, span in self.spans.items():
             terms = [
-                own.share
-                * own.link.T
-                @ self.columns[own].gram(self._rough_curvatures[own])
-                @ own.link
+                own.share * own.link.T @ self._rough_gram(own) @ own.link
                 for own in block.regressions
             ]
             inverses.append((span, np.linalg.inv(np.sum(terms, axis=0))))
         return inverses
+
+    def _rough_gram(self, regression: Regression) -> Floats:
+        columns = self.columns[regression]
+        if self.loss == "quantile":
+            return regression.sample.weighted_gram(columns, 1)
+        return columns.gram(self._rough_curvatures[regression])
 
     def _of_clusters(self, rows: Ints, members: Ints, along: Floats | None = None) -> Floats:
         """Add up `_of_rows` by cluster; `members` numbers the rows' clusters in order."""

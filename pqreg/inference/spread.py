@@ -38,7 +38,7 @@ class _LeastSquares:
     def __init__(self, sample: Sample) -> None:
         self.columns, self.levels = sample.columns, sample.levels
         ones = np.ones(len(sample))
-        self.root = _inverse_root(self.columns.gram(ones))
+        self.root = _inverse_root(sample.weighted_gram(self.columns, 0))
         self.within = None if self.levels is None else Within(self.levels, ones)
 
     def on_columns(self, values: Floats) -> Floats:
@@ -57,6 +57,26 @@ class _LeastSquares:
         explained, chance = float(fitted @ fitted), noise * self.root.shape[1]
         return fitted * (1 - chance / explained if explained > chance else 0.0)
 
+    def bowl(self, sizes: Floats, leverage: Floats) -> Callable[[Floats, float], Floats]:
+        """A fit on the distance from the middle, in the direction along which the sizes curve
+        the most. It finds a spread such as ``|x|``, which no linear fit sees."""
+        logs = np.log1p(sizes / np.nanmedian(sizes))
+        pull = np.nan_to_num(logs - np.nanmean(logs)) / (leverage + leverage.mean())
+        gram = self.columns.gram(np.maximum(pull, 0)) - self.columns.gram(np.maximum(-pull, 0))
+        constant = self.root.T @ self.columns.products(np.ones(len(sizes))) / np.sqrt(len(sizes))
+        centred = self.root - np.outer(self.root @ constant, constant)
+        curvatures, directions = np.linalg.eigh(centred.T @ gram @ centred)
+        along = self.columns.times(centred @ directions[:, np.argmax(np.abs(curvatures))])
+        distance = np.log1p(np.abs(along) * (2 * np.sqrt(len(sizes))))
+        distance -= distance.mean()
+        distance /= max(float(np.linalg.norm(distance)), 1e-6)
+
+        def smoother(values: Floats, noise: float) -> Floats:
+            slope, chance = float(distance @ values), 3 * noise * len(curvatures)
+            return distance * (slope - chance / slope if slope**2 > chance else 0.0)
+
+        return smoother
+
     def leverage(self, root: Floats) -> Floats:
         rows = (block @ root for _, block in self.columns.blocks())
         return np.concatenate([np.einsum("ij,ij->i", each, each) for each in rows])
@@ -64,9 +84,9 @@ class _LeastSquares:
 
 def fit_spread(sample: Sample) -> Spread:
     fit = _LeastSquares(sample)
-    leverage = weighted_leverage = fit.leverage(fit.root)
+    leverage = own_leverage = weighted_leverage = fit.leverage(fit.root)
     if sample.effective_share < 1:
-        weighted_root = _inverse_root(sample.columns.gram(sample.weights))
+        weighted_root = _inverse_root(sample.weighted_gram(sample.columns, 1))
         weighted_leverage = sample.weights * fit.leverage(weighted_root)
     if sample.levels is not None:
         leverage = leverage + sample.levels.times(1 / np.maximum(sample.levels.counts, 1))
@@ -75,6 +95,8 @@ def fit_spread(sample: Sample) -> Spread:
     of_rows = of_levels = np.ones(len(sample))
     if np.mean(sizes > 1e-9 * sample.y_spread) > 0.5:
         of_rows = _fit_scale(sizes, fit.shrunken)
+        if fit.root.shape[1] > 0:
+            of_rows = of_rows * _fit_scale(sizes / of_rows, fit.bowl(sizes / of_rows, own_leverage))
         if sample.levels is not None:
             of_levels = _fit_scale(sizes / of_rows, partial(_shrunken_means, sample.level_codes))
     return Spread(of_rows, of_levels, weighted_leverage)

@@ -15,85 +15,119 @@ from __future__ import annotations
 
 import numpy as np
 
-from pqreg.core.arrays import Floats
+from pqreg.core.arrays import Floats, Ints
 from pqreg.inference.density import hall_sheather
 from pqreg.inference.fit import Regression
-from pqreg.inference.spread import Spread
-from pqreg.panel.within import Indicators
+from pqreg.inference.samples import Sample
+from pqreg.inference.scores import loss_slopes
+from pqreg.inference.spread import fit_spread
 
 #: The window takes at most this share of the rows on one side.
 _MOST_OF_A_SIDE = 0.6
 #: A row leans halfway on the others when the window holds this many rows per parameter.
 _ROWS_PER_PARAMETER = 4.0
-_LEAST_LEANING = 0.01
+#: A unit is short if no more rows than this are expected beyond its quantile.
+_SHORT_TAIL = 3.0
 
 
 def window_edges(residuals: Floats, tau: float, n_rows: float) -> tuple[float, float]:
     """The window for `n_rows` rows, from their residuals or a random sample of them."""
-    below, above = -residuals[residuals < 0], residuals[residuals > 0]
-    wanted = hall_sheather(tau, n_rows) * (len(below) + len(above))
-    edges = []
-    for side in (below, above):
-        rank = max(1, round(min(wanted, _MOST_OF_A_SIDE * len(side)))) - 1
-        edges.append(float(np.partition(side, rank)[rank]) if len(side) else 0.0)
-    return -edges[0], edges[1]
+    counts = [int(np.count_nonzero(side)) for side in (residuals < 0, residuals > 0)]
+    wanted = hall_sheather(tau, n_rows) * sum(counts)
+    below, above = (max(1, round(min(wanted, _MOST_OF_A_SIDE * count))) for count in counts)
+    ordered = np.sort(residuals)
+    low = ordered[counts[0] - below] if counts[0] else 0.0
+    high = ordered[len(ordered) - counts[1] + above - 1] if counts[1] else 0.0
+    return float(low), float(high)
 
 
-def window_curvature(
-    regression: Regression, residuals: Floats, spread: Spread
-) -> tuple[Floats, Floats]:
-    """Each row's weight times its density, and the same if the spread alone set the densities."""
-    sample, n_params = regression.sample, regression.n_params
-    standardized, weights = residuals / spread.relative, sample.weights / spread.relative
-    on_fit = np.flatnonzero(residuals == 0)
-    if len(on_fit) == len(sample) or len(sample) <= n_params:
-        return np.zeros(len(sample)), np.zeros(len(sample))
-    low, high = window_edges(standardized, regression.tau, regression.free_rows)
+class Window:
+    """The estimate for any regression on one sample."""
 
-    # Rows at an edge count half. The slack keeps a heap there together in spite of rounding.
-    distance, half = np.abs(standardized - (low + high) / 2), (high - low) / 2
-    inside = 0.5 * (distance < half * (1 - 1e-7)) + 0.5 * (distance < half * (1 + 1e-7))
-    inside[on_fit] = 1.0
-    total, within = weights.sum(), weights @ inside
-    forced = weights[on_fit].sum() * min(1.0, n_params / max(len(on_fit), 1))
-    density = (within - forced) / (total - forced) / (high - low)
+    def __init__(self, sample: Sample) -> None:
+        self._sample, self._spread = sample, fit_spread(sample)
+        # The rows' curvatures up to a constant, if the spread alone set their densities.
+        self._smooth = smooth = sample.weights / self._spread.relative
+        self._total, self._squares = float(smooth.sum()), float(smooth @ smooth)
+        self._within = _within_levels(slice(None), smooth, sample)
+        self._of_levels = smooth / self._spread.of_levels
+        self._of_levels *= self._total / self._of_levels.sum()
+        self._loans: dict[int, tuple[Floats, Floats]] = {}
+        #: For the scores. The window's few rows would centre them noisily, and overstate them.
+        self.columns = sample.columns.centred(smooth)
 
-    share = within / total
-    leaning = _ROWS_PER_PARAMETER * spread.leverage
-    leaning = np.maximum(leaning / (leaning + share), _LEAST_LEANING)
-    curvature = weights * (inside + leaning * (share - inside))
-    curvature *= density * _information(weights, regression) / _information(curvature, regression)
-    if sample.levels is not None and len(sample.levels.codes) == 1:
-        curvature *= _one_sided_factors(regression, sample.levels, residuals, low, high)
-    smooth = weights / spread.of_levels
-    return curvature, smooth * (density * total / smooth.sum())
+    def hessian(self, regression: Regression, residuals: Floats) -> tuple[Floats, Floats]:
+        """The Hessian on the sample's columns, and row curvatures that suit a level's effect."""
+        sample, standardized = self._sample, residuals / self._spread.relative
+        low, high = window_edges(standardized, regression.tau, regression.free_rows)
+        # Rows at an edge count half. The slack keeps a heap there together in spite of rounding.
+        slack = 1e-7 * (high - low)
+        rows = np.flatnonzero((standardized > low - slack) & (standardized < high + slack))
+        near, smooth = standardized[rows], self._smooth[rows]
+        on_fit = near == 0
+        inside = np.where(on_fit | ((near > low + slack) & (near < high - slack)), 1.0, 0.5)
+        forced_share = min(1.0, regression.n_params / max(np.count_nonzero(on_fit), 1))
+        forced = forced_share * smooth[on_fit].sum()
+        share = (smooth @ inside - forced) / (self._total - forced)
+        if sample.levels is None:  # With levels, demeaning takes one such row from each.
+            inside[on_fit] -= forced_share * (1 - share)
+        rough = smooth * inside
+        rough *= self._within / _within_levels(rows, rough, sample)
+
+        borrowed, gram = self._loan(share)
+        own = rough * (1 - borrowed[rows] / smooth)
+        columns = self.columns
+        if sample.levels is not None:
+            columns = sample.columns.centred(np.bincount(rows, rough, len(sample)))
+            jumps = _jumps(regression, residuals, low, high)[rows]
+            share = (smooth @ (inside * jumps) - forced) / (self._total - forced)
+        gram = gram + columns.gram(own, rows)
+
+        # Noise in the curvatures costs a slope more of its information to the other columns.
+        n_others = max(0, regression.n_params - sample.n_effects - 1)
+        squares = borrowed @ borrowed + own @ (own + 2 * borrowed[rows])
+        noise = np.array(
+            [self._squares / self._total**2, squares / (borrowed.sum() + own.sum()) ** 2]
+        )
+        left_if_smooth, left = np.maximum(0.2, 1 - n_others * noise)
+        density = share / (high - low)
+        return density * left_if_smooth / left * gram, density * self._of_levels
+
+    def _loan(self, share: float) -> tuple[Floats, Floats]:
+        """The part of the smooth curvatures that rows borrow when the window holds this share of
+        them, and its cross product. The share is rounded, so that many quantiles can use one."""
+        step = round(2 * np.log2(share))
+        if step not in self._loans:
+            wanted = _ROWS_PER_PARAMETER * self._spread.leverage
+            borrowed = self._smooth * wanted / (wanted + 2 ** (step / 2))
+            self._loans[step] = borrowed, self.columns.gram(borrowed)
+        return self._loans[step]
 
 
-def _information(curvature: Floats, regression: Regression) -> float:
-    """What is left of the summed curvature for a column of noise, once the others are fitted."""
-    total, squares = float(curvature.sum()), float(curvature @ curvature)
-    levels, n_others = regression.sample.levels, regression.n_params - 1
-    left = total
-    if levels is not None:
-        codes = regression.sample.level_codes
-        sums = np.bincount(codes, curvature)
-        left -= np.sum(np.bincount(codes, curvature**2)[sums > 0] / sums[sums > 0])
-        n_others -= np.count_nonzero(sums)
-    return max(left - max(n_others, 0) * squares / total, 0.2 * left)
+def _within_levels(rows: Ints | slice, curvature: Floats, sample: Sample) -> float:
+    """What demeaning leaves of some rows' summed curvature, for a column of noise."""
+    total = float(curvature.sum())
+    if sample.levels is None:
+        return total
+    codes = sample.level_codes
+    sums, squares = (np.bincount(codes[rows], own) for own in (curvature, curvature**2))
+    left = total - np.sum(squares[sums > 0] / sums[sums > 0])
+    second_factor = sample.n_effects - np.count_nonzero(np.bincount(codes))
+    return float(max(left - second_factor * squares.sum() / total, 0.2 * left, 1e-12 * total))
 
 
-def _one_sided_factors(
-    regression: Regression, levels: Indicators, residuals: Floats, low: float, high: float
-) -> Floats:
-    """Corrects units whose effect lies at their lowest or highest row, as in a panel of two.
+def _jumps(regression: Regression, residuals: Floats, low: float, high: float) -> Floats:
+    """What each row in the window counts for, in a panel.
 
-    A row that passes the unit's fitted row changes its score by the gap between the two scores.
-    That gap is a half on average over both sides, but such a unit has only one.
+    A row that passes its unit's fitted row changes the score by the gap between their slopes. In a
+    short unit that gap is not the same on both sides, and in a unit of two there is only one side.
     """
-    weights, tau = regression.sample.weights, regression.tau
-    below, on, above = (levels.sums(1.0 * (np.sign(residuals) == s), weights) for s in (-1, 0, 1))
-    factors = np.ones(len(on))
-    for side, other, score, edge in ((above, below, tau, high), (below, above, 1 - tau, -low)):
-        units = (other == 0) & (side > 0) & (on > 0)
-        factors[units] = score * (1 + side[units] / on[units]) * (high - low) / (edge or 1.0)
-    return levels.times(factors)
+    sample, tau = regression.sample, regression.tau
+    codes, on_fit = sample.level_codes, residuals == 0
+    slopes = loss_slopes("quantile", regression, residuals)
+    fitted_slopes = np.bincount(codes, slopes * on_fit) / np.maximum(np.bincount(codes, on_fit), 1)
+    gaps = np.abs(slopes - fitted_slopes[codes])
+    by_side = gaps * (high - low) / np.where(residuals > 0, high or 1.0, -low or 1.0)
+    # In a long unit the two sides are alike, and telling them apart would only add noise.
+    shortness = np.minimum(1, _SHORT_TAIL / (np.bincount(codes)[codes] * min(tau, 1 - tau))) ** 2
+    return np.where(on_fit, 1.0, 1 + shortness * (by_side - 1))

@@ -13,6 +13,8 @@ import pqreg
 from pqreg.errors import DataError, InferenceError, InferenceWarning, OptionError, UsageError
 from tests.support.inference import make_frame, nid_bread
 
+pytestmark = pytest.mark.filterwarnings("ignore:Standard errors from the 'iid' density")
+
 DATA = make_frame()
 X = np.column_stack([np.ones(len(DATA)), DATA[["x1", "x2"]]])
 Y = DATA["y2"].to_numpy()
@@ -51,14 +53,17 @@ def test_quantiles_with_different_predictors():
 
 
 def test_riaq_is_one_regression_on_the_stacked_design():
-    res = pqreg.riaq("y ~ x1 + x2 + x3", DATA, groups="site").fit(cov_type="nid")
+    structure = {"Intercept": "shared", "x1": "shared", "x2": [["east", "north"], "west"]}
+    res = pqreg.riaq("y ~ x1 + x2 + x3", DATA, groups="site").fit_structure(
+        structure, cov_type="nid"
+    )
     assert list(res.params.index) == ["Intercept", "x1", "x2[east, north]", "x2[west]"]
     west = (DATA["site"] == "west").to_numpy()
     Z = np.column_stack([X[:, :2], X[:, 2] * ~west, X[:, 2] * west])
     bread = nid_bread(Z, DATA["y"].to_numpy(), 0.5)
     assert_allclose(res.cov_params(), bread @ Z.T @ Z @ bread / 4, rtol=1e-6)
     assert res.df_resid == len(DATA) - 4
-    for cov_type, cov_kwds in QUANTILE_TYPES[1:4]:
+    for cov_type, cov_kwds in [*QUANTILE_TYPES[1:4], *QUANTILE_TYPES[5:]]:
         options = cov_kwds and {"groups": DATA["id"]}
         plain = pqreg.QuantReg(DATA["y"], Z).fit(cov_type=cov_type, cov_kwds=options)
         assert_allclose(res.get_robustcov_results(cov_type, cov_kwds).bse, plain.bse, rtol=1e-8)

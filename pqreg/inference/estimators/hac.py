@@ -30,7 +30,10 @@ from pqreg.runtime.parallel import Workers
 _LEAST_RUNS = 20
 _FEW_PERIODS = 40
 #: The share of the long-run variance that the truncation may lose, and that is worth a warning.
-_SMALL_BIAS, _LARGE_BIAS = 0.1, 0.3
+_SMALL_BIAS, _LARGE_BIAS = 0.07, 0.3
+#: A memory of this share of the series leaves too few independent stretches.
+_LONG_MEMORY = 0.015
+_MERGED_CORRELATION = 0.35
 #: The persistence is measured on at most this many blocks of equations.
 _BLOCKS_MEASURED = 9
 
@@ -72,7 +75,7 @@ def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Co
             f"HAC standard errors are unreliable with only {n_periods} periods. In a short panel, "
             "cluster by unit."
         )
-    elif memory > _LARGE_BIAS * width or memory > 0.1 * span:
+    elif memory > _LARGE_BIAS * width or memory > max(3.5, _LONG_MEMORY * span):
         advice = "Leave maxlags out" if choice.settings else "Model the trend or take differences"
         fit.add_note(
             f"The scores are too persistent for {width - 1} lags over {n_periods} periods, so HAC "
@@ -113,18 +116,30 @@ def _meat(scores: Scores, periods: Ints, width: int, scale: float) -> Floats:
 
 
 def _memory(sandwich: Sandwich, periods: Ints) -> float:
-    """The share of the long-run variance that a truncation loses, times its width: ``2 r / (1 -
-    r^2)`` for the first autocorrelation r of the most persistent combination of the scores."""
-    blocks, largest = [block for block in sandwich.blocks if len(block.params)], 0.0
-    for block in blocks[:: ceil(len(blocks) / _BLOCKS_MEASURED) or 1]:
-        sums = _period_sums(sandwich.scores([block]), periods)
-        inverse_root = square_roots(sums.T @ sums)[1]
-        lagged = inverse_root @ (sums[1:].T @ sums[:-1]) @ inverse_root
-        # The largest of many eigenvalues stands this far out by chance.
-        chance = sqrt(2 * (len(lagged) - 1) / len(sums))
-        largest = max(largest, np.linalg.eigvalsh(lagged + lagged.T)[-1] / 2 - chance / 2)
-    r = min(largest, 0.999)
-    return 2 * r / (1 - r**2)
+    """The share of the long-run variance that a truncation loses, times its width."""
+    blocks = [block for block in sandwich.blocks if len(block.params)]
+    measured = blocks[:: ceil(len(blocks) / _BLOCKS_MEASURED) or 1]
+    series = (_period_sums(sandwich.scores([block]), periods) for block in measured)
+    return max(map(_memory_of, series), default=0.0)
+
+
+def _memory_of(sums: Floats) -> float:
+    """``2 r / (1 - r^2)`` for the autocorrelation r of the most persistent combination.
+
+    That holds for an autoregression. The signs of one decay more slowly than their first
+    autocorrelation says, so neighbouring periods are merged until little of it is left.
+    """
+    inverse_root = square_roots(sums.T @ sums)[1]
+    lagged = inverse_root @ (sums[1:].T @ sums[:-1]) @ inverse_root
+    series, merged = sums @ inverse_root @ np.linalg.eigh(lagged + lagged.T)[1][:, -1], 1
+    # The largest of many eigenvalues stands about this far out by chance.
+    chance = sqrt((len(lagged) - 1) / len(sums))
+    while True:
+        r = float(series[1:] @ series[:-1] / (series @ series or 1.0)) - chance / merged
+        if r < _MERGED_CORRELATION or len(series) < _FEW_PERIODS:
+            r = min(max(r, 0.0), 0.99)
+            return merged * 2 * r / (1 - r**2)
+        series, merged = np.add.reduceat(series, np.arange(0, len(series), 2)), 2 * merged
 
 
 HAC = Estimator(_estimate, _read, ("maxlags", "time", "density"))

@@ -16,17 +16,27 @@ from pqreg.inference.sandwich import Dependence, Sandwich
 from pqreg.inference.scores import Scores, with_blocks
 from pqreg.runtime.parallel import Workers
 
+_TAIL_ROWS_PER_PARAMETER = 3
+
 
 def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Covariance:
+    sandwich = Sandwich(fit, choice)
     if fit.system.loss == "quantile":
         meat = partial(_quantile_meat, is_adjusted=choice.density == "window")
         dependence = Dependence(meat, is_observed=False)
     elif choice.cov_type == "robust":
         dependence = Dependence(Scores.row_meat)
+        for own in (own for block in sandwich.blocks for own in block.regressions):
+            if own.free_rows * min(own.tau, 1 - own.tau) < _TAIL_ROWS_PER_PARAMETER * own.n_params:
+                fit.add_note(
+                    "'robust' standard errors are too small with so few rows per parameter beyond "
+                    "tau. The default, cov_type='sandwich', corrects for this.",
+                    own,
+                )
     else:
         rows = np.arange(fit.design.n_rows)
         dependence = Dependence(lambda scores: scores.cluster_meat(rows), "leverage-corrected")
-    return Sandwich(fit, choice).covariance(dependence)
+    return sandwich.covariance(dependence)
 
 
 def _quantile_meat(scores: Scores, is_adjusted: bool) -> Floats:
