@@ -47,10 +47,13 @@ inference : {"naive", "split", "double"}
     "split" selects on one half of the rows and estimates on the other. "double" also selects the
     controls that predict the kept columns, whose intervals are then valid; it is for `rq`,
     `hetqr`, `asglqr` and `gper`.
-cov_type : {"nid", "kernel", "iid", "robust", "cluster", "boot"}, optional
-    The covariance estimator: by default "nid" for quantiles and "robust" for expectiles.
+cov_type : str, optional
+    The covariance estimator. The default, "sandwich", takes the rows as independent; "cluster" and
+    "hac" allow for clusters and for time; "boot" resamples. "nid", "kernel" and "iid" are those of
+    R's quantreg, and "robust" is the plain sandwich for expectiles.
 cov_kwds : dict, optional
-    ``"groups"`` for "cluster" and "boot", and ``"reps"`` for "boot".
+    ``"groups"`` for "cluster", which takes a list of two as well, and for "boot"; ``"maxlags"``
+    and ``"time"`` for "hac"; ``"density"`` for "cluster" and "hac"; ``"reps"`` for "boot".
 random_state : int
     Seeds folds, splits and resamples."""
 

@@ -420,11 +420,8 @@ class Results:
 
         Parameters
         ----------
-        cov_type : {"nid", "kernel", "iid", "robust", "cluster", "boot"}
-            The first three are for quantiles, and "robust" is for expectiles.
-        cov_kwds : dict, optional
-            ``"groups"``, a column name or a label per row, for "cluster" and "boot"; and
-            ``"reps"``, the number of resamples, for "boot".
+        cov_type, cov_kwds
+            As for ``fit``.
         groups : str or array, optional
             The same as ``cov_kwds={"groups": groups}``, as statsmodels spells it.
         """

@@ -9,7 +9,17 @@ from typing import Any
 
 @dataclass(frozen=True)
 class ModelNames:
-    """The names that statsmodels keeps on a result's model."""
+    """The names that statsmodels keeps on a result's model.
+
+    Attributes
+    ----------
+    endog_names : str
+        The response, or several joined by " + ".
+    exog_names : list of str
+        The names of ``params``.
+    formula : str or None
+        None for a model of arrays.
+    """
 
     endog_names: str
     exog_names: list[str]
