@@ -18,6 +18,7 @@ from pqreg.inputs.absorbed import encode_absorbed, learn_absorbed, read_absorbed
 from pqreg.inputs.columns import is_polars, plain_label, to_series
 from pqreg.inputs.dataset import Dataset, NewRows, find_constant, make_design
 from pqreg.inputs.experiments import ExperimentLabels, Experiments
+from pqreg.inputs.lookalikes import check_labels
 from pqreg.inputs.matrices import array_matrix, detached, frame_matrix, with_constant
 from pqreg.inputs.rows import Rows
 from pqreg.inputs.table import Table, is_frame
@@ -135,9 +136,10 @@ def _read_blocks(
             f"blocks has {len(labels)} labels, but exog has {n_columns} columns. "
             "Give a label per column, the constant included."
         )
-    if set(map(type, labels)) <= {int, str}:
-        return labels
-    return [None if pd.isna(label) is True else plain_label(label) for label in labels]
+    if not set(map(type, labels)) <= {int, str}:
+        labels = [None if pd.isna(label) is True else plain_label(label) for label in labels]
+    check_labels([label for label in dict.fromkeys(labels) if label is not None], "blocks")
+    return labels
 
 
 @lru_cache(maxsize=1)  # They are asked for twice, and may be thousands.

@@ -35,6 +35,7 @@ ROLES = {
     "declared": lambda frame: read_formula("y ~ x:C(g)", frame),
     "data set": lambda frame: read_formula("y ~ x", frame, experiments="g"),
     "array": lambda frame: read_arrays(frame.y, frame[["x"]], experiments=frame.g),
+    "block": lambda frame: read_arrays(frame.y, np.eye(N), blocks=list(frame.g)),
     "absorbed": lambda frame: read_formula("y ~ x + absorb(g)", frame),
     "crossed": lambda frame: read_formula("y ~ x + absorb(g:k)", frame),
     "compared": lambda frame: read_formula("y ~ I(g == 'West')", frame),
