@@ -57,10 +57,10 @@ def one_draw(
 ) -> Figures:
     name, factor = scaled or ("LEVEL", 1)
     value = getattr(CONSTANTS[name], name)
-    with mock.patch.object(CONSTANTS[name], name, type(value)(value * factor)):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PqregWarning)
-            return outcome(cell, options, seed)
+    patched = mock.patch.object(CONSTANTS[name], name, type(value)(value * factor))
+    with patched, warnings.catch_warnings():
+        warnings.simplefilter("ignore", PqregWarning)
+        return outcome(cell, options, seed)
 
 
 def cell_of(design: Cell, model: str, task: str) -> Cell:

@@ -69,7 +69,9 @@ def read_tuning(
         select = method.default_select if cv is None else "cv"
     check_choice("select", select, get_args(Select))
     if select == "ebic" or not tuning.refit:
-        reason = "with select='ebic', which has its own" if tuning.refit else "with refit=False"
+        reason = (
+            "with select='ebic', which tests terms itself" if tuning.refit else "with refit=False"
+        )
         refuse_unused(reason, forward_test=method.forward_test)
     if select not in ("cv", "cv1se"):
         refuse_unused(f"with select={select!r}", cv=cv)

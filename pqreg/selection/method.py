@@ -29,10 +29,14 @@ class Search:
     #: The cap on `Method.size`; infinite where there is none.
     max_size: float
     #: The criterion's complexity penalty for a structure, which is added to the log of its loss.
-    charge: Callable[[Structure], float]
+    complexity: Callable[[Structure], float]
     #: Whether the criterion will be taken at the refit or at the penalized one.
     refit: bool
     workers: Workers
+
+    @property
+    def charge(self) -> Callable[[Structure], float]:
+        return self.complexity
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ class Method(ABC):
     tau: tuple[float, ...]
     penalty: str | None
     a: float | None
-    #: Whether `PathSolver.enlarged` follows tuning. None: only on the default grid.
+    #: Whether `PathSolver.with_missed_term` follows tuning. None: only on the default grid.
     forward_test: bool | None = field(default=None, kw_only=True)
 
     def __init_subclass__(cls) -> None:

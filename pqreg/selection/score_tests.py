@@ -2,8 +2,9 @@
 
 With ``a`` the rows' scores and ``w`` a column, both less their projection on the fit's columns, the
 statistic is the standardized ``w'a`` (Gutenbrunner and Jureckova 1992). It needs no estimate of the
-errors' density. Its p-value is that of a permutation test or, where the scores need not be
-exchangeable, the larger of that and a sandwich test's. All p-values are returned as logs.
+errors' density. Its p-value is the larger of two. A permutation test's is right for skewed and rare
+columns, but takes the scores to be exchangeable. A sandwich test's allows for heteroscedasticity, a
+curved quantile and clusters, but needs many rows to share the work. P-values are returned as logs.
 """
 
 from __future__ import annotations
@@ -68,15 +69,11 @@ class ScoreTests:
         self.design, self.system = design, system
         self.samples = SharedRows.of(design, system)
         self._clusters = None if clusters is None else np.unique(clusters, return_inverse=True)[1]
-        # An expectile's score grows with the errors' spread, and responses that are observed on
-        # different but overlapping rows are dependent.
-        overlap = len(self.samples) > 1 and design.experiment is None
-        self._needs_sandwich = clusters is not None or system.loss == "expectile" or overlap
 
     def at(self, estimate: Estimate) -> FitScores:
         return FitScores(self, estimate)
 
-    def log_p(self, pairs: list[_Pair], exchangeable: bool = True) -> float:
+    def log_p(self, pairs: list[_Pair]) -> float:
         """For the hypothesis that no column is related to any of its pair's scores."""
         pairs = [
             replace(pair, columns=orthonormal(pair.columns), scores=orthonormal(pair.scores))
@@ -88,8 +85,6 @@ class ScoreTests:
         df = sum(pair.columns.shape[1] * pair.scores.shape[1] for pair in pairs)
         deviance = sum(map(self._permutation_deviance, pairs))
         log_p = _log_or(chdtrc(df, deviance), -deviance / 2)
-        if exchangeable and not self._needs_sandwich:
-            return log_p
         return max(log_p, self._sandwich_log_p(pairs))
 
     def _permutation_deviance(self, pair: _Pair) -> float:
@@ -211,7 +206,7 @@ class FitScores:
                 replace(p, scores=p.sample.unexplained(self._rows[p.sample].of(feature), p.basis))
                 for p in pairs
             ]
-            return self._tests.log_p(ranked, exchangeable=False)
+            return self._tests.log_p(ranked)
 
         return min(map(log_p, features)) + log(len(features))
 

@@ -156,7 +156,7 @@ class _Tuner:
     def _forward_test(self, fit: Refit) -> Refit:
         """Add the terms that the solver's test finds, unless an information criterion objects."""
         while self.scorer.total(fit.estimate) > 1e4 * self.rounding:
-            structure = self.stage.solver.enlarged(fit.estimate)
+            structure = self.stage.solver.with_missed_term(fit.estimate)
             if structure is None or not self._is_allowed(structure):
                 break
             larger = self.stage.refit(fit.estimate, structure)
@@ -206,7 +206,7 @@ class _Tuner:
                 map(self._score, self.stage.reported(candidates, self.workers))
             )
             return criterion, None
-        with self.stage.solver.idle():
+        with self.stage.solver.paused():
             criterion[allowed], errors = cross_validate(
                 self.design,
                 self.system,

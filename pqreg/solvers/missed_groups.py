@@ -15,6 +15,7 @@ from pqreg.core.arrays import Floats, Ints, dense_block
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.losses import expectile_weights
+from pqreg.core.stacking import Stack, components
 from pqreg.core.structure import Estimate, Structure
 from pqreg.solvers.blocks import Blocks
 from pqreg.solvers.path import ENTRY_LEVEL
@@ -41,12 +42,12 @@ class _Scores:
         weights = expectile_weights(residuals, system.taus) * shares
         self._root = np.sqrt(weights.T * design.row_weights(None))
         self._residuals = self._root * residuals.T
-        # A refit has no aliased parameters, so the basis needs no rank test and no second copy.
-        fitted = np.empty((self._root.size, estimate.structure.n_params), order="F")
-        for part in range(len(system)):
-            for column, param in zip(*estimate.structure.in_equation(part), strict=True):
-                fitted[:, param] = self._stack(np.array([column]), part)[:, 0]
-        self._fitted = fitted
+        # Without a mean parameter the scale's equation stands alone, and the rows above stay zero.
+        stack = Stack(design, system, components(estimate.structure, system)[-1])
+        self._fitted = fitted = np.zeros((self._root.size, stack.shape[1]), order="F")
+        fitted[-stack.shape[0] :] = stack.matrix()
+        fitted *= self._root.reshape(-1, 1)
+        # A refit has no aliased parameters, so the basis needs no rank test.
         if fitted.size:
             self._fitted = linalg.qr(fitted, overwrite_a=True, mode="economic")[0]
 

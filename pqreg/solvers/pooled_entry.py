@@ -28,10 +28,10 @@ class PooledEntryPath(ReweightedPath):
     """Along the path a column enters only when its score passes `lam` in a single equation, so
     one with a modest effect in all of them comes in late, after columns with none."""
 
-    def enlarged(self, estimate: Estimate) -> Structure | None:
+    def with_missed_term(self, estimate: Estimate) -> Structure | None:
         """Add the column with the highest joint score statistic.
 
-        The best of many columns can beat a criterion's charge by chance, so it must also pass a
+        The best of many columns can beat a complexity penalty by chance, so it must also pass a
         Bonferroni test.
         """
         support = estimate.structure.support

@@ -53,7 +53,7 @@ class Shared(Rule):
 class SquareRoot(Rule):
     """``lam sum_j f_j sqrt(sum_e w_ej |b_ej|)``: a column enters, then each of its coefficients.
 
-    A column at zero has infinite slope and stays there, so the first weights are the tangent's
+    A column at zero has infinite slope and stays there, so the first weights are the LLA weights
     at `start`, which holds ``sum_e w_ej |b_ej|`` for a solution in which every column is alive.
     """
 
@@ -88,14 +88,14 @@ def pilot_is_unpenalized(problem: Problem) -> bool:
     return problem.design.n_predictors <= min(problem.design.n_rows / 2, _MOST_UNPENALIZED)
 
 
-def _largest_idle_score(problem: Problem) -> float:
+def _largest_null_score(problem: Problem) -> float:
     """How many standard deviations the largest score of p columns without effect reaches."""
     return float(np.sqrt(2 * np.log(max(problem.design.n_predictors, 2))))
 
 
 def lasso_pilot(problem: Problem, workers: Workers) -> Floats:
-    """The unpenalized fit or, with many predictors, a lasso at half the largest idle score."""
-    level = 0.0 if pilot_is_unpenalized(problem) else _largest_idle_score(problem) / 2
+    """The unpenalized fit or, with many predictors, a lasso at half the largest null score."""
+    level = 0.0 if pilot_is_unpenalized(problem) else _largest_null_score(problem) / 2
     weights = level * noise_scores(problem) * (problem.design.penalty_factor > 0)
     return Lassos(problem, workers).solve(weights).coef
 
@@ -128,7 +128,7 @@ def square_root_pilot(problem: Problem, workers: Workers) -> Floats:
     taus = problem.system.taus
     spread = np.sqrt(taus * (1 - taus))
     correlation = (np.minimum.outer(taus, taus) - np.outer(taus, taus)) / np.outer(spread, spread)
-    z = _largest_idle_score(problem) * np.sqrt(correlation.mean())
+    z = _largest_null_score(problem) * np.sqrt(correlation.mean())
     norm = np.median(problem.samples[0].columns.norm[sizes > 0])
     errors = spread * _sparsities(problem, lasso) / (np.sqrt(problem.design.n_rows) * norm)
     slope = 2 * z / 3 * np.median(noise_scores(problem)[:, sizes > 0], axis=1).mean()

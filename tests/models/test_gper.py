@@ -74,19 +74,18 @@ def test_one_orthonormal_group_is_thresholded_as_by_hand(penalty, a, method):
 
 
 @both_models
-@pytest.mark.parametrize("refit", [True, False])
-def test_the_baseline_level_changes_nothing_even_with_levels_seen_once(model, refit):
+@pytest.mark.parametrize(("select", "refit"), [("cv", True), ("cv", False), ("ebic", True)])
+def test_the_baseline_level_changes_nothing_even_with_levels_seen_once(model, select, refit):
     recoded = (
         BIRTH_WEIGHT.replace("C(race)", "C(race, Sum)")
         .replace("C(ptl)", "C(ptl, Treatment(3))")
         .replace("C(ftv)", "C(ftv, Treatment(2))")
     )
     first, second = (
-        model(formula, load_birthwt()).fit(tau=0.85, refit=refit)
+        model(formula, load_birthwt()).fit(tau=0.85, select=select, refit=refit)
         for formula in (BIRTH_WEIGHT, recoded)
     )
     assert first.converged
-    assert first.path.select == "cv"
     np.testing.assert_allclose(first.path.criterion, second.path.criterion, rtol=1e-5)
     np.testing.assert_allclose(first.fittedvalues, second.fittedvalues, rtol=1e-5, atol=1e-2)
 

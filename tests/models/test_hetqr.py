@@ -28,11 +28,11 @@ def test_solution_is_the_papers_iteration_run_on_highs():
 
 
 def test_bic_by_hand():
-    fit = pqreg.hetqr("y ~ .", make_hetqr(n=200, p=30).data).fit()
+    fit = pqreg.hetqr("y ~ .", make_hetqr(n=200, p=30).data).fit(select="bic")
     residuals = fit.resid.to_numpy()
     loss = (residuals * (np.array(TAUS) - (residuals < 0))).mean(axis=0).sum()
-    charge = len(fit.params) * np.log(30) / 3 * np.log(200) / (2 * 200 * 3)
-    assert fit.bic == pytest.approx(np.log(loss) + charge)
+    complexity = len(fit.params) * np.log(30) / 3 * np.log(200) / (2 * 200 * 3)
+    assert fit.bic == pytest.approx(np.log(loss) + complexity)
     assert fit.path.criterion.min() == pytest.approx(fit.bic)
 
 

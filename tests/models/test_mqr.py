@@ -93,4 +93,5 @@ def test_liver_toxicity_selects_two_genes(shared_data):
         data.iloc[:, 13:].copy().assign(y=np.log10(data["cholesterol"]), high=data["dose"] > 200)
     )
     model = pqreg.mqr("y ~ . + experiment(high)", genes)
-    assert len(model.fit(np.arange(1, 10) / 10, screen=200, standardize=False).selected) == 2
+    fit = model.fit(np.arange(1, 10) / 10, select="mqbic", screen=200, standardize=False)
+    assert len(fit.selected) == 2

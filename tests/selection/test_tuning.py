@@ -32,12 +32,12 @@ def held_out_loss(data, folds, lam, **options):
 
 
 @pytest.mark.parametrize("refit", [True, False])
-@pytest.mark.parametrize(("select", "charge"), [("bic", np.log(90) / 180), ("aic", 1 / 90)])
-def test_criteria_score_the_estimate_that_is_reported(select, charge, refit):
+@pytest.mark.parametrize(("select", "complexity"), [("bic", np.log(90) / 180), ("aic", 1 / 90)])
+def test_criteria_score_the_estimate_that_is_reported(select, complexity, refit):
     model, options = pqreg.rq("y ~ .", frame()), {"penalty": "lasso", "refit": refit}
     tuned = model.fit(lam=GRID, select=select, **options)
     fits = [model.fit(lam=lam, **options) for lam in GRID]
-    expected = [np.log(mean_check(fit.resid)) + charge * len(fit.params) for fit in fits]
+    expected = [np.log(mean_check(fit.resid)) + complexity * len(fit.params) for fit in fits]
     assert_allclose(tuned.path.criterion, expected)
     assert getattr(tuned, select) == pytest.approx(min(expected))
 

@@ -42,11 +42,21 @@ def test_mean_and_scale_are_told_apart_and_the_level_holds():
     assert 0.02 < x1_scale < 0.09 and 0.02 < x2_mean < 0.09
 
 
-def test_default_fit_finds_the_scale_group_that_its_own_grid_misses():
+def test_the_forward_test_is_an_option_that_finds_a_scale_group():
     simulation = make_gper(random_state=4)
     model = pqreg.gper(simulation.formula, simulation.data)
     group = set(simulation.blocks.index[simulation.blocks == 1])
-    fit = model.fit(0.85)
+    fit = model.fit(0.85, select="cv")
     assert group <= set(fit.selected)
-    assert "Added to the penalized solution by a score test (3)" in str(fit.summary())
-    assert not group & set(model.fit(0.85, lam=fit.path.lam).selected)
+    assert "Added to the penalized solution" in str(fit.summary())
+    without = model.fit(0.85, select="cv", forward_test=False)
+    assert not group & set(without.selected)
+    np.testing.assert_array_equal(without.path.criterion, fit.path.criterion)
+    assert model.fit(0.85, select="cv", lam=fit.path.lam).selected == without.selected
+    assert model.fit(0.85, cv=5, lam=fit.path.lam, forward_test=True).selected == fit.selected
+
+
+@pytest.mark.parametrize("options", [{}, {"lam": 0.1}, {"select": "cv", "refit": False}])
+def test_the_forward_test_is_refused_where_it_would_not_run(options):
+    with pytest.raises(pqreg.OptionError, match="forward_test has no effect"):
+        pqreg.GPER(*draw(0)).fit(forward_test=True, **options)
