@@ -14,7 +14,6 @@ from pqreg.inference.samples import Sample
 from pqreg.inference.scores import loss_slopes
 from pqreg.inference.spread import fit_spread
 
-
 #: Rows that carry all but this share of a direction are alone in determining it.
 ALONE = 1e-8
 _FEW_ROWS = 10

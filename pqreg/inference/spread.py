@@ -39,6 +39,9 @@ class _LeastSquares:
         self.columns, self.levels = sample.columns, sample.levels
         ones = np.ones(len(sample))
         self.root = _inverse_root(sample.weighted_gram(self.columns, 0))
+        self.leverage = self.leverage_under(self.root)
+        #: The leverage beyond that of an ordinary row, as of the few rows of a rare level.
+        self.rarity = np.maximum(self.leverage - 1.5 * self.leverage.mean(), 0.0)
         self.within = None if self.levels is None else Within(self.levels, ones)
 
     def on_columns(self, values: Floats) -> Floats:
@@ -55,13 +58,18 @@ class _LeastSquares:
         fitted = self.on_columns(values)
         fitted -= fitted.mean()
         explained, chance = float(fitted @ fitted), noise * self.root.shape[1]
-        return fitted * (1 - chance / explained if explained > chance else 0.0)
+        kept = 1 - chance / explained if explained > chance else 0.0
+        # The other rows say nothing against a rare level's being noisier than they are.
+        trusted = np.divide(
+            self.rarity, self.leverage, out=np.zeros(len(values)), where=self.rarity > 0
+        )
+        return kept * fitted + (1 - kept) * trusted * np.maximum(fitted, 0.0)
 
-    def bowl(self, sizes: Floats, leverage: Floats) -> Callable[[Floats, float], Floats]:
+    def bowl(self, sizes: Floats) -> Callable[[Floats, float], Floats]:
         """A fit on the distance from the middle, in the direction along which the sizes curve
         the most. It finds a spread such as ``|x|``, which no linear fit sees."""
         logs = np.log1p(sizes / np.nanmedian(sizes))
-        pull = np.nan_to_num(logs - np.nanmean(logs)) / (leverage + leverage.mean())
+        pull = np.nan_to_num(logs - np.nanmean(logs)) / (self.leverage + self.leverage.mean())
         gram = self.columns.gram(np.maximum(pull, 0)) - self.columns.gram(np.maximum(-pull, 0))
         constant = self.root.T @ self.columns.products(np.ones(len(sizes))) / np.sqrt(len(sizes))
         centred = self.root - np.outer(self.root @ constant, constant)
@@ -77,17 +85,17 @@ class _LeastSquares:
 
         return smoother
 
-    def leverage(self, root: Floats) -> Floats:
+    def leverage_under(self, root: Floats) -> Floats:
         rows = (block @ root for _, block in self.columns.blocks())
         return np.concatenate([np.einsum("ij,ij->i", each, each) for each in rows])
 
 
 def fit_spread(sample: Sample) -> Spread:
     fit = _LeastSquares(sample)
-    leverage = own_leverage = weighted_leverage = fit.leverage(fit.root)
+    leverage = weighted_leverage = fit.leverage
     if sample.effective_share < 1:
         weighted_root = _inverse_root(sample.weighted_gram(sample.columns, 1))
-        weighted_leverage = sample.weights * fit.leverage(weighted_root)
+        weighted_leverage = sample.weights * fit.leverage_under(weighted_root)
     if sample.levels is not None:
         leverage = leverage + sample.levels.times(1 / np.maximum(sample.levels.counts, 1))
     sizes = np.abs(_huber_residuals(sample.y, fit)) / np.sqrt(np.maximum(1 - leverage, 0.1))
@@ -96,10 +104,11 @@ def fit_spread(sample: Sample) -> Spread:
     if np.mean(sizes > 1e-9 * sample.y_spread) > 0.5:
         of_rows = _fit_scale(sizes, fit.shrunken)
         if fit.root.shape[1] > 0:
-            of_rows = of_rows * _fit_scale(sizes / of_rows, fit.bowl(sizes / of_rows, own_leverage))
+            of_rows = of_rows * _fit_scale(sizes / of_rows, fit.bowl(sizes / of_rows))
         if sample.levels is not None:
             of_levels = _fit_scale(sizes / of_rows, partial(_shrunken_means, sample.level_codes))
-    return Spread(of_rows, of_levels, weighted_leverage)
+    # A spread that rests on few rows is widened, as Student's t is for few degrees of freedom.
+    return Spread(of_rows * (1 + 2.5 * fit.rarity), of_levels, weighted_leverage)
 
 
 def _fit_scale(sizes: Floats, smoother: Callable[[Floats, float], Floats]) -> Floats:
