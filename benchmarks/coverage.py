@@ -1,9 +1,10 @@
-"""How often 95% intervals cover the truth, after default tuning.
+"""How often 95% intervals cover the truth: after default tuning, and in the hard cases.
 
     python -m benchmarks.coverage --draws 1000 --jobs 2
 
-Predictors are uniform on (0, 2), and the noise grows with x1. It is t(3), or normal for expectiles.
-With strong signals, an effect that was not selected counts as not covered.
+The tuned fits have predictors that are uniform on (0, 2), and noise that grows with x1. It is t(3),
+or normal for expectiles. With strong signals, an effect that was not selected counts as not covered.
+The hard cases are in coverage_cases.py.
 """
 
 import argparse
@@ -12,12 +13,15 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, stats
+from scipy import stats
 
 import pqreg
+from benchmarks.coverage_cases import CASES, LIMITS, normal_expectile
 from benchmarks.montecarlo import report, run_draws
 
-TARGET = (0.92, 0.97)
+SOUND = (0.92, 0.97)
+#: Below this coverage, most draws must warn.
+WARNING_LEVEL = 0.9
 N_ROWS, N_PREDICTORS, N_CLUSTERS = 400, 8, 50
 TERMS = " + ".join(f"x{j + 1}" for j in range(N_PREDICTORS))
 SLOPES = {"x1": 4.0, "x2": -3.0, "x3": 2.0}
@@ -51,14 +55,6 @@ def true_slopes(error_level, suffix="", spread=SPREAD):
     """The slopes at the quantile or expectile where the unit error is `error_level`."""
     slopes = SLOPES | {"x1": SLOPES["x1"] + spread * error_level}
     return {name + suffix: value for name, value in slopes.items()}
-
-
-def normal_expectile(tau):
-    def balance(e):
-        above = stats.norm.pdf(e) - e * stats.norm.sf(e)
-        return tau * above - (1 - tau) * (above + e)
-
-    return optimize.brentq(balance, -5, 5)
 
 
 def covered(result, truth):
@@ -160,7 +156,8 @@ def report_weak_signals(draws, jobs):
 
 
 def main():
-    names = [*STUDIES, "weak"]
+    studies = STUDIES | CASES | LIMITS
+    names = [*studies, "weak"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=names, default=names, help="studies to run")
     parser.add_argument("--draws", type=int, default=1000)
@@ -171,12 +168,16 @@ def main():
         if name == "weak":
             report_weak_signals(options.draws, options.jobs)
             continue
-        hits = run_draws(STUDIES[name], options.draws, options.jobs)
+        hits = run_draws(studies[name], options.draws, options.jobs)
         report(f"{name}: coverage", hits)
         shares = hits.mean()
-        outside += [f"{name} {key}" for key in shares.index[~shares.between(*TARGET)]]
+        warned, shares = shares.get("warned", 0.0), shares.drop("warned", errors="ignore")
+        if name not in LIMITS:
+            outside += [f"{name} {key}" for key in shares.index[~shares.between(*SOUND)]]
+        elif shares.min() < WARNING_LEVEL and warned < 0.9:
+            outside.append(f"{name}, which warns in only {warned:.0%} of the draws")
     if outside:
-        sys.exit(f"Outside {TARGET[0]:.0%} to {TARGET[1]:.0%}: {'; '.join(outside)}")
+        sys.exit(f"Outside {SOUND[0]:.0%} to {SOUND[1]:.0%}: {'; '.join(outside)}")
 
 
 if __name__ == "__main__":
