@@ -38,7 +38,7 @@ class ControlSearch:
 
     def __init__(self, design: Design, weights: Floats, clusters: Ints | None) -> None:
         self.rows, self._clusters = SharedRows(replace(design, weights=weights), None, []), clusters
-        lengths = np.sqrt(self.rows.squared_lengths)
+        lengths = np.sqrt(self.rows._squared_lengths)
         self._unit = np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
         offered = (design.penalty_factor > 0) & np.isfinite(design.penalty_factor)
         self._terms: list[Ints] = []
@@ -56,6 +56,10 @@ class ControlSearch:
         """An orthonormal basis of what `values` add to the orthonormal `span`."""
         return orthonormal(self.rows.unexplained(values, span))
 
+    def _products(self, basis: Floats) -> Floats:
+        """The inner products of a basis with every design column, scaled to unit length."""
+        return np.asarray((basis * self.rows.root).T @ self.rows.design.X) * self._unit
+
     def rank(self, targets: Floats, given: Ints) -> int:
         """How many dimensions the `targets` add to the `given` design columns."""
         return self._beyond(targets, self.rows.basis(given)).shape[1]
@@ -63,7 +67,7 @@ class ControlSearch:
     def hinted(self, targets: Floats, given: Ints) -> set[int]:
         """The terms that show even a faint sign of predicting `targets` beyond the `given`."""
         span = self.rows.basis(given)
-        along, df = self.rows.products(span) * self._unit, self.rows.residual_df(span)
+        along, df = self._products(span), self.rows.residual_df(span)
         return set(self._promising(self._beyond(targets, span), along, df, _HINT_LEVEL))
 
     def select(
@@ -77,7 +81,7 @@ class ControlSearch:
         among = set(range(len(self._terms))) if among is None else among
         level = min(_HIGHEST_LEVEL, n_false / max(1, len(among)))
         span = self.rows.basis(given)
-        along = self.rows.products(span) * self._unit
+        along = self._products(span)
         chosen = np.zeros(0, dtype=np.intp)
         while len(chosen) < most:
             unexplained, df = self._beyond(targets, span), self.rows.residual_df(span)
@@ -90,7 +94,7 @@ class ControlSearch:
             else:
                 break
             chosen, span = np.union1d(chosen, self._terms[k]), np.hstack([span, added])
-            along = np.vstack([along, self.rows.products(added) * self._unit])
+            along = np.vstack([along, self._products(added)])
         return chosen
 
     def _promising(self, unexplained: Floats, along: Floats, df: int, level: float) -> list[int]:
@@ -100,7 +104,7 @@ class ControlSearch:
         """
         if not unexplained.size:
             return []
-        products = self.rows.products(unexplained) * self._unit
+        products = self._products(unexplained)
         left = 1 - np.sum(along**2, axis=0)
         gains = np.sum(products**2, axis=0) / np.where(left > _IN_SPAN, left, np.inf)
         gains, counts = gains[self._first_columns], np.full(len(self._terms), len(products))
