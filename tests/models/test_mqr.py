@@ -45,10 +45,12 @@ def test_mqbic_by_hand_and_every_equation_gets_every_predictor():
 def test_pooled_evidence_finds_a_predictor_that_the_path_misses():
     simulation = make_mqr(random_state=2)
     model = pqreg.mqr(simulation.formula, simulation.data)
-    fit = model.fit(SIXTHS)
+    fit = model.fit(SIXTHS, select="mqbic")
     assert fit.selected == ["x1", "x3", "x6", "x12", "x15", "x20"]
-    assert fit.mqbic < model.fit(SIXTHS, lam=fit.path.lam).mqbic
-    assert fit.path.criterion[fit.path.best] == pytest.approx(fit.mqbic)
+    on_the_path = model.fit(SIXTHS, select="mqbic", forward_test=False)
+    assert fit.mqbic < on_the_path.mqbic
+    assert fit.path.criterion[fit.path.best] == pytest.approx(on_the_path.mqbic)
+    assert model.fit(SIXTHS).selected == fit.selected
 
 
 def test_each_experiment_has_its_own_units():

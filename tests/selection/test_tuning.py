@@ -134,7 +134,7 @@ def test_many_separate_effects_are_stacked_sparsely(monkeypatch):
     data = frame(400).assign(site=np.arange(400) % 40)
     model, structure = pqreg.riaq("y ~ x0 + x1", data, groups="site"), {"x0": "shared"}
     expected = model.fit_structure(structure, 0.37).params
-    monkeypatch.setattr("pqreg.solvers.refit._LARGE_STACK", 0)
+    monkeypatch.setattr("pqreg.solvers.regressions._LARGE_STACK", 0)
     assert_allclose(model.fit_structure(structure, 0.37).params, expected, atol=1e-9)
 
 
