@@ -88,7 +88,7 @@ class _Loss:
         n_wrong = np.count_nonzero(approach > distance + self.rounding)
         if n_wrong:
             # A loose relaxation overshoots, so the rows come first that the move reaches first.
-            count = min(np.count_nonzero(self.is_kept), 4 * n_wrong + len(move))
+            count = int(min(np.count_nonzero(self.is_kept), 4 * n_wrong + len(move)))
             self.is_kept[summed[_smallest(-approach / distance, count)]] = True
         return bool(n_wrong)
 
