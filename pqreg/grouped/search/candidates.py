@@ -48,7 +48,9 @@ class StructureSearch:
         the error scale on which the search ended."""
         data, c, (descent, best) = self._data, self._c, self._search(tau)
         is_large = len(data.y) > _MANY_ROWS
-        if not is_large and max(data.size(ties) for ties, _ in descent.visited.values()) == data.size(best.ties):
+        if not is_large and max(
+            data.size(ties) for ties, _ in descent.visited.values()
+        ) == data.size(best.ties):
             descent.look_beyond(best, c)
         met = sorted(
             descent.visited.values(),

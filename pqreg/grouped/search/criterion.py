@@ -2,11 +2,12 @@
 
     EBIC = (2 loss + c sum_t penalty_t) / u
 
-    penalty_t = u_t f_t q(alpha / p) + v_t [(C - 1) q(0.02) + (V - 1) q(0.002)] + w_t 2 log N
+    penalty_t = u_t f_t q(alpha / m) + v_t [(C - 1) q(0.02) + (V - 1) q(0.002)] + w_t 2 log N
 
-The sum is over the terms in the model, out of p penalized ones. Term t has penalty factor f_t and
-C clusters, V of them not at zero. q(a) is the upper a quantile of chi-squared, with a degree of
-freedom for each of the term's columns, and ``alpha = min(0.04, 0.2 / sqrt(p))``. N counts the
+The sum is over the terms in the model. If it has S of the p penalized ones, they had on average
+``m = p - (S - 1) / 2`` contenders for their places, and ``alpha = min(0.05, 0.2 / sqrt(p))``. Term
+t has penalty factor f_t and C clusters, V of them not at zero. q(a) is the upper a quantile of
+chi-squared, with a degree of freedom for each of the term's columns. N counts the
 clusterings of its K groups that are as easy to name, so that the best of them does not win by
 chance::
 
@@ -31,7 +32,7 @@ from pqreg.grouped.search.noise import ErrorScale, by_cluster
 from pqreg.grouped.search.terms import GroupedTerms, Ties
 
 #: The chance that any useless term enters is the lesser of the first and the second over sqrt(p).
-ENTRY_LEVELS = (0.04, 0.2)
+ENTRY_LEVELS = (0.05, 0.2)
 #: The levels at which a further cluster, and its own non-zero value, must be significant.
 CLUSTER_LEVEL, VALUE_LEVEL = 0.02, 0.002
 
@@ -41,16 +42,23 @@ class ExtendedBic:
 
     def __init__(self, data: GroupedTerms, at_median: Ties) -> None:
         self._data, self.at_median = data, at_median
-        widths = np.maximum(data.widths, 1)
-        p = max(1, np.count_nonzero(data.factors * data.widths))
-        alpha = min(ENTRY_LEVELS[0], ENTRY_LEVELS[1] / np.sqrt(p))
+        self._widths = widths = np.maximum(data.widths, 1)
         self._cluster, self._value = chdtri(widths, CLUSTER_LEVEL), chdtri(widths, VALUE_LEVEL)
-        entry, named = chdtri(widths, alpha / p), list(at_median)
-        entry[named] = np.minimum(entry, self._cluster)[named]
-        self.entry = data.factors * entry
+        self._entries: dict[int, Floats] = {}
         self._log_factorial = gammaln(np.arange(data.n_groups + 1) + 1)
 
-    def _thresholds(self, terms: Ints, labels: Ints) -> tuple[Floats, Floats]:
+    def entry(self, ties: Ties) -> Floats:
+        """The chi-squared that each term must reach to have a place in a model of this size."""
+        factors = self._data.factors
+        if (count := max(1, np.count_nonzero(factors[list(ties)]))) not in self._entries:
+            p = max(1, np.count_nonzero(factors * self._data.widths))
+            alpha = min(ENTRY_LEVELS[0], ENTRY_LEVELS[1] / np.sqrt(p))
+            entry, named = chdtri(self._widths, alpha / (p - (count - 1) / 2)), list(self.at_median)
+            entry[named] = np.minimum(entry, self._cluster)[named]
+            self._entries[count] = factors * entry
+        return self._entries[count]
+
+    def _thresholds(self, ties: Ties, terms: Ints, labels: Ints) -> tuple[Floats, Floats]:
         """What multiplies the `ErrorScale.units` of these clusterings."""
         log_factorial = self._log_factorial
         sizes = by_cluster(labels, self._data.varies.T[terms]).astype(np.intp)
@@ -66,16 +74,17 @@ class ExtendedBic:
         parts = sizes * np.log(K[:, None] / np.maximum(sizes, 1))
         contrasts = parts * (2 * log_count / np.maximum(parts.sum(axis=1), 1e-9))[:, None]
         contrasts += (sizes > 0) * (split / clusters)[:, None]
-        return self.entry[terms] * (values > 0), contrasts * (clusters > 1)[:, None]
+        return self.entry(ties)[terms] * (values > 0), contrasts * (clusters > 1)[:, None]
 
     def penalties(
-        self, terms: Ints, labels: Ints, scale: ErrorScale, below: Floats | None = None
+        self, ties: Ties, terms: Ints, labels: Ints, scale: ErrorScale, below: Floats | None = None
     ) -> Floats:
-        """The penalty for a clustering of each of some terms.
+        """The penalty for a clustering of each of some terms, in a model of the size of `ties`.
 
         Clustered rows never lower it. Where it exceeds `below` without them, they are ignored.
         """
-        (entry, split), (common, contrasts) = self._thresholds(terms, labels), scale.units(terms, labels)
+        entry, split = self._thresholds(ties, terms, labels)
+        common, contrasts = scale.units(terms, labels)
         penalties = entry * common + (split * contrasts).sum(axis=1)
         if self._data.clusters is not None:
             for row in np.flatnonzero(penalties < (np.inf if below is None else below)):
@@ -88,7 +97,7 @@ class ExtendedBic:
         penalties = np.zeros(len(self._data.terms))
         if ties:
             terms = np.array(list(ties))
-            penalties[terms] = self.penalties(terms, np.array(list(ties.values())), scale)
+            penalties[terms] = self.penalties(ties, terms, np.array(list(ties.values())), scale)
         return penalties
 
 

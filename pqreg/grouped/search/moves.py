@@ -45,10 +45,14 @@ class Neighbourhood:
         terms = np.concatenate([np.full(len(gains), t) for t, _, gains in found])
         labels = np.vstack([own for _, own, _ in found])
         gains = 2 * np.concatenate([gains for _, _, gains in found])
-        doubt = _BENEFIT_OF_DOUBT * min(1, (_MANY_ROWS / len(self._data.y) * self._data.n_groups) ** 0.5)
+        doubt = _BENEFIT_OF_DOUBT * min(
+            1, (_MANY_ROWS / len(self._data.y) * self._data.n_groups) ** 0.5
+        )
         slack = doubt * np.abs(gains) + 2 * self.fit.scale.term_units[terms]
         affordable = self.penalties[terms] + (gains + slack) / c
-        penalties = self._criterion.penalties(terms, labels, self.fit.scale, affordable)
+        penalties = self._criterion.penalties(
+            self.fit.ties, terms, labels, self.fit.scale, affordable
+        )
         changes = c * (penalties - self.penalties[terms]) - gains
         promising = np.flatnonzero(changes < slack)
         order = promising[np.argsort(changes[promising], kind="stable")]
@@ -75,9 +79,10 @@ class Neighbourhood:
         excess = separate - data.widths * data.varies
         outside = np.setdiff1d(usable, list(fit.ties))
         chosen = {*fit.ties, *criterion.at_median}
-        split = criterion.entry + 2 * np.log(data.n_groups)
+        entry = criterion.entry(fit.ties)
+        split = entry + 2 * np.log(data.n_groups)
         rankings = (
-            (shared, criterion.entry),
+            (shared, entry),
             (excess.sum(axis=0), split),
             (excess.max(axis=0), split),
         )

@@ -36,7 +36,9 @@ class ErrorScale:
         self.spread = _spreads(data, size, floor)
         self._standardized = size / self.spread[data.group]
         n_intercepts = np.count_nonzero(data.sizes) * data.has_intercepts
-        width = _standard_bandwidth(self._standardized, tau, n_intercepts + n_slopes, data.is_coarse)
+        width = _standard_bandwidth(
+            self._standardized, tau, n_intercepts + n_slopes, data.is_coarse
+        )
         self.bandwidth = width * self.spread
         self._slopes = smoothed_slopes(residuals, tau, self.bandwidth[data.group])
         # Each parameter draws a row to the fit, which says nothing about the errors.
