@@ -69,7 +69,7 @@ class _Grid:
         estimate = self.solved[pair].estimate
         loss = max(self._scorer.total(estimate), self._scorer.rounding())
         scaled = loss / self._solver.problem.samples[0].y_scale
-        return round(log_loss(scaled) + self._search.charge(estimate.structure), 9)
+        return round(log_loss(scaled) + self._search.complexity(estimate.structure), 9)
 
     def _is_oversized(self, pair: Pair) -> bool:
         return self._solver.data.size(self.solved[pair].estimate.structure) > self._search.max_size

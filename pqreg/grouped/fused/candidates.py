@@ -47,7 +47,7 @@ def candidates_to_score(
     weight times the structure's `Complexity`.
     """
     data, bic_weight = solver.data, _bic_weight(solver)
-    first, second = (search.charge(_one_predictor(solver, values)) for values in (1, 2))
+    first, second = (search.complexity(_one_predictor(solver, values)) for values in (1, 2))
     # MQBIC counts predictors alone, so under it further values have the BIC's weight.
     weight = second - first or bic_weight
     descent = FusedDescent(data, Complexity(data, bic_weight, first / weight), search.max_size)

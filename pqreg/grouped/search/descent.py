@@ -115,7 +115,15 @@ class Descent:
         return 3 * rise < (self.value(here, c) - self.value(end, c)) / end.scale.unit
 
     def _beats(self, fit: SmoothFit, other: SmoothFit, c: float) -> bool:
-        return self.value(fit, c) < self.value(other, c) - _NEGLIGIBLE * other.scale.unit
+        """Whether `fit` is the better of two under the same scale.
+
+        Only the larger model's residuals can tell a term's effect from noise that grows with it.
+        """
+        scale, by_term = other.scale, self.criterion.by_term
+        if len(fit.params) > len(other.params):
+            scale = scale.flattened_by(fit.residuals)
+        extra = by_term(fit.ties, scale).sum() - by_term(other.ties, scale).sum()
+        return bool(2 * (fit.loss - other.loss) + c * extra < -_NEGLIGIBLE * scale.unit)
 
     def _moves(
         self, fit: SmoothFit, c: float, most: float, barred: int | None, seen: set[bytes]

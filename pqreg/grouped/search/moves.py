@@ -31,7 +31,9 @@ class Neighbourhood:
     def __init__(self, fitter: SmoothFitter, criterion: ExtendedBic, fit: SmoothFit) -> None:
         self._fitter, self._data, self._criterion, self.fit = fitter, fitter.data, criterion, fit
         self._scores = self._data.scores(fitter.slopes(fit))
-        self.penalties = criterion.by_term(fit.ties, fit.scale)
+        # An omitted effect looks like noise that grows with its column, so that is left for later.
+        self._scale = fit.scale.flattened_by(None)
+        self._penalties = criterion.by_term(fit.ties, self._scale)
         self.has_few_outside = np.count_nonzero(self._data.widths) <= len(fit.ties) + _SHORTLIST
         self._root = _inverse_root(fit.hessian)
         self._owners = np.empty(len(fit.params) + 1, dtype=np.intp)
@@ -48,12 +50,12 @@ class Neighbourhood:
         doubt = _BENEFIT_OF_DOUBT * min(
             1, (_MANY_ROWS / len(self._data.y) * self._data.n_groups) ** 0.5
         )
-        slack = doubt * np.abs(gains) + 2 * self.fit.scale.term_units[terms]
-        affordable = self.penalties[terms] + (gains + slack) / c
+        slack = doubt * np.abs(gains) + 2 * self._scale.term_units[terms]
+        affordable = self._penalties[terms] + (gains + slack) / c
         penalties = self._criterion.penalties(
-            self.fit.ties, terms, labels, self.fit.scale, affordable
+            self.fit.ties, terms, labels, self._scale, affordable
         )
-        changes = c * (penalties - self.penalties[terms]) - gains
+        changes = c * (penalties - self._penalties[terms]) - gains
         promising = np.flatnonzero(changes < slack)
         order = promising[np.argsort(changes[promising], kind="stable")]
         return [(changes[move], int(terms[move]), labels[move]) for move in order]
@@ -61,7 +63,7 @@ class Neighbourhood:
     def _shortlist(self, c: float) -> list[int]:
         """The terms in the model, and those that are most promising as an effect shared by all
         groups, as one in each group, or as one in a single group."""
-        data, fit, scale, criterion = self._data, self.fit, self.fit.scale, self._criterion
+        data, fit, scale, criterion = self._data, self.fit, self._scale, self._criterion
         usable = np.flatnonzero(data.widths)
         if self.has_few_outside:
             return usable.tolist()
@@ -126,7 +128,7 @@ class Neighbourhood:
         """Edits of the present clustering, and of a series that is split again and again."""
         data, shared = self._data, np.ones(len(moments), dtype=np.intp)
         may_zero, most = data.factors[term] > 0, 2 * int(present.max()) + 2
-        unit = c * self.fit.scale.term_units[term]
+        unit = c * self._scale.term_units[term]
         clusterer = Clusterer(moments, data.widths[term], most, unit)
         edits = [shared, 0 * shared] if may_zero else [shared]
         if present.any():

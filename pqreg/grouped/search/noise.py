@@ -6,6 +6,7 @@ variance of its score and H the loss's curvature. That ratio is the parameter's 
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -30,20 +31,21 @@ class ErrorScale:
         self, data: GroupedTerms, tau: float, residuals: Floats, n_slopes: int, floor: float
     ) -> None:
         self._data = data
+        self._residuals: Floats | None = residuals
         weights, n = data.weights, len(residuals)
         size = np.abs(residuals)
         #: Each group's mean absolute residual, less its outliers.
         self.spread = _spreads(data, size, floor)
-        self._standardized = size / self.spread[data.group]
+        standardized = size / self.spread[data.group]
         n_intercepts = np.count_nonzero(data.sizes) * data.has_intercepts
         width = _standard_bandwidth(
-            self._standardized, tau, n_intercepts + n_slopes, data.is_coarse
+            standardized, tau, n_intercepts + n_slopes, data.is_coarse
         )
         self.bandwidth = width * self.spread
         self._slopes = smoothed_slopes(residuals, tau, self.bandwidth[data.group])
         # Each parameter draws a row to the fit, which says nothing about the errors.
         free = max(self._spare(weights) - n_slopes, 1.0)
-        near = max(self._spare(weights * (self._standardized < width)) - n_slopes, 1.0)
+        near = max(self._spare(weights * (standardized < width)) - n_slopes, 1.0)
         #: The errors' density at the quantile, by group, and the variance of the loss's slope.
         self.density = near / free / (2 * self.bandwidth)
         self.variance = max(weights @ self._slopes**2 / free, tau * (1 - tau) / n)
@@ -62,6 +64,13 @@ class ErrorScale:
         totals = data.by_group(weights)
         return float(totals.sum() - (data.by_group(weights**2) / np.where(totals, totals, 1)).sum())
 
+    def flattened_by(self, residuals: Floats | None) -> ErrorScale:
+        """The same scale with `curvatures` that follow other residuals, or none."""
+        other = copy(self)
+        vars(other).pop("curvatures", None)
+        other._residuals = residuals
+        return other
+
     @cached_property
     def curvatures(self) -> Floats:
         """H, summed over each term's columns: groups x terms.
@@ -69,7 +78,9 @@ class ErrorScale:
         The loss is flatter in a term that is large on the rows whose errors are.
         """
         data = self._data
-        closeness = data.weights / (1 + self._standardized**2) ** 2
+        if self._residuals is None:
+            return self.density[:, None] * data.information
+        closeness = data.weights / (1 + (self._residuals / self.spread[data.group]) ** 2) ** 2
         means = data.by_group(closeness) / np.where(data.sizes, data.totals, 1)
         expected = means @ data.information
         flattening = data.squares(closeness).sum(axis=0) / np.where(expected, expected, 1)
@@ -99,7 +110,7 @@ class ErrorScale:
         data, variances = self._data, self.variances.sum(axis=0)
         if data.clusters is not None:
             variances = np.maximum(variances, data.by_term((self._cell_scores**2).sum(axis=0)))
-        curvatures = self.curvatures.sum(axis=0)
+        curvatures = self.density @ data.information
         return np.divide(variances, curvatures, out=np.ones(len(variances)), where=curvatures > 0)
 
     def units(self, terms: Ints, labels: Ints) -> tuple[Floats, Floats]:
