@@ -25,7 +25,7 @@ from pqreg.panel.dummies import with_dummies
 from pqreg.runtime.parallel import Workers
 from pqreg.solvers.conditioning import find_basis, qr_triangle
 from pqreg.solvers.least_squares import solve_asymmetric_least_squares
-from pqreg.solvers.refit import refit
+from pqreg.solvers.refit import Refit, refit
 from pqreg.solvers.unpenalized import Unpenalized
 
 if TYPE_CHECKING:
@@ -122,13 +122,18 @@ class _Resampler:
         return params, stopped
 
     def _refit(self, counts: Floats) -> Draws:
-        design, structure = self.design, self.estimate.structure
-        fits = [
-            refit(replace(design, weights=weights), self.system, structure, self.estimate)
-            for weights in counts * design.row_weights(None)
-        ]
-        params = np.array([params_on(structure, fit.estimate) for fit in fits])
+        fits = [self._refit_one(own) for own in counts]
+        params = np.array([params_on(self.estimate.structure, fit.estimate) for fit in fits])
         return params, sum(not fit.converged for fit in fits)
+
+    def _refit_one(self, counts: Floats) -> Refit:
+        design = replace(self.design, weights=counts * self.design.row_weights(None))
+        if design.absorbed:
+            # Trace weights double an interior point method's steps, and effects need none.
+            drawn = design.take_rows(np.flatnonzero(counts > _TRACE_WEIGHT))
+            if not len((fit := refit(drawn, self.system, self.estimate.structure)).aliased):
+                return fit
+        return refit(design, self.system, self.estimate.structure, self.estimate)
 
 
 def _batches(numbers: range, size: int) -> list[range]:
