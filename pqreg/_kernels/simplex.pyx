@@ -5,9 +5,9 @@ Dual:   maximize ``y'theta`` subject to ``-down <= theta <= up`` and ``|X'theta|
 
 A solve alternates two steps. A check recomputes the vertex and its duals from the data as given,
 and stops if all rows and columns are feasible. Otherwise the rows near the fit and the columns
-near their bound join the tableau, and pivots solve that smaller problem. Working sets only grow
-within a solve, so it ends. Pivots see each basic value moved off zero by a tiny random amount,
-so ties cannot make them cycle; checks never see that amount.
+near their bound join the tableau, and pivots solve that smaller problem. After a few rounds the
+working sets only grow, so a solve ends. Pivots see each basic value moved off zero by a tiny random
+amount, so ties cannot make them cycle; checks never see that amount.
 
 Where even the rows near the fit are many, a few rounds first work on a sample of them. Each sampled
 row's kink stands for its neighbours', while the slope at the start stays exact, so each round ends
@@ -26,7 +26,7 @@ from libc.stdlib cimport free
 
 from .rowmajor cimport resize
 from .signals cimport poll, spend
-from .simplex_loops cimport add_multiple, total_cost
+from .simplex_loops cimport add_multiple, kth_smallest, total_cost
 from .simplex_matrix cimport Matrix
 from .simplex_pivots cimport LEFT_BAND, OPTIMAL, OUT_OF_PIVOTS, Pivoter
 from .simplex_tableau cimport OUTSIDE
@@ -38,6 +38,10 @@ cdef double JITTER = 1e-8
 cdef double TILT = 1e-6
 # Columns join the tableau above the first share of their bound, and leave below the second.
 cdef double JOIN = 0.88, LEAVE = 0.8
+# From this size of the core, pivots cost more than checks. Columns then stay only near their bound,
+# and leave in each of the first rounds.
+cdef int LARGE_CORE = 350, DROPPING_ROUNDS = 20
+cdef double NEAR_BOUND = 0.94
 
 cdef int MOST_SETBACKS = 14, MOST_SAMPLED_ROUNDS = 10
 
@@ -45,27 +49,6 @@ cdef int MOST_SETBACKS = 14, MOST_SAMPLED_ROUNDS = 10
 cdef struct Slopes:
     int row
     double up, down
-
-
-cdef double kth_smallest(double* values, Py_ssize_t count, Py_ssize_t k) noexcept nogil:
-    """Quickselect, which reorders `values`."""
-    cdef Py_ssize_t low = 0, high = count - 1, i, j
-    cdef double pivot
-    while low < high:
-        pivot, i, j = values[k], low, high
-        while i <= j:
-            while values[i] < pivot:
-                i += 1
-            while values[j] > pivot:
-                j -= 1
-            if i <= j:
-                values[i], values[j] = values[j], values[i]
-                i, j = i + 1, j - 1
-        if j < k:
-            low = i
-        if k < i:
-            high = j
-    return values[k]
 
 
 @cython.final
@@ -165,7 +148,7 @@ cdef class Simplex(Vertex):
 
     cdef int optimize(self, Py_ssize_t pivot_limit) except -1 nogil:
         cdef Py_ssize_t round_length = 1000 + 10 * min(self.n, self.p), strays = 0, flips = 0, before
-        cdef int stop = OUT_OF_PIVOTS, added
+        cdef int stop = OUT_OF_PIVOTS, added, rounds = 0
         cdef bint first = True, recentre, disagree
         self.setbacks, self.sampled_rounds, self.thinning = 0, 0, 1
         if self.fresh:
@@ -182,7 +165,8 @@ cdef class Simplex(Vertex):
                 return False
             recentre = first or stop == LEFT_BAND or self.thinning > 1
             self.resize_band(stop == LEFT_BAND, flips)
-            added = self.choose_columns(first)
+            added = self.choose_columns(rounds)
+            rounds += 1
             if self.has_first_rows:
                 self.tableau.append_rows(&self.first_rows[0], self.first_rows.shape[0])
             else:
@@ -245,25 +229,27 @@ cdef class Simplex(Vertex):
             free(tilts)
         return optimal
 
-    cdef int choose_columns(self, bint may_drop) except -1 nogil:
+    cdef int choose_columns(self, int rounds) except -1 nogil:
         """Bring in the columns nearest their bounds, and return how many."""
         cdef Py_ssize_t j, k, n = self.n, count = 0, kept = 0
         cdef int slot, variable
         cdef double score, bar, tolerance = self.dual_tolerance()
-        if may_drop:
+        cdef bint is_large = self.tableau.core.size >= LARGE_CORE
+        cdef double join = NEAR_BOUND if is_large else JOIN, leave = NEAR_BOUND if is_large else LEAVE
+        if rounds < (DROPPING_ROUNDS if is_large else 1):
             for slot in range(self.tableau.q - 1, -1, -1):
                 variable = self.tableau.nonbasic[slot]
                 if variable >= n and self.value[variable] == 0:
                     j = variable - n
-                    if fabs(self.score[j] * self.X.unit[j]) < LEAVE * self.up[variable]:
+                    if fabs(self.score[j] * self.X.unit[j]) < leave * self.up[variable]:
                         self.tableau.drop_column(slot)
         for j in range(self.p):
             score = fabs(self.score[j] * self.X.unit[j])
-            if score >= JOIN * self.up[n + j] and self.tableau.role[n + j] == OUTSIDE:
+            if score >= join * self.up[n + j] and self.tableau.role[n + j] == OUTSIDE:
                 self.picked[count], self.amounts[count] = j, self.priority(j)
                 count += 1
         # Far from the solution most columns look promising; the best few show which really are.
-        cdef Py_ssize_t most = 30 + self.tableau.core.size
+        cdef Py_ssize_t most = LARGE_CORE if is_large else 30 + self.tableau.core.size
         if count > most:
             bar = kth_smallest(&self.amounts[0], count, count - most)
             for k in range(count):

@@ -29,3 +29,24 @@ cdef extern from "simplex_loops.h" nogil:
         Py_ssize_t n, Py_ssize_t p, double scale, const double* A, Py_ssize_t stride,
         const double* x, double* y,
     )
+
+
+cdef inline double kth_smallest(double* values, Py_ssize_t count, Py_ssize_t k) noexcept nogil:
+    """Quickselect, which reorders `values`."""
+    cdef Py_ssize_t low = 0, high = count - 1, i, j
+    cdef double pivot
+    while low < high:
+        pivot, i, j = values[k], low, high
+        while i <= j:
+            while values[i] < pivot:
+                i += 1
+            while values[j] > pivot:
+                j -= 1
+            if i <= j:
+                values[i], values[j] = values[j], values[i]
+                i, j = i + 1, j - 1
+        if j < k:
+            low = i
+        if k < i:
+            high = j
+    return values[k]

@@ -50,7 +50,9 @@ cdef class DenseMatrix(Matrix):
         self.data = X.ravel("C" if self.by_rows else "F")
         self.row_step = self.p if self.by_rows else 1
         self.column_step = 1 if self.by_rows else self.n
-        room = min(self.p // 8 + 4, CACHE_ENTRIES // self.n) if self.by_rows else 0
+        # A wide design's model has at most n columns, and only the room in use takes memory.
+        room = max(CACHE_ENTRIES // self.n, 2 * self.n if self.p > self.n else 0)
+        room = min(self.p // 8 + 4, room) if self.by_rows else 0
         self.cache = np.empty((room, self.n))
         self.cache_slot = np.full(self.p, -1, dtype=np.intc)
 
@@ -85,7 +87,7 @@ cdef class DenseMatrix(Matrix):
         cdef Py_ssize_t i, k, n = self.n, p = self.p
         cdef const double* X = &self.data[0]
         cdef double total
-        if count <= (3 * self.cache.shape[0] // 4 if self.by_rows else p // 2):
+        if count <= (4 * self.cache.shape[0] // 5 if self.by_rows else p // 2):
             for k in range(count):
                 add_multiple(n, -coef[columns[k]], self.column(columns[k]), out)
         elif not self.by_rows:

@@ -33,7 +33,9 @@ cdef class Pivoter:
     cdef double* edge
     cdef double* urgency
     cdef double* jump
+    cdef double* earlier_slope
     cdef int* crossing
+    cdef int* earlier
     cdef Breakpoint* heap
     # Per nonbasic slot.
     cdef double* offset
@@ -47,10 +49,16 @@ cdef class Pivoter:
     cdef const double* down
     cdef double tolerance, least, work
     cdef Py_ssize_t pivots, flipped
+    # Whether variables left at a warm start enter before any other.
     cdef bint offsets_first
 
     cdef int reserve(self) except -1 nogil
     cdef int run(self, Py_ssize_t most_pivots, Py_ssize_t most_flips) except -1 nogil
+    cdef int descend(self, Py_ssize_t pivot_limit, Py_ssize_t most_flips) except -1 nogil
+    cdef int descend_in_part(self, Py_ssize_t pivot_limit, Py_ssize_t most_flips) except -1 nogil
+    cdef int bring_forward(self, int count) except -1 nogil
+    cdef inline double basic_slope(self, int slot) noexcept nogil
+    cdef inline double descent(self, int slot) noexcept nogil
     cdef void set_slopes(self, int slot) noexcept nogil
     cdef void measure_edges(self) noexcept nogil
     cdef int choose_entering(self) noexcept nogil

@@ -7,16 +7,25 @@ where `offset` holds its value. Basic values are never zero, so each pivot lower
 """
 
 cimport cython
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
 from .rowmajor cimport resize
 from .signals cimport spend
-from .simplex_loops cimport add_column_squares, add_multiple, advance, rank_breakpoints
+from .simplex_loops cimport (
+    add_column_squares,
+    add_multiple,
+    advance,
+    kth_smallest,
+    rank_breakpoints,
+)
+from .simplex_tableau cimport BASIC
 
 # An entry of an edge below this is rounding, left by a row or column that repeats others.
 cdef double SMALLEST_PIVOT = 1e-11
+# A tableau with this many columns is worked on a quarter at a time.
+cdef int WIDE = 450
 
 
 cdef inline void sift_down(Breakpoint* heap, int at, int size) noexcept nogil:
@@ -45,12 +54,13 @@ cdef class Pivoter:
     cdef int reserve(self) except -1 nogil:
         cdef Py_ssize_t m = self.tableau.row_room, q = self.tableau.stride
         if m != self.row_room:
-            resize(&self.row_block, 6 * m * sizeof(double))
-            resize(&self.crossing, m * sizeof(int))
+            resize(&self.row_block, 7 * m * sizeof(double))
+            resize(&self.crossing, 2 * m * sizeof(int))
             resize(&self.heap, m * sizeof(Breakpoint))
             self.value, self.sign = self.row_block, self.row_block + m
             self.first_sign, self.edge = self.row_block + 2 * m, self.row_block + 3 * m
             self.urgency, self.jump = self.row_block + 4 * m, self.row_block + 5 * m
+            self.earlier_slope, self.earlier = self.row_block + 6 * m, self.crossing + m
             self.row_room = m
         if q > self.column_room:
             resize(&self.column_block, 6 * q * sizeof(double))
@@ -66,16 +76,81 @@ cdef class Pivoter:
         With rows outside the tableau, many changes of sign inside it mean that rows outside
         are changing too; `most_flips` (negative for no limit) stops before that step.
         """
-        cdef int entering, slot, k
-        cdef double direction
-        cdef Py_ssize_t flipped, pivots
-        cdef Step step
+        cdef Py_ssize_t limit = self.pivots + most_pivots, before = -1
+        cdef int slot, stop
         memcpy(self.first_sign, self.sign, self.tableau.m * sizeof(double))
         self.flipped = 0
         for slot in range(self.tableau.q):
             self.set_slopes(slot)
         self.measure_edges()
-        for pivots in range(most_pivots):
+        if self.tableau.q < WIDE or self.offsets_first:
+            return self.descend(limit, most_flips)
+        while self.pivots > before and self.choose_entering() >= 0:
+            before = self.pivots
+            stop = self.descend_in_part(limit, most_flips)
+            if stop != OPTIMAL:
+                return stop
+            self.measure_edges()
+        return self.descend(limit, most_flips)
+
+    cdef int descend_in_part(self, Py_ssize_t pivot_limit, Py_ssize_t most_flips) except -1 nogil:
+        """Pivot on the most promising columns alone. Most pivots undo earlier ones, so the other
+        columns catch up afterwards for a fraction of the work."""
+        cdef int a, b, m = self.tableau.m, q = self.tableau.q, part = q // 4, stop
+        cdef int* went = self.crossing
+        cdef double slope
+        self.bring_forward(part)
+        for a in range(m):
+            self.earlier[a], self.earlier_slope[a] = self.tableau.basic[a], self.basic_slope(a)
+        self.tableau.q = part
+        stop = self.descend(pivot_limit, most_flips)
+        self.tableau.flush()
+        for a in range(m):
+            b = a
+            if self.tableau.role[self.earlier[a]] == BASIC:
+                while self.tableau.basic[b] != self.earlier[a]:
+                    b = b + 1 if b + 1 < m else 0
+                went[a], slope = b, self.basic_slope(b)
+            else:
+                b = 0
+                while self.tableau.nonbasic[b] != self.earlier[a]:
+                    b += 1
+                went[a], slope = ~b, -self.reduced[b]
+            if slope != self.earlier_slope[a]:
+                add_multiple(q - part, slope - self.earlier_slope[a],
+                             self.tableau.T + <Py_ssize_t>a * self.tableau.stride + part,
+                             self.reduced + part)
+        self.tableau.widen(q, went)
+        return stop
+
+    cdef int bring_forward(self, int count) except -1 nogil:
+        """Move the steepest `count` edges to the first slots."""
+        cdef int slot, k, n_out = 0, n_in = 0, q = self.tableau.q
+        cdef int* out = self.tableau.listed
+        cdef int* into = out + count
+        cdef double* flatness = self.tableau.workspace(q)
+        cdef double* column
+        for slot in range(q):
+            flatness[slot] = self.pivot_row[slot] = -self.descent(slot) / sqrt(self.length[slot])
+        cdef double bar = kth_smallest(self.pivot_row, q, count - 1)
+        for slot in range(q):
+            if slot < count and flatness[slot] > bar:
+                out[n_out], n_out = slot, n_out + 1
+            elif slot >= count and flatness[slot] <= bar and n_in < n_out:
+                into[n_in], n_in = slot, n_in + 1
+        self.tableau.swap_columns(out, into, n_in)
+        for k in range(5):  # offset, reduced, left, right and length
+            column = self.column_block + k * self.column_room
+            for slot in range(n_in):
+                column[out[slot]], column[into[slot]] = column[into[slot]], column[out[slot]]
+        return 0
+
+    cdef int descend(self, Py_ssize_t pivot_limit, Py_ssize_t most_flips) except -1 nogil:
+        cdef int entering, slot, k
+        cdef double direction
+        cdef Py_ssize_t flipped, _
+        cdef Step step
+        for _ in range(pivot_limit - self.pivots):
             entering = self.choose_entering()
             if entering < 0:
                 return OPTIMAL
@@ -99,6 +174,14 @@ cdef class Pivoter:
             spend(&self.work, self.tableau.m * (self.tableau.q / 4.0 + 10))
         return OUT_OF_PIVOTS
 
+    cdef inline double basic_slope(self, int slot) noexcept nogil:
+        cdef int variable = self.tableau.basic[slot]
+        return self.up[variable] if self.sign[slot] > 0 else -self.down[variable]
+
+    cdef inline double descent(self, int slot) noexcept nogil:
+        """How fast the objective falls along a nonbasic variable's better direction."""
+        return max(-self.reduced[slot] - self.right[slot], self.reduced[slot] + self.left[slot])
+
     cdef void set_slopes(self, int slot) noexcept nogil:
         cdef int variable = self.tableau.nonbasic[slot]
         self.left[slot] = self.up[variable] if self.offset[slot] > 0 else -self.down[variable]
@@ -117,7 +200,7 @@ cdef class Pivoter:
         cdef int slot, best = -1
         cdef double descent, steepest = 0
         for slot in range(self.tableau.q):
-            descent = max(-self.reduced[slot] - self.right[slot], self.reduced[slot] + self.left[slot])
+            descent = self.descent(slot)
             descent = descent if descent > self.tolerance else 0
             if self.offsets_first and self.offset[slot] != 0:
                 descent *= 1e6

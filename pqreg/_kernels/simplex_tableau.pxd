@@ -48,6 +48,8 @@ cdef class Tableau:
     cdef void flush(self) noexcept nogil
     cdef void find_core(self) noexcept nogil
     cdef void drop_row(self, int slot) noexcept nogil
+    cdef void swap_columns(self, const int* first, const int* second, int count) noexcept nogil
+    cdef int widen(self, int q, const int* went) except -1 nogil
     cdef int shrink(self) except -1 nogil
     cdef void drop_column(self, int slot) noexcept nogil
     cdef int append_rows(self, const int* rows, int count) except -1 nogil

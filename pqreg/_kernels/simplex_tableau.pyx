@@ -166,6 +166,46 @@ cdef class Tableau:
             self.basic[slot] = self.basic[self.m]
             memcpy(self.T + slot * stride, self.T + self.m * stride, self.q * sizeof(double))
 
+    cdef void swap_columns(self, const int* first, const int* second, int count) noexcept nogil:
+        cdef Py_ssize_t a, k
+        cdef int* nonbasic = self.nonbasic
+        cdef double* row
+        for k in range(count):
+            nonbasic[first[k]], nonbasic[second[k]] = nonbasic[second[k]], nonbasic[first[k]]
+        for a in range(self.m):
+            row = self.T + a * self.stride
+            for k in range(count):
+                row[first[k]], row[second[k]] = row[second[k]], row[first[k]]
+        self.core_is_current = False
+
+    cdef int widen(self, int q, const int* went) except -1 nogil:
+        """Take back the columns up to `q`, which missed some pivots. The variable that was basic
+        in slot a is now in basic slot ``went[a]`` or, if that is negative, nonbasic slot ``~went[a]``.
+        """
+        cdef Py_ssize_t a, k, count = 0, n_left = 0, width = q - self.q, stride = self.stride
+        cdef int* moved = self.listed
+        cdef double* missed = self.T + self.q
+        for a in range(self.m):
+            if went[a] != a:
+                moved[count], count = a, count + 1
+                if went[a] < 0:
+                    moved[n_left], moved[count - 1] = moved[count - 1], moved[n_left]
+                    n_left += 1
+        cdef double* old = self.workspace(count * width + self.m * n_left)
+        cdef double* effect = old + count * width
+        for k in range(count):
+            memcpy(old + k * width, missed + moved[k] * stride, width * sizeof(double))
+            memset(missed + moved[k] * stride, 0, width * sizeof(double))
+        for k in range(n_left, count):
+            memcpy(missed + went[moved[k]] * stride, old + k * width, width * sizeof(double))
+        # A variable that has left the basis must now be held still, against what moved it.
+        for a in range(self.m):
+            for k in range(n_left):
+                effect[a * n_left + k] = self.T[a * stride + ~went[moved[k]]]
+        product(False, self.m, width, n_left, -1, effect, n_left, old, width, 1, missed, stride)
+        self.q, self.core_is_current = q, False
+        return 0
+
     cdef int shrink(self) except -1 nogil:
         """Take every basic residual out, and give back the room."""
         cdef int slot

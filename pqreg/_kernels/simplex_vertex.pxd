@@ -39,6 +39,7 @@ cdef class Vertex:
     cdef void update_scores(self) noexcept nogil
     cdef void reset_duals(self) noexcept nogil
     cdef Py_ssize_t check_residuals(self) except -1 nogil
+    cdef void fill_residuals(self, Py_ssize_t count) noexcept nogil
     cdef Py_ssize_t unscale_coef(self) noexcept nogil
     cdef void subtract_nonbasic_columns(self, double* miss, Py_ssize_t count) noexcept nogil
     cdef int check_duals(self) except -1 nogil

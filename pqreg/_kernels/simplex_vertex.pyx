@@ -152,23 +152,31 @@ cdef class Vertex:
         self.tableau.find_core()
         cdef Py_ssize_t s = core.size
         cdef Py_ssize_t q = self.tableau.q
-        cdef double* block = self.tableau.workspace(s * s + 2 * s + q)
-        cdef double* active = block + s * s
+        # A large core that holds most rows is read faster with the others, column by column.
+        cdef bint reads_all = s > 300 and 2 * s > n
+        cdef double* active = self.tableau.workspace(2 * s + q + (0 if reads_all else s * s))
         cdef double* miss = active + s
         cdef double* miss_by_slot = miss + s
+        cdef double* block = miss_by_slot + q
         memset(miss_by_slot, 0, q * sizeof(double))
-        self.X.gather(core.rows, s, core.columns, s, block)
+        if not reads_all:
+            self.X.gather(core.rows, s, core.columns, s, block)
         # Iterative refinement, with the tableau's core as the approximate inverse.
         for _ in range(4):
             self.update_scores()
             count, size, worst = self.unscale_coef(), self.typical, 0
             for a in range(count):
                 size += fabs(coef[self.picked[a]])
-            for a in range(s):
-                active[a] = coef[core.columns[a]]
-            for a in range(s):
-                miss[a] = self.y[core.rows[a]] - dot(s, block + a * s, active)
-            self.subtract_nonbasic_columns(miss, count)
+            if reads_all:
+                self.fill_residuals(count)
+                for a in range(s):
+                    miss[a] = value[core.rows[a]]
+            else:
+                for a in range(s):
+                    active[a] = coef[core.columns[a]]
+                for a in range(s):
+                    miss[a] = self.y[core.rows[a]] - dot(s, block + a * s, active)
+                self.subtract_nonbasic_columns(miss, count)
             for a in range(s):
                 worst, miss_by_slot[core.row_slots[a]] = max(worst, fabs(miss[a])), miss[a]
             if worst <= 4e-16 * size:
@@ -176,9 +184,7 @@ cdef class Vertex:
             for a in range(s):
                 row = self.tableau.T + <Py_ssize_t>core.column_slots[a] * self.tableau.stride
                 coef[core.columns[a]] -= dot(q, row, miss_by_slot)
-        count = self.unscale_coef()
-        memcpy(value, &self.y[0], n * sizeof(double))
-        self.X.subtract_product(&self.picked[0], count, &self.coef[0], value)
+        self.fill_residuals(self.unscale_coef())
 
         self.zero = PRIMAL_TOLERANCE * size * (1 << self.setbacks)
         if self.fresh:
@@ -193,6 +199,11 @@ cdef class Vertex:
             i = next_wrong_sign(i + 1, n + self.p, value, sign, self.zero)
         self.update_scores()
         return strays
+
+    cdef void fill_residuals(self, Py_ssize_t count) noexcept nogil:
+        """Of `coef`, whose `count` non-zero columns are listed in `picked`."""
+        memcpy(&self.value[0], &self.y[0], self.n * sizeof(double))
+        self.X.subtract_product(&self.picked[0], count, &self.coef[0], &self.value[0])
 
     cdef Py_ssize_t unscale_coef(self) noexcept nogil:
         """Fill `coef`, list its non-zero columns in `picked`, and count them."""

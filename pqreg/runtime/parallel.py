@@ -21,7 +21,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _PROGRESS_DELAY_SECONDS = 2.0
-_WORTH_A_HELPER = 10**6
+_WORTH_A_HELPER = 3 * 10**6
 _blas_lock = threading.Lock()
 _blas_users = 0
 _blas_limit: Any = None

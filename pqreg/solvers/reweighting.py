@@ -66,13 +66,13 @@ class Lassos:
         self._shares = np.array([equation.weight for equation in problem.system.equations])
         self.solvers = [lasso_solver(problem, e) for e in range(len(problem.system))]
         self._workers, n_rows = workers, sum(len(sample.y) for sample in problem.samples)
-        self._is_large = math.prod(problem.samples[0].X.shape) >= _WORTH_A_THREAD
+        self._size = math.prod(problem.samples[0].X.shape)
         self._is_tall = len(self.solvers) > 2 and n_rows >= _WORTH_SETTING_ASIDE
 
     def solve(self, weights: Floats) -> Solution:
         """`weights` and the solution's coefficients are equations x columns."""
         penalties = weights / self._shares[:, None]
-        if not self._is_large:
+        if self._size < _WORTH_A_THREAD:
             coef, losses, gap, converged = solve_each(self.solvers, penalties)
             return Solution(coef, float(self._shares.dot(losses)), gap, converged)
         solved = self._workers.map_in_place(
@@ -84,7 +84,9 @@ class Lassos:
 
     def _solve_one(self, equation: int, penalty: Floats) -> tuple[Floats, Floats, float, bool]:
         solver = self.solvers[equation]
-        solved = solve_each([solver], penalty[None])
+        workers = self._workers if len(self.solvers) == 1 else SERIAL
+        with workers.second_core(self._size):
+            solved = solve_each([solver], penalty[None])
         if self._is_tall and isinstance(solver, QuantileSolver):
             solver.set_aside()
         return solved

@@ -52,17 +52,21 @@ class Unpenalized:
         solver.restart(start, in_doubt, rows)
         return solver.solve()
 
-    def walk(self, taus: Floats, first: Solution) -> list[Solution]:
-        """From `first`, the fit at ``taus[0]``, to each of the others in turn."""
-        (n, p), fits = self._basis.Z.shape, [first]
+    def solve_from(self, task: tuple[Floats, Floats | None]) -> Solution:
+        return self.solve(*task)
+
+    def walk(self, task: tuple[Floats, Solution]) -> list[Solution]:
+        """From the fit at the first of some close quantiles to each of the others in turn."""
+        (n, p), taus, fits = self._basis.Z.shape, task[0], [task[1]]
         for k in range(1, len(taus)):
+            # The line through earlier fits predicts the next, up to the noise of the rows crossed.
             start, step, back = fits[-1].coef, taus[k] - taus[k - 1], max(0, k - 3)
-            crossing = n * abs(step)
-            in_doubt = 7 * np.sqrt(p * crossing) + 100
-            if taus[k - 1] != taus[back]:
-                start = start + (start - fits[back].coef) * step / (taus[k - 1] - taus[back])
+            crossed, behind = n * abs(step), taus[k - 1] - taus[back]
+            in_doubt = 100 + 7 * np.sqrt(p * crossed)
+            if abs(behind) > abs(step) / 2:
+                start = start + (start - fits[back].coef) * step / behind
             else:
-                in_doubt += 2.5 * crossing
+                in_doubt += 2.5 * crossed
             fits.append(self.solve(taus[k : k + 1], start, int(in_doubt)))
         return fits[1:]
 
@@ -87,11 +91,11 @@ def solve_quantiles(
     order = np.argsort(levels)
     runs = np.split(order, 1 + np.flatnonzero(~(np.diff(levels[order]) <= _NEIGHBOURS)))
     middles = [run[len(run) // 2] for run in runs]
-    found = workers.map(lambda k: regression.solve(taus[k], starts[k]), middles, "quantiles")
+    found = workers.map(regression.solve_from, [(taus[k], starts[k]) for k in middles], "quantiles")
     fits = dict(zip(middles, found, strict=True))
     walks = [walk for run in runs for walk in (run[len(run) // 2 :: -1], run[len(run) // 2 :])]
     walks = [walk for walk in walks if len(walk) > 1]
-    walked = workers.map(lambda w: regression.walk(levels[w], fits[w[0]]), walks, "quantiles")
+    walked = workers.map(regression.walk, [(levels[w], fits[w[0]]) for w in walks], "quantiles")
     for walk, solutions in zip(walks, walked, strict=True):
         fits.update(zip(walk[1:], solutions, strict=True))
     return [fits[k] for k in range(len(taus))]

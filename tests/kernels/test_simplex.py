@@ -114,3 +114,34 @@ def test_stopping_early_is_reported(monkeypatch):
     solution = QuantileSolver(*draw("continuous", 50, 4, np.random.default_rng(0)), 0.5).solve()
     assert not solution.converged
     assert solution.gap > 1e-3
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_large_models_come_with_duals_that_prove_them(order):
+    """Pivots then work on a part of the tableau, and the rest catches up."""
+    rng = np.random.default_rng(0)
+    X, y = draw("continuous", 480, 1500, rng)
+    solver, weights = QuantileSolver(np.asarray(X, order=order), y, 0.4), np.ones(len(y))
+    for penalty in np.outer([9.0, 6.0], np.arange(1500) > 0):
+        solution, duals = solver.solve(penalty), solver.duals()
+        assert np.all(np.abs(duals + 0.1) <= 0.5 + 1e-9)
+        assert np.all(np.abs(duals @ X) <= penalty + 1e-9)
+        primal = lasso_objective(X, y, 0.4, solution.coef, weights, penalty)
+        assert primal == pytest.approx(duals @ y, rel=1e-10)
+    assert np.count_nonzero(solution.coef) > 350
+    # Wrong columns would be mended at the next check, at the cost of many more pivots.
+    assert solution.iterations < 1500
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_solver_that_was_set_aside_goes_on_from_its_vertex(kind):
+    X, y = draw(kind, 3000, 8, np.random.default_rng(0))
+    kept, freed = QuantileSolver(X, y, 0.3), QuantileSolver(X, y, 0.3)
+    for penalty in np.outer([300.0, 30.0, 0.0], np.arange(8) > 0):
+        expected, solution, duals = kept.solve(penalty), freed.solve(penalty), freed.duals()
+        assert solution.loss == pytest.approx(expected.loss, rel=1e-9, abs=1e-9)
+        freed.set_aside()
+        np.testing.assert_allclose(freed.duals(), duals, atol=1e-14)
+        freed.set_aside()
+        assert freed.solve(penalty).loss == pytest.approx(solution.loss, rel=1e-12, abs=1e-9)
+        freed.set_aside()
