@@ -85,11 +85,11 @@ class ExpectilePath(PathSolver):
             self._remember(lam)
             yield self._candidate(lam, residual)
 
-    def enlarged(self, estimate: Estimate) -> Structure | None:
+    def with_missed_term(self, estimate: Estimate) -> Structure | None:
         return with_missed_group(self._problem.design, self._problem.system, self._blocks, estimate)
 
     @contextmanager
-    def idle(self) -> Iterator[None]:
+    def paused(self) -> Iterator[None]:
         is_large = self._basis.Z.size > _LARGE_BASIS
         if is_large:
             del self._basis.Z
