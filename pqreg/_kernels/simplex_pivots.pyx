@@ -24,7 +24,7 @@ from .simplex_tableau cimport BASIC
 
 # An entry of an edge below this is rounding, left by a row or column that repeats others.
 cdef double SMALLEST_PIVOT = 1e-11
-# A tableau with this many columns is worked on a quarter at a time.
+# A tableau with this many columns, unless it is tall, is worked on a quarter at a time.
 cdef int WIDE = 450
 
 
@@ -83,7 +83,7 @@ cdef class Pivoter:
         for slot in range(self.tableau.q):
             self.set_slopes(slot)
         self.measure_edges()
-        if self.tableau.q < WIDE or self.offsets_first:
+        if self.tableau.q < max(WIDE, self.tableau.m // 3) or self.offsets_first:
             return self.descend(limit, most_flips)
         while self.pivots > before and self.choose_entering() >= 0:
             before = self.pivots

@@ -16,7 +16,12 @@ from pqreg.solvers.quantile import Solution
 from pqreg.solvers.sparse_group.convex import ConvexSolver, SimplexSolver
 from pqreg.solvers.sparse_group.empty import bound_empty, empty_point, sharpen
 from pqreg.solvers.sparse_group.program import LOOSE, TIGHT, Point, Weights
-from pqreg.solvers.sparse_group.weights import GroupedColumns, adapt, count_distinct_rows, noise_score
+from pqreg.solvers.sparse_group.weights import (
+    GroupedColumns,
+    adapt,
+    count_distinct_rows,
+    noise_score,
+)
 
 MOST_REWEIGHTINGS = 200
 
