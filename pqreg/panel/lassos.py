@@ -26,7 +26,7 @@ class SparseEffects:
         self._size, self._n_effects = X.shape[1], dummies.shape[1]
         Z = sparse.hstack([sparse.csr_array(X), dummies], "csr")
         self._solver = QuantileSolver(Z, y, tau, weights)
-        self.duals, self.residuals = self._solver.duals, self._solver.residuals
+        self.duals = self._solver.duals
 
     def solve(self, penalty: Floats) -> Solution:
         solution = self._solver.solve(np.append(penalty, np.zeros(self._n_effects)))

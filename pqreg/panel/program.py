@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 from scipy.linalg import lapack
 
 from pqreg.core.arrays import Floats, Ints
@@ -13,8 +14,9 @@ from pqreg.panel.within import Indicators, Within
 
 #: A column that the effects explain but for this share of its squares is taken as explained.
 _EXPLAINED = 1e-24
-#: The same share for a column that the other columns explain.
-_DEPENDENT = 1e-13
+#: The same share for a column that the other columns explain, and the least that cross products
+#: can measure.
+_DEPENDENT, _SQUARED_AWAY = 1e-22, 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,15 +70,26 @@ class NormalEquations:
         X, indicators, (n, k) = program.X, program.indicators, program.X.shape
         self.within = Within(indicators, weights[:n])
         self._means = self.within.effects(X)
-        products = indicators.within_products(X, self._means, weights[:n])
-        products[program.penalized, program.penalized] += weights[n:]
+        own = np.zeros(k)
+        own[program.penalized] = weights[n:]
+        products = np.diag(own)
+        for rest in indicators.deviations(X, self._means, weights[:n]):
+            products += rest.T @ rest
         squares = products.diagonal()
         varies = squares > _EXPLAINED * weights[:n].sum()
         unit = varies / np.sqrt(np.where(varies, squares, 1))
         factor, order, rank = products, np.zeros(0, np.intp), 0
         if varies.any():
-            factor, order, rank, _ = lapack.dpstrf(products * unit * unit[:, None], _DEPENDENT)
-        self._kept = order[:rank] - 1
+            factor, order, rank, _ = lapack.dpstrf(products * unit * unit[:, None], _SQUARED_AWAY)
+            order -= 1
+        if rank < varies.sum():
+            # Cross products lose a direction that only light rows determine, and QR does not.
+            factor = np.diag(np.sqrt(own))
+            for rest in indicators.deviations(X, self._means, weights[:n]):
+                factor = np.linalg.qr(np.vstack([factor, rest]), mode="r")
+            factor, order = linalg.qr(factor * unit, mode="r", pivoting=True, check_finite=False)
+            rank = np.count_nonzero(factor.diagonal() ** 2 > _DEPENDENT)
+        self._kept = order[:rank]
         self._factor, self._unit = factor[:rank, :rank], unit[self._kept]
         self.determines_slopes = rank == k
 

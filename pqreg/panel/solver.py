@@ -15,6 +15,8 @@ from pqreg.solvers.quantile import Solution
 _NEWCOMERS = 20
 #: A column joins it when its score is above this share of its penalty.
 _JOIN = 0.8
+#: A slope that moves the fit by less than this share of a typical response is zero.
+_ROUNDING = 1e-15
 
 
 class PanelSolver:
@@ -72,12 +74,14 @@ class PanelSolver:
             optimum = break_ties(program, optimum, self._tilts(len(program.y)))
         slopes = optimum.coef[:k].copy()
         slopes[program.penalized[optimum.signs[n:] == 0]] = 0
+        slopes[np.abs(slopes) <= _ROUNDING * np.median(np.abs(self._y[:: 1 + n // 1000]))] = 0
         self._coef = np.zeros(len(self._norm))
         self._coef[columns] = slopes / norm
         self._duals = optimum.duals[:n]
         self._scores = self._duals @ self._X
         self.effects = self._lowest_effects(program, optimum)
-        loss = float(self._weights @ check_loss(self._raw_residuals(), self._tau))
+        residuals = self._y - self._X @ self._coef - self._indicators.times(self.effects)
+        loss = float(self._weights @ check_loss(residuals, self._tau))
         return Solution(self._coef, loss, optimum.gap, optimum.gap <= TOLERANCE, 0)
 
     def _program(self, columns: Ints, penalty: Floats) -> Program:
@@ -113,15 +117,6 @@ class PanelSolver:
         if optimum.is_proved:
             effects[indicators.spans[large]] += np.where(np.isfinite(highest), highest, 0)
         return effects
-
-    def _raw_residuals(self) -> Floats:
-        return self._y - self._X @ self._coef - self._indicators.times(self.effects)
-
-    def residuals(self) -> Floats:
-        """Exactly zero on the rows that the fit passes through."""
-        residuals = self._raw_residuals()
-        terms = np.abs(self._y) + np.abs(self._coef) @ self._norm + np.abs(self._y).mean()
-        return np.where(np.abs(residuals) > 1e-13 * terms, residuals, 0.0)
 
     def duals(self) -> Floats:
         return self._duals.copy()

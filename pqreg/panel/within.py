@@ -7,7 +7,7 @@ projections, that takes the same time and is as accurate however uneven the weig
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -71,14 +71,12 @@ class Indicators:
                 kernel.add_rows_to_levels(codes, weights, values, totals[span])
         return totals
 
-    def within_products(self, X: Floats, means: Floats, weights: Floats) -> Floats:
-        """The weighted cross products of ``X - times(means)``."""
-        products = np.zeros((X.shape[1], X.shape[1]))
+    def deviations(self, X: Floats, means: Floats, weights: Floats) -> Iterator[Floats]:
+        """``X - times(means)`` multiplied by the weights' roots, some rows at a time."""
         for rows in row_chunks(len(X), min(X.shape[1], 64)) if X.size else ():
             rest, roots = np.empty_like(X[rows], order="F"), np.sqrt(weights[rows])
             kernel.weighted_deviations(self._levels[rows], means, roots, X[rows], rest)
-            products += rest.T @ rest
-        return products
+            yield rest
 
     @cached_property
     def _levels(self) -> Ints:

@@ -26,4 +26,8 @@ def panel_facts(state: FitState) -> list[tuple[str, str]]:
         if single := facts.singletons[k]:
             text += f", {single:,} with one row (singleton{'s' * (single > 1)})"
         lines.append(("Also absorbed" if k else "Absorbed", text))
-    return lines + [("Bias correction", "half-panel jackknife")] * state.record.jackknife
+    if state.record.jackknife:
+        _, *time = state.record.design.absorbed
+        order = f"by {time[0].name}" if time else "in row order"
+        lines.append(("Bias correction", f"half-panel jackknife, {order}"))
+    return lines

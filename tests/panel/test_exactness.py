@@ -150,3 +150,16 @@ def test_a_slope_shared_by_quantiles_leaves_them_their_own_effects():
     problem = (Z, np.tile(data.y, 2), np.repeat([0.3, 0.7], len(data)))
     found = check_loss(result.resid.to_numpy(), np.array([0.3, 0.7])).sum()
     assert found == pytest.approx(lasso_objective(*problem, highs_lasso(*problem)), rel=1e-9)
+
+
+def test_very_light_rows_settle_what_the_others_leave_open():
+    # Only the light units tell x0 from x1, as when a resample leaves units out.
+    data = panel(7, 40, 5)
+    is_light = data.firm >= "f030"
+    data["x1"] = data.x1.where(is_light, data.x0)
+    weights = np.where(is_light, 1e-7, 1.0)
+    result = pqreg.rq("y ~ x0 + x1 + absorb(firm)", data, weights=weights).fit(0.3)
+    total = pqreg.rq("y ~ x0 + absorb(firm)", data[~is_light]).fit(0.3).params["x0"]
+    rest = pqreg.rq(f"I(y - {total} * x0) ~ I(x1 - x0) + absorb(firm)", data[is_light]).fit(0.3)
+    assert result.converged
+    np.testing.assert_allclose(result.params, [total, 0] + rest.params.values * [-1, 1], rtol=1e-6)
