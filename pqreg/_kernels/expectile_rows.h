@@ -13,7 +13,21 @@ typedef double pq_lanes __attribute__((vector_size(32), aligned(8), may_alias));
 PQ_VECTORIZED void pq_correlate(
     ptrdiff_t n, ptrdiff_t k, const double *Z, const double *v, double *out)
 {
-    for (ptrdiff_t j = 0; j < k; j++, Z += n) {
+    ptrdiff_t j = 0;
+#ifdef __GNUC__
+    for (; j + 3 <= k; j += 3, Z += 3 * n) {
+        pq_lanes sums[3] = {{0}};
+        ptrdiff_t i = 0;
+        for (; i + 4 <= n; i += 4)
+            for (int c = 0; c < 3; c++)
+                sums[c] += *(const pq_lanes *)(Z + c * n + i) * *(const pq_lanes *)(v + i);
+        for (int c = 0; c < 3; c++) {
+            out[j + c] = (sums[c][0] + sums[c][2]) + (sums[c][1] + sums[c][3]);
+            for (ptrdiff_t rest = i; rest < n; rest++) out[j + c] += Z[c * n + rest] * v[rest];
+        }
+    }
+#endif
+    for (; j < k; j++, Z += n) {
         double total = 0;
         ptrdiff_t i = 0;
 #ifdef __GNUC__

@@ -18,7 +18,7 @@ cdef extern from "expectile_rows.h" nogil:
 
 #: Sweeps between two extrapolations.
 cdef int PERIOD = 3
-#: The share of the KKT residual that is left when groups, or tangents, are looked at again.
+#: The share of the KKT residual that is left when groups, or LLA weights, are looked at again.
 cdef double DIRECT_SHARE = 0.01, LLA_SHARE = 0.3
 
 # One group in one equation.
@@ -33,7 +33,7 @@ cdef struct Block:
     # The value of `drift` at that time, or minus infinity if the scores have moved unmeasured.
     double drift
     Penalty penalty
-    # The penalty that descent sees, which under LLA is a tangent.
+    # The penalty that descent sees, which under LLA is linear.
     Penalty working
     bint is_strong, is_active
 
@@ -51,7 +51,7 @@ cdef class GroupDescent:
 
     A step minimizes the penalty plus a quadratic above the loss, whose curvature is the sum of
     ``2 nu_e max(tau_e, 1 - tau_e)`` over the losses that the group enters. With `lla`, the penalty
-    is replaced by its tangents, which stay until their weighted group lasso is nearly solved.
+    is replaced by a weighted group lasso, whose weights stay until it is nearly solved.
     Groups that break their KKT condition join the sweeps in order of their gradients, so the
     local minimum reached does not depend on the order of the columns.
     """

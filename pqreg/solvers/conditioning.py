@@ -47,22 +47,23 @@ def gram(Z: Matrix, weights: NDArray[np.floating], single: bool = False) -> Floa
     if isinstance(Z, MeanAndScale):
         halves = zip(Z.placements, weights.reshape(2, -1), strict=True)
         return np.sum([place.T @ gram(Z.columns, half) @ place for place, half in halves], axis=0)
+    if len(weights) > 1000 and 8 * np.count_nonzero(weights) < len(weights):
+        Z, weights = Z[weights != 0], weights[weights != 0]
     n, p = Z.shape
     is_even = n > 1000 and weights.min() == weights.max()
     # Products of bounded size also let Ctrl-C in.
     step = max(512, (2**31 // max(p, 1) if is_even else 2**16) // max(p, 1))
     step = 1024 if single else step
-    total = np.zeros((p, p))
+    total, is_signed = np.zeros((p, p)), not is_even and weights.min(initial=0) < 0
     for first in range(0, n, step):
-        rows = Z[first : first + step]
-        if single:
-            rows = rows.astype(np.float32)
-            if not is_even:
-                rows *= np.sqrt(weights[first : first + step, None], dtype=np.float32)
-        if is_even or single:
-            total += rows.T @ rows
-        else:
-            total += (rows.T * weights[first : first + step]) @ rows
+        rows, own = Z[first : first + step], weights[first : first + step, None]
+        if is_signed:
+            total += (rows * own).T @ rows
+            continue
+        # A matrix times its own transpose takes half the work.
+        rows = rows if is_even else rows * np.sqrt(own)
+        rows = rows.astype(np.float32) if single else rows
+        total += rows.T @ rows
     return weights[0] * total if is_even else total
 
 

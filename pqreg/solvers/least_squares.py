@@ -30,13 +30,16 @@ def solve_asymmetric_least_squares(
     coef = np.zeros(Z.shape[1]) if start is None else start
     residuals, curvature, loss = evaluate(coef)
     rounding = 1e-4 * np.sqrt(weights @ y**2) + np.finfo(float).tiny
+    hessian, counted = np.zeros((len(coef), len(coef))), np.zeros(len(y))
     for steps in range(_MOST_STEPS):  # noqa: B007
         check_interrupt()
         gradient = (curvature * residuals) @ Z
         gap = float(np.abs(gradient / norm).max() / max(np.sqrt(loss), rounding))
         if gap <= _TOLERANCE:
             break
-        _, step, failed = linalg.lapack.dposv(gram(Z, curvature), gradient)
+        # Only the rows that have changed sign add anything.
+        hessian, counted = hessian + gram(Z, curvature - counted), curvature
+        _, step, failed = linalg.lapack.dposv(hessian, gradient)
         if failed:
             break
         # Full steps can cycle when tau is extreme.
