@@ -138,7 +138,7 @@ def _read_blocks(
         )
     if not set(map(type, labels)) <= {int, str}:
         labels = [None if pd.isna(label) is True else plain_label(label) for label in labels]
-    check_labels([label for label in dict.fromkeys(labels) if label is not None], "blocks")
+    check_labels(sorted(set(labels) - {None}, key=str), "blocks")
     return labels
 
 
