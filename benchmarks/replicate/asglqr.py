@@ -46,10 +46,12 @@ def birth_weight_split(tau: float, seed: int) -> Figures:
     )
     train = births.sample(frac=0.8, random_state=seed)
     test = births.drop(train.index)
-    errors = test.kg - pqreg.asglqr(BIRTH_WEIGHT, train).fit(tau).predict(test)
+    model = pqreg.asglqr(BIRTH_WEIGHT, train)
+    errors, by_bic = (test.kg - model.fit(tau, select=s).predict(test) for s in ("ebic", "bic"))
     return {
         "MSE": (errors**2).mean(),
         "MAE": errors.abs().mean(),
+        "MSE by BIC": (by_bic**2).mean(),
         "MSE with no predictor": ((test.kg - np.quantile(train.kg, tau)) ** 2).mean(),
     }
 

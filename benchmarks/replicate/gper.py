@@ -22,8 +22,9 @@ TABLE_1 = {
 }
 #: By penalty: mean groups, scale groups, and the percentage of draws with group 1 in the scale.
 TABLE_2 = {"lasso": (19.22, 14.66, 98), "mcp": (4.34, 3.21, 90), "scad": (4.04, 2.96, 94)}
-#: Tunings besides the default, for SCAD at tau = 0.85. The paper scores the penalized estimate.
-OTHER_TUNINGS = ({"refit": False}, {"select": "aic"}, {"select": "bic"})
+#: The default, and the paper's kind of tuning. The paper itself scores the penalized estimate.
+TUNINGS: tuple[dict[str, Any], ...] = ({}, {"select": "cv"})
+PENALIZED = {"select": "cv", "refit": False}
 
 BIRTH_WEIGHT = "kg ~ poly(age, 3) + poly(lwt, 3) + C(race) + smoke + C(ptl) + ht + ui + C(ftv)"
 NAMED_TERMS = ("C(race)", "smoke", "ui")
@@ -70,11 +71,12 @@ def terms_in(coef: pd.Series) -> set[str]:
 
 
 def birth_weight_figures(tau: float, seed: int | None) -> Figures:
-    """The group lasso on a random two thirds, scored on the rest; on all rows without a seed."""
+    """The cross-validated group lasso on a random two thirds, scored on the rest; on all rows
+    without a seed."""
     train = data = birth_weights()
     if seed is not None:
         train = data.sample(frac=2 / 3, random_state=seed)
-    fit = pqreg.gper(BIRTH_WEIGHT, train).fit(tau, penalty="lasso")
+    fit = pqreg.gper(BIRTH_WEIGHT, train).fit(tau, penalty="lasso", select="cv")
     terms = terms_in(fit.coef)
     figures: dict[str, float] = {"gper: groups": len(terms)}
     figures |= {f"gper: {term}, %": 100 * (term in terms) for term in NAMED_TERMS}
@@ -83,7 +85,7 @@ def birth_weight_figures(tau: float, seed: int | None) -> Figures:
         test = test[test.ptl.isin(train.ptl) & test.ftv.isin(train.ftv)]
         figures["gper: test loss"] = np.mean(expectile_loss(test.kg - fit.predict(test), tau))
     if tau != 0.5:
-        coef = pqreg.cogper(BIRTH_WEIGHT, train).fit(tau, penalty="lasso").coef
+        coef = pqreg.cogper(BIRTH_WEIGHT, train).fit(tau, penalty="lasso", select="cv").coef
         figures["cogper: mean groups"] = len(terms_in(coef["mean"]))
         figures["cogper: scale groups"] = len(terms_in(coef["scale"]))
         figures["cogper: smoke in the scale, %"] = 100 * (coef.loc["smoke", "scale"] != 0)
@@ -92,7 +94,7 @@ def birth_weight_figures(tau: float, seed: int | None) -> Figures:
 
 def with_tunings(options: dict[str, Any], is_main: bool) -> list[tuple[str, dict[str, Any]]]:
     """Each set of options to run, with its title."""
-    variants = [options | tuning for tuning in ({}, *(OTHER_TUNINGS if is_main else ()))]
+    variants = [options | tuning for tuning in ((*TUNINGS, PENALIZED) if is_main else TUNINGS)]
     return [(", ".join(f"{key}={value!r}" for key, value in one.items()), one) for one in variants]
 
 

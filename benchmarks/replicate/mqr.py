@@ -38,10 +38,12 @@ def liver_study(liver: pd.DataFrame) -> None:
     """Low and high doses are the experiments, and each screens its 200 best genes."""
     data = liver.filter(regex="^(A_|cholesterol)").assign(high=liver["dose"] > 200)
     model = pqreg.mqr("np.log10(cholesterol) ~ .", data, experiments="high")
+    tau = np.arange(1, 10) / 10
     for penalty in ("scad", "mcp"):
-        fit = model.fit(np.arange(1, 10) / 10, penalty=penalty, screen=200, standardize=False)
-        title = f"Liver toxicity, {penalty.upper()}: {', '.join(fit.selected)}"
-        report(title, {"genes": len(fit.selected)}, {"genes": 2})
+        for select in ("mqbic", "ebic"):
+            fit = model.fit(tau, penalty=penalty, select=select, screen=200, standardize=False)
+            title = f"Liver toxicity, {penalty.upper()}, {select}: {', '.join(fit.selected)}"
+            report(title, {"genes": len(fit.selected)}, {"genes": 2})
 
 
 def financial_study(indices: pd.DataFrame) -> None:

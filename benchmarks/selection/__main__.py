@@ -44,8 +44,6 @@ REPORT = [
 FIGURE = {"noise": "false", "eight": "exact", "five": "found", "ten fives": "found"}
 CONSTANTS = {
     "LEVEL": ebic,
-    "ANYWHERE_SHARE": ebic,
-    "CONFIRMATION": ebic,
     "WINDOW": row_scores,
     "SHORT_LIST": stepwise,
     "EBIC_LOOK_AHEAD": tuning,

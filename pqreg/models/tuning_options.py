@@ -41,6 +41,7 @@ def read_tuning(
     dataset: Dataset,
     clusters: Ints | None,
     seed: int,
+    two_way: tuple[Ints, ...] = (),
 ) -> Tuning:
     tuning = replace(
         read_path_tuning(path),
@@ -48,6 +49,7 @@ def read_tuning(
         refit=read_flag("refit", selection.refit),
         seed=seed,
         clusters=clusters,
+        two_way=two_way,
     )
     grid, select, cv, max_size = tuning.grid, selection.select, selection.cv, selection.max_size
     choosing = {

@@ -11,21 +11,17 @@ from math import lgamma, log
 import numpy as np
 
 from pqreg._kernels.signals import check_interrupt
-from pqreg.core.arrays import Ints
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.structure import Estimate, Structure
 from pqreg.selection.method import Method
+from pqreg.selection.outcome import Tuning
 from pqreg.selection.score_tests import Coefficient, FitScores, ScoreTests
 from pqreg.selection.stage import Stage
 from pqreg.selection.terms import Terms
 
-#: The chance that any term without effect is selected.
-LEVEL = 0.05
-#: The share of it that goes to the tests for an effect anywhere in the distribution.
-ANYWHERE_SHARE = 0.25
-#: The level at which a term that those tests find must show an effect at the fitted levels.
-CONFIRMATION = 0.02
+#: The level of the tests, which is about the chance that any term without effect is selected.
+LEVEL = 0.04
 
 
 class Ebic:
@@ -33,10 +29,10 @@ class Ebic:
     has already searched all of its columns."""
 
     def __init__(
-        self, stage: Stage, offered: Design, system: System, method: Method, clusters: Ints | None
+        self, stage: Stage, offered: Design, system: System, method: Method, tuning: Tuning
     ) -> None:
         self.stage, self.method, self.level = stage, method, LEVEL
-        self.tests = ScoreTests(stage.design, system, clusters)
+        self.tests = ScoreTests(stage.design, system, tuning.clusterings)
         self.terms, on_offer = (
             Terms(design, system, method.penalty_factors(design), method.selects_blocks)
             for design in (stage.design, offered)
@@ -56,13 +52,13 @@ class Ebic:
         evidence = scores.term(given, columns, equations, self.method.selects_members)
         n_absent = self._n_offered - len(self.terms.present(given))
         complexity = 2 * log(n_absent / self.level) * self._heavier[term]
-        direct = 2 * (evidence.at_levels - log(1 - ANYWHERE_SHARE)) + complexity
+        direct = 2 * evidence.at_levels + complexity
         if direct < 0 or evidence.at_levels > log(self.level):
             return direct, evidence.strongest
         # Few rows lie near an outer level, so the others may show that a term is no chance find.
         # It must still show at the fitted levels, corrected only for the terms that did the same.
-        anywhere = 2 * (evidence.anywhere() - log(ANYWHERE_SHARE)) + complexity
-        confirmed = 2 * (evidence.at_levels - log(CONFIRMATION))
+        anywhere = 2 * (evidence.anywhere() + log(2)) + complexity
+        confirmed = 2 * (evidence.at_levels - log(self.level / 2))
         if max(anywhere, confirmed) < 0:
             confirmed += 2 * log(self._count_relevant(term, scores, given, n_absent))
         return min(direct, max(anywhere, confirmed)), evidence.strongest
@@ -70,7 +66,7 @@ class Ebic:
     def _count_relevant(self, term: int, scores: FitScores, given: Structure, n_absent: int) -> int:
         """The absent terms that, like this one, change the response's distribution somewhere."""
         equations = self.terms.equations(term)
-        passes = scores.rough_anywhere(given, equations) < ANYWHERE_SHARE * self.level / n_absent
+        passes = scores.rough_anywhere(given, equations) < self.level / 2 / n_absent
         found = self.terms.containing(np.flatnonzero(passes), equations[0])
         return len({term, *found}.difference(self.terms.present(given)))
 

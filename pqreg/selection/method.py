@@ -34,10 +34,6 @@ class Search:
     refit: bool
     workers: Workers
 
-    @property
-    def charge(self) -> Callable[[Structure], float]:
-        return self.complexity
-
 
 @dataclass(frozen=True)
 class Method(ABC):

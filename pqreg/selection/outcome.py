@@ -35,6 +35,12 @@ class Tuning:
     seed: int = 0
     #: A code per row of the design, where the user gave clusters.
     clusters: Ints | None = None
+    #: Both clusterings, where there are two. Folds can keep only `clusters` whole.
+    two_way: tuple[Ints, ...] = ()
+
+    @property
+    def clusterings(self) -> tuple[Ints, ...]:
+        return () if self.clusters is None else self.two_way or (self.clusters,)
 
     @property
     def cross_validates(self) -> bool:
@@ -42,7 +48,11 @@ class Tuning:
 
     def on_rows(self, rows: Ints, n_rows: int) -> Tuning:
         """The same tuning for ``design.take_rows(rows)`` of a design with `n_rows` rows."""
-        taken = self if self.clusters is None else replace(self, clusters=self.clusters[rows])
+        taken = replace(
+            self,
+            clusters=None if self.clusters is None else self.clusters[rows],
+            two_way=tuple(codes[rows] for codes in self.two_way),
+        )
         if isinstance(self.cv, int):
             return taken
 

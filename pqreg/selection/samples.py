@@ -41,7 +41,7 @@ class SharedRows:
         self._n_effects = (
             count_effects(design.absorbed) if design.absorbed else int(design.intercept is not None)
         )
-        self._last_basis: tuple[bytes, Floats] | None = None
+        self._last_basis: tuple[Ints, Floats] = np.empty(0, np.intp), np.empty((len(weights), 0))
 
     @classmethod
     def of(cls, design: Design, system: System) -> list[SharedRows]:
@@ -68,15 +68,23 @@ class SharedRows:
         return dense_block(self.design.X, self.rows, columns)
 
     def basis(self, columns: Ints) -> Floats:
-        if self._last_basis is None or self._last_basis[0] != columns.tobytes():
-            self._last_basis = columns.tobytes(), orthonormal(self._centred(self.columns(columns)))
-        return self._last_basis[1]
+        """For these increasing columns. Models mostly grow, so it extends the last if it can."""
+        known, basis = self._last_basis
+        new = np.setdiff1d(columns, known, assume_unique=True)
+        if len(known) + len(new) > len(columns):
+            new, basis = columns, np.empty((len(basis), 0))
+        if len(new):
+            added = orthonormal(self.unexplained(self.columns(new), basis))
+            basis = np.hstack([basis, added]) if basis.size else added
+        self._last_basis = columns, basis
+        return basis
 
     def unexplained(self, values: Floats, basis: Floats) -> Floats:
         """The residuals of `values` on `basis`; exactly zero where only rounding is left."""
         rest = self._centred(values)
         before = np.einsum("ij,ij->j", rest, rest)
-        rest -= basis @ (basis.T @ rest)
+        if basis.size:
+            rest -= basis @ (basis.T @ rest)
         rest *= np.einsum("ij,ij->j", rest, rest) > _ROUNDING**2 * before
         return rest
 

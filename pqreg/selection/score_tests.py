@@ -34,7 +34,7 @@ class Evidence(NamedTuple):
 
     #: That it has no effect at the fitted levels.
     at_levels: float
-    #: That it changes neither the location nor the spread of the response's whole distribution.
+    #: The lesser of those for no effect on the whole distribution's location, and on its spread.
     anywhere: Callable[[], float]
     #: The coefficient that shows the effect better than all of them together, if one does.
     strongest: Coefficient | None
@@ -65,10 +65,10 @@ class _Pair:
 class ScoreTests:
     """What the tests at all the refits on one design share."""
 
-    def __init__(self, design: Design, system: System, clusters: Ints | None) -> None:
+    def __init__(self, design: Design, system: System, clusterings: Sequence[Ints]) -> None:
         self.design, self.system = design, system
         self.samples = SharedRows.of(design, system)
-        self._clusters = None if clusters is None else np.unique(clusters, return_inverse=True)[1]
+        self._clusterings = [np.unique(codes, return_inverse=True)[1] for codes in clusterings]
 
     def at(self, estimate: Estimate) -> FitScores:
         return FitScores(self, estimate)
@@ -85,7 +85,8 @@ class ScoreTests:
         df = sum(pair.columns.shape[1] * pair.scores.shape[1] for pair in pairs)
         deviance = sum(map(self._permutation_deviance, pairs))
         log_p = _log_or(chdtrc(df, deviance), -deviance / 2)
-        return max(log_p, self._sandwich_log_p(pairs))
+        all_units = self._clusterings or [np.arange(self.design.n_rows)]
+        return max(log_p, *(self._sandwich_log_p(pairs, units) for units in all_units))
 
     def _permutation_deviance(self, pair: _Pair) -> float:
         columns, scores, root = pair.columns, pair.scores, pair.sample.root
@@ -97,15 +98,12 @@ class ScoreTests:
         left, correlations, right = np.linalg.svd(columns.T @ scores, full_matrices=False)
         column, score = columns @ left[:, 0], scores @ right[0]
         deviance = saddlepoint_deviance(column, score, correlations[0] * sqrt(pair.residual_df))
-        if self._clusters is None:
-            return deviance
-        rows = pair.sample.rows
-        clusters = self._clusters if rows is None else self._clusters[rows]
-        return deviance / _design_effect(column, score, clusters)
+        rows = slice(None) if pair.sample.rows is None else pair.sample.rows
+        excess = sum(_design_effect(column, score, codes[rows]) - 1 for codes in self._clusterings)
+        return deviance / (1 + excess)
 
-    def _sandwich_log_p(self, pairs: list[_Pair]) -> float:
+    def _sandwich_log_p(self, pairs: list[_Pair], units: Ints) -> float:
         """Hotelling's test, with the variance from each cluster's or row's share of ``w'a``."""
-        units = np.arange(self.design.n_rows) if self._clusters is None else self._clusters
         totals, shares = [], []
         for pair in pairs:
             own = units if pair.sample.rows is None else units[pair.sample.rows]
@@ -190,7 +188,7 @@ class FitScores:
                 [sample.chi_squares(rows.of(feature), used) for sample, rows in self._rows.items()]
             )
             p_values.append(chdtrc(squares.shape[1], squares.sum(axis=1)))
-        return np.min(p_values, axis=0) * len(p_values)
+        return np.min(p_values, axis=0)
 
     def _features(self, equations: Sequence[int]) -> list[Feature]:
         """What can give a term an effect in these equations. Spread does not move the centre."""
@@ -199,8 +197,6 @@ class FitScores:
         return ["location"] if (self._system.taus == 0.5).all() else ["location", "spread"]
 
     def _anywhere(self, pairs: list[_Pair]) -> float:
-        features = self._features(pairs[0].equations)
-
         def log_p(feature: Feature) -> float:
             ranked = [
                 replace(p, scores=p.sample.unexplained(self._rows[p.sample].of(feature), p.basis))
@@ -208,7 +204,7 @@ class FitScores:
             ]
             return self._tests.log_p(ranked)
 
-        return min(map(log_p, features)) + log(len(features))
+        return min(map(log_p, self._features(pairs[0].equations)))
 
     def _pairs(self, given: Structure, columns: Ints, equations: Sequence[int]) -> list[_Pair]:
         pairs = []

@@ -72,7 +72,7 @@ class _Tuner:
         self.complexity = getattr(method.criteria(on_screened), criterion)
         self.ebic = None
         if tuning.select == "ebic":
-            self.ebic = Ebic(self.stage, design, system, method, tuning.clusters)
+            self.ebic = Ebic(self.stage, design, system, method, tuning)
         self.max_size = self._max_size()
         self.candidates: list[Candidate] = []
         # Candidates of one structure share their refit, which is scored once.

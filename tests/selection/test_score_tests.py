@@ -48,10 +48,10 @@ def test_rank_scores_rise_over_the_root_of_n_rows_on_either_side():
     assert slope > 0
 
 
-def log_p(fit, column, clusters=None):
+def log_p(fit, column, *clusterings):
     record = fit._record
     estimate, equations = record.outcome.estimate, list(range(len(record.system)))
-    scores = ScoreTests(record.design, record.system, clusters).at(estimate)
+    scores = ScoreTests(record.design, record.system, clusterings).at(estimate)
     return scores.term(estimate.structure, np.array([column]), equations, True).at_levels
 
 
@@ -77,3 +77,12 @@ def test_copies_of_a_row_within_its_cluster_add_no_evidence():
     repeated = pqreg.GPER(y[copies], X[copies]).fit_structure([], 0.7)
     assert log_p(repeated, 1, copies) == pytest.approx(once, rel=0.05)
     assert log_p(repeated, 1) < 2.5 * once
+
+
+def test_of_two_clusterings_the_one_that_holds_the_dependence_counts():
+    rng, (firm, year) = np.random.default_rng(3), np.divmod(np.arange(2400), 30)
+    x = rng.normal(size=80)
+    y = (0.4 * x + rng.normal(size=80))[firm] + rng.normal(size=2400)
+    fit = pqreg.QuantReg(y, np.column_stack([np.ones(2400), x[firm]])).fit_structure([])
+    assert log_p(fit, 1, year, firm) == pytest.approx(log_p(fit, 1, firm), rel=0.05)
+    assert log_p(fit, 1, year) < 3 * log_p(fit, 1, firm)
