@@ -81,26 +81,39 @@ class DummyRegression:
 
 def with_dummies(Z: Matrix, y: Floats, weights: Floats, preferred: Ints) -> DummyRegression | None:
     """The regression on `Z`, if most of its many columns are the indicators of a factor or two."""
-    if Z.shape[1] < MANY_LEVELS:
+    if (found := largest_factor(Z, MANY_LEVELS)) is None:
+        return None
+    Z, blocks = found[0], [found[1]]
+    others = _is_indicator(Z)
+    others[blocks[0]] = False
+    if len(second := _disjoint(Z, others)) >= _SECOND_LEVELS:
+        blocks.append(second)
+    if 2 * sum(map(len, blocks)) < np.count_nonzero(np.diff(Z.indptr)):
+        return None
+    regression = DummyRegression(Z, blocks, y, weights, preferred)
+    return regression if regression.is_equivalent else None
+
+
+def largest_factor(Z: Matrix, least: int) -> tuple[sparse.csc_array, Ints] | None:
+    """`Z` without its zeros, and its largest set of disjoint indicator columns, if that has
+    `least` of them."""
+    if Z.shape[1] < least:
         return None
     if not sparse.issparse(Z):
         sample = Z[:: 1 + len(Z) // 20]
         if np.count_nonzero(sample) > 0.6 * sample.size:
             return None
     Z = _compressed(Z)
-    used = np.flatnonzero(np.diff(Z.indptr))
-    starts, is_indicator = Z.indptr[used], np.zeros(Z.shape[1], dtype=bool)
-    is_indicator[used] = np.minimum.reduceat(Z.data, starts) == np.maximum.reduceat(Z.data, starts)
-    blocks = [_disjoint(Z, is_indicator)]
-    if len(blocks[0]) < MANY_LEVELS:
-        return None
-    is_indicator[blocks[0]] = False
-    if len(second := _disjoint(Z, is_indicator)) >= _SECOND_LEVELS:
-        blocks.append(second)
-    if 2 * sum(map(len, blocks)) < len(used):
-        return None
-    regression = DummyRegression(Z, blocks, y, weights, preferred)
-    return regression if regression.is_equivalent else None
+    columns = _disjoint(Z, _is_indicator(Z))
+    return (Z, columns) if len(columns) >= least else None
+
+
+def _is_indicator(Z: sparse.csc_array) -> Bools:
+    """The columns that take one value besides zero."""
+    found = np.diff(Z.indptr) > 0
+    starts = Z.indptr[:-1][found]
+    found[found.copy()] = np.minimum.reduceat(Z.data, starts) == np.maximum.reduceat(Z.data, starts)
+    return found
 
 
 def _compressed(Z: Matrix) -> sparse.csc_array:
