@@ -39,7 +39,7 @@ def main() -> None:
     parser.add_argument("--splits", type=int, default=5)
     parser.add_argument("--draws", type=int, default=300)
     arguments = parser.parse_args()
-    for name in DATA_SETS:
+    for name in DATA_SETS if arguments.splits else ():
         losses = run_draws(partial(_held_out, name), arguments.splits)
         report(f"{name}: 5-fold loss over that of rq with group dummies", losses)
     for cell in CELLS if arguments.draws else ():

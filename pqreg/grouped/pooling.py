@@ -157,8 +157,10 @@ def _effective_deviations(information: Floats, sd: Floats) -> Floats:
 def _tune(data: WithinGroups, tau: float) -> _TunedFit:
     rows, terms = data.rows, data.terms
     n_groups, grams = len(rows.starts), rows.grams(rows.weights)[:, 1:, 1:]
-    score_variance = tau * (1 - tau) * float(np.mean(rows.weights**2))
     with_dummies = solve_pooled(rows, tau, 1.0, np.full(len(terms), _LEAST_SD))
+    # This tends to tau (1 - tau), but differs in short groups, whose scores must sum to zero.
+    score_variance = with_dummies.duals @ with_dummies.duals / max(len(rows.y) - n_groups, 1)
+    score_variance = max(float(score_variance), 0.01 * tau * (1 - tau))
     density = _density(rows, with_dummies.residuals, tau)
     noise = score_variance / density
     sd, before = np.full(len(terms), min(0.5 / density, _MOST_SD)), np.inf

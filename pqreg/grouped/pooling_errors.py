@@ -2,12 +2,15 @@
 
 The means are over the population that the groups come from, so the groups are the sampling units.
 The jackknife needs no density, which short groups estimate badly, and allows for any dependence
-within a group.
+within a group. It leaves out a third of them at a time, since a quantile fit answers too
+erratically to the loss of a few rows.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import combinations
+from math import comb
 
 import numpy as np
 
@@ -21,8 +24,8 @@ from pqreg.panel.within import Indicators
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.folds import shuffled_rows
 
-#: More groups than this are left out several at a time.
-_MOST_BLOCKS = 40
+#: Where there are more subsets to leave out than this, so many are drawn at random.
+_MOST_SUBSETS = 50
 _FEW_BLOCKS = 5
 
 
@@ -34,9 +37,9 @@ class _LeaveOut:
     pooling: Pooling
     to_user: Floats
 
-    def __call__(self, block: int) -> tuple[Floats, float]:
-        """The means without one block, NaN where only it determines them, and the solver's gap."""
-        rest = self.rows.take(self.blocks != block)
+    def __call__(self, left_out: Ints) -> tuple[Floats, float]:
+        """The means without some blocks, NaN where only those determine them, and the gap."""
+        rest = self.rows.take(~np.isin(self.blocks, left_out))
         settings = zip(self.taus, self.pooling.noise, self.pooling.sd, strict=True)
         solutions = [solve_pooled(rest, *one) for one in settings]
         means = self.to_user @ np.column_stack([solution.mean for solution in solutions])
@@ -55,7 +58,17 @@ def _blocks(design: Design, clusters: Ints | None, seed: int) -> Ints:
         units = Indicators(factors).components[units]
     shuffled = units[shuffled_rows(design, np.random.default_rng(seed))]
     labels, firsts = np.unique(shuffled, return_index=True)
-    return (np.argsort(np.argsort(firsts)) % _MOST_BLOCKS)[np.searchsorted(labels, units)]
+    return np.argsort(np.argsort(firsts))[np.searchsorted(labels, units)]
+
+
+def _subsets(count: int, seed: int) -> tuple[list[Ints], int]:
+    """The blocks to leave out each time, and the degrees of freedom of the variance."""
+    size = max(1, count // 3)
+    if count <= _MOST_SUBSETS and comb(count, size) <= _MOST_SUBSETS:
+        return list(map(np.array, combinations(range(count), size))), count - 1
+    rng = np.random.default_rng(seed)
+    drawn = [rng.choice(count, size, replace=False) for _ in range(_MOST_SUBSETS)]
+    return drawn, round(1 / (1 / (count - 1) + 1 / _MOST_SUBSETS))
 
 
 def jackknife_covariance(
@@ -75,14 +88,15 @@ def jackknife_covariance(
         note = "Standard errors are NaN: the clusters join all the groups into one."
         return Covariance(np.full((len(pooling.spread), 1), np.nan), 1, description, (note,), 1)
     task = _LeaveOut(data.rows, blocks[data.order], taus, pooling, data.to_user)
-    means, gaps = map(np.array, zip(*workers.map(task, range(count), "jackknife"), strict=True))
+    subsets, df = _subsets(count, seed)
+    means, gaps = map(np.array, zip(*workers.map(task, subsets, "jackknife"), strict=True))
     if gaps.max() >= TOLERANCE:
         notes.append(f"A fit behind the jackknife stopped at a gap of {gaps.max():.1e}.")
-    root = (means - means.mean(axis=0)).T * np.sqrt(1 - 1 / count)
+    root = (means - means.mean(axis=0)).T * np.sqrt((count / len(subsets[0]) - 1) / len(subsets))
     unknown = np.unique(pooling.means.structure.param_columns[np.isnan(root[:, 0])])
     if len(unknown):
         names = listing(design.columns[j] for j in unknown)
         notes.append(f"The standard errors of {names} are NaN: too few groups determine them.")
     if count < _FEW_BLOCKS:
         notes.append(f"Standard errors from only {count} {units} are a rough guide.")
-    return Covariance(root, count - 1, description, tuple(notes), count)
+    return Covariance(root, df, description, tuple(notes), count)

@@ -67,6 +67,8 @@ class PooledSolution:
     #: The standardized deviations ``u``: groups x slopes.
     deviations: Floats
     residuals: Floats
+    #: The rows' weighted scores, over `noise`.
+    duals: Floats
     gap: float
 
 
@@ -120,4 +122,5 @@ def _follow_path(
         if (gap := max(2 * barrier.mu, infeasibility)) < TOLERANCE:
             break
     coef = own * scale + np.r_[0, mean]
-    return PooledSolution(mean, coef, own[:, 1:], rows.y - rows.fitted(coef), gap)
+    residuals = rows.y - rows.fitted(coef)
+    return PooledSolution(mean, coef, own[:, 1:], residuals, barrier.guess()[1], gap)

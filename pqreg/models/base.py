@@ -251,7 +251,10 @@ class Model(ABC):
             check_ridge_options(path, selection, options)
             choice = replace(choice, cov_type="jackknife")
             return report(fit_ridge(design, method, workers), dataset, choice, workers)
-        tuning = read_tuning(path, selection, method, dataset, choice.clusters, choice.seed)
+        two_way = choice.codes if choice.cov_type == "cluster" else ()
+        tuning = read_tuning(
+            path, selection, method, dataset, choice.clusters, choice.seed, two_way=two_way
+        )
         check_inference(options, method, tuning)
         check_noncrossing(noncrossing, method, design, tuning.refit)
         check_panel(design, jackknife, tuning.refit)
