@@ -1,7 +1,8 @@
 """How time and memory grow with the data, what the outer layers cost, and what a second core gives.
 
 Each fit runs in a fresh process. `peak` is the design matrix plus the most memory that the fit
-added. Its bound is three times the design, plus 64 MB.
+added. Its bound is three times the design, plus 64 MB. Seconds are CPU time, except in `cores`,
+which needs a quiet machine.
 """
 
 import argparse
@@ -115,6 +116,36 @@ def large(models: list[str]) -> None:
             _show(case)
 
 
+def tall(models: list[str]) -> None:
+    """Many rows and many equations, each with a simplex basis of its own."""
+    for model in ("hetqr", "mqr"):
+        for rows in (100_000, 200_000) if model in models else ():
+            _show(Case(model, rows, 50))
+
+
+def relative() -> None:
+    """What errors, resamples and other models cost, in CPU time as a multiple of a plainer fit."""
+    narrow, data = Case("rq", 50_000, 20).draw(), Case("rq", 50_000, 50).draw()
+    process = partial(pqreg.QuantReg(narrow.y, narrow.exog).fit, np.arange(1, 100) / 100)
+    model = pqreg.QuantReg(data.y, data.exog)
+    fit, with_errors = _cpu(process, 3), _cpu(lambda: process().bse, 3)
+    _show_multiple("errors of 99 quantiles, 50,000 x 20", with_errors - fit, "their fit", fit, 2)
+    resamples = _cpu(lambda: model.fit(cov_type="boot").bse, 1)
+    _show_multiple("200 bootstrap refits, 50,000 x 50", resamples, "one fit", _cpu(model.fit, 3))
+    scad = _cpu(partial(model.fit, penalty="scad"), 2)
+    for name, most in (("gper", 1.2), ("cogper", 2.5)):
+        seconds = _cpu(partial(TUNED[name], data), 2)
+        _show_multiple(f"default {name}, 50,000 x 50", seconds, "SCAD rq", scad, most)
+
+
+def _show_multiple(
+    name: str, seconds: float, base: str, base_seconds: float, most: float | None = None
+) -> None:
+    ratio = seconds / base_seconds
+    verdict = "" if most is None else f"; at most {most:g}: {_verdict(ratio <= most)}"
+    print(f"  {name}: {seconds:.3g} s, {ratio:.3g} times {base} ({base_seconds:.3g} s){verdict}")
+
+
 def sparse_input() -> None:
     """A design with 1% of its entries stored, which would take 1600 MB dense."""
     _show(Case("rq", 100_000, 2000, density=0.01))
@@ -125,8 +156,8 @@ def overhead() -> None:
     births = pqreg.datasets.load_birthwt()
     formula = "bwt ~ age + lwt + C(race) + smoke + ht + ui"
     y, X = (np.asarray(matrix) for matrix in patsy.dmatrices(formula, births))
-    whole = _best(lambda: pqreg.rq(formula, births).fit().params, 20)
-    solver = _best(lambda: QuantileSolver(X, y.ravel(), 0.5).solve(), 20)
+    whole = _cpu(lambda: pqreg.rq(formula, births).fit().params, 20)
+    solver = _cpu(lambda: QuantileSolver(X, y.ravel(), 0.5).solve(), 20)
     added = 1000 * (whole - solver)
     print(f"  {added:.1f} ms over the solver's {1000 * solver:.1f} ms: {_verdict(added <= 20)}")
     script = "import sys, pqreg; print(*{'matplotlib', 'sklearn'} & set(sys.modules))"
@@ -135,7 +166,7 @@ def overhead() -> None:
 
 
 def cores() -> None:
-    """Two cores are at least 1.6 times as fast as one."""
+    """Two cores are at least 1.6 times as fast as one on folds and resamples."""
     data = Case("rq", 5000, 300).draw()
     model, narrow = pqreg.QuantReg(data.y, data.exog), pqreg.QuantReg(data.y, data.exog[:, :30])
     tasks = {
@@ -145,8 +176,27 @@ def cores() -> None:
         "bootstrap": lambda jobs: narrow.fit(cov_type="boot", n_jobs=jobs).bse,
     }
     for name, task in tasks.items():
-        one, two = (_best(partial(task, jobs), 3) for jobs in (1, 2))
-        print(f"  {name}: {one:.3g} s, {two:.3g} s, {one / two:.2f}: {_verdict(one >= 1.6 * two)}")
+        print(f": {_verdict(_show_speed_up(name, task) >= 1.6)}")
+    for rows, columns, tau in (
+        (20_000, 200, 0.5),
+        (5000, 1000, 0.5),
+        (1_000_000, 20, 0.5),
+        (50_000, 20, np.arange(1, 100) / 100),
+    ):
+        data = Case("rq", rows, columns).draw()
+        fit = partial(pqreg.QuantReg(data.y, data.exog).fit, tau)
+        name = f"unpenalized, {rows:,} x {columns:,}, {np.size(tau)} tau"
+        _show_speed_up(name, lambda jobs, fit=fit: fit(n_jobs=jobs))
+        print()
+
+
+def _show_speed_up(name: str, task: Callable[[int], Any]) -> float:
+    """The two take turns, so that a busy moment does not fall on one of them alone."""
+    one, two = np.min(
+        [[timeit.timeit(partial(task, jobs), number=1) for jobs in (1, 2)] for _ in range(5)], 0
+    )
+    print(f"  {name}: {one:.3g} s, {two:.3g} s, {one / two:.2f}", end="", flush=True)
+    return one / two
 
 
 def _show(case: Case, base_seconds: float | None = None) -> Cost:
@@ -173,17 +223,15 @@ def _measure(case: Case) -> Cost:
     exog = data.exog
     size = (exog.data.nbytes + exog.indices.nbytes if case.density < 1 else exog.nbytes) / 1e6
     memory = PeakMemory(os.getpid())
-    start = time.perf_counter()
-    fit(data)
-    seconds = time.perf_counter() - start
+    seconds = _cpu(partial(fit, data), 1)
     peak = size + memory.megabytes()
     if seconds < 1:
-        seconds = min(seconds, _best(partial(fit, data), 2))
+        seconds = min(seconds, _cpu(partial(fit, data), 2))
     return Cost(seconds, size, peak)
 
 
-def _best(call: Callable[[], Any], repeats: int) -> float:
-    return min(timeit.repeat(call, number=1, repeat=repeats))
+def _cpu(call: Callable[[], Any], repeats: int) -> float:
+    return min(timeit.repeat(call, timer=time.process_time, number=1, repeat=repeats))
 
 
 def _verdict(met: bool) -> str:
@@ -192,15 +240,19 @@ def _verdict(met: bool) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.growth", description=__doc__)
-    parser.add_argument("parts", nargs="*", help="any of scaling, large, sparse, overhead, cores")
     parser.add_argument(
-        "--models", nargs="+", choices=TUNED, default=list(TUNED), help="for scaling and large"
+        "parts", nargs="*", help="any of scaling, large, tall, sparse, relative, overhead, cores"
+    )
+    parser.add_argument(
+        "--models", nargs="+", choices=TUNED, default=list(TUNED), help="for the first three"
     )
     options = parser.parse_args()
     parts = {
         "scaling": (scaling, options.models),
         "large": (large, options.models),
+        "tall": (tall, options.models),
         "sparse": (sparse_input,),
+        "relative": (relative,),
         "overhead": (overhead,),
         "cores": (cores,),
     }
