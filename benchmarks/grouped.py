@@ -79,7 +79,8 @@ def star_draw(seed: int) -> dict[str, float]:
     model = pqreg.riaq("mathk ~ keep(stark) + gender + lunchk", data, groups="schoolidk")
     fit = model.fit(**_by_clusters("classroom"))
     return {
-        "treatment is split, %": 100 * (fit.coef.filter(like="stark", axis=0).nunique(axis=1) > 1).any(),
+        "treatment is split, %": 100
+        * (fit.coef.filter(like="stark", axis=0).nunique(axis=1) > 1).any(),
         "any term is split, %": 100 * _is_split(fit),
         "treatment's test rejects, %": 100 * (fit.test_heterogeneity()["pvalue"].iloc[0] < 0.05),
     }

@@ -53,7 +53,7 @@ def _against_oracle(model: pqreg.RIAQ, truth: pd.DataFrame, tau: float) -> dict[
     """The RMSE is the root of the mean over all slopes. The oracle knows the true structure."""
     slopes = truth.drop("Intercept")
     structure = _clusters(truth)
-    structure.loc["Intercept"] = 1
+    structure.loc["Intercept"] = 1  # The oracle also knows that the intercepts are equal.
     found = model.fit(tau).coef.loc[slopes.index]
     oracle = model.fit_structure(structure.loc[model.exog_names], tau).coef.loc[slopes.index]
     rmse = [np.sqrt(((coef - slopes) ** 2).mean(axis=None)) for coef in (found, oracle)]

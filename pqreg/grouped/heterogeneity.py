@@ -29,7 +29,7 @@ _ALIASED = 1e-9
 _TOLERANCE = 0.002
 _MOST_ITERATIONS = 40
 #: Draws of the wild bootstrap, and the arithmetic beyond which there are fewer.
-_DRAWS, _LEAST_DRAWS, _WORK = 500, 100, 2e7
+_DRAWS, _LEAST_DRAWS, _WORK = 400, 100, 5e6
 
 
 def pseudo_inverse(grams: Floats, scale: Floats | None = None) -> tuple[Floats, Ints]:
@@ -108,6 +108,10 @@ class HeterogeneityTest:
     def _fitted(self, coef: Floats) -> Floats:
         return np.einsum("ij,ij->i", self._Z, coef[self._data.group])
 
+    def _absorbed(self, slopes: Floats, freed: _Freed) -> Floats:
+        """The part of the loss's derivatives that a step in the other coefficients removes."""
+        return self._density * self._fitted(_times(freed.inverse, self._sums(slopes)))
+
     def _null_slopes(self, span: Ints) -> Floats:
         """The loss's derivative on each row under the null, by reweighted least squares."""
         data, own, gram = self._data, self._coef[:, span], self._curvature[:, span][:, :, span]
@@ -134,7 +138,7 @@ class HeterogeneityTest:
         if not len(span):
             return np.nan, 0
         slopes, freed = self._null_slopes(span), _Freed.of(self._curvature, span)
-        slopes -= self._density * self._fitted(_times(freed.inverse, self._sums(slopes)))
+        slopes -= self._absorbed(slopes, freed)
         # A group must have rows, or clusters, to spare for a variance.
         spare = data.sizes - freed.others_rank
         if data.clusters is not None:
@@ -187,28 +191,31 @@ class HeterogeneityTest:
         """Q from clustered scores, and its moments by a wild bootstrap (Kline and Santos 2012)."""
         data, K = self._data, self._data.n_groups
         cell, group, cluster = data.cells
-        own = group_sums(columns, cell, data.weights * slopes, len(group))
-        others = group_sums(self._Z, cell, data.weights * slopes, len(group))
         weighted = columns * (data.weights * self._density)[:, None]
-        # How a cell's score moves when its group's other coefficients, or the common one, do.
-        by_others = grams_by(cell, len(group), weighted, self._Z)
+        # How a cell's score moves when the common coefficient does.
         by_common = grams_by(cell, len(group), weighted, columns)
         by_common = by_common @ pseudo_inverse(by_common.sum(axis=0))[0]
-        ones = np.ones(len(group))
 
-        def statistic(signs: Floats) -> float:
-            adjusted = _times(freed.inverse, group_sums(others, group, signs, K))
-            scores = signs[:, None] * own - _times(by_others, adjusted[group])
+        def statistic(values: Floats) -> float:
+            scores = group_sums(columns, cell, data.weights * values, len(group))
             scores -= by_common @ scores.sum(axis=0)
-            totals = group_sums(scores, group, ones, K)
+            totals = group_sums(scores, group, np.ones(len(group)), K)
             precision = pseudo_inverse(grams_by(group, K, scores, scores))[0]
             return float(np.sum(totals * _times(precision, totals)))
 
-        rng, count = np.random.default_rng(0), cluster.max() + 1
-        draws = int(np.clip(_WORK / by_others.size, _LEAST_DRAWS, _DRAWS))
-        # Signs alone would let a few clusters cancel exactly.
-        multipliers = (
-            rng.choice([-1, 1], count) * rng.uniform(0.8, 1.2, count) for _ in range(draws)
-        )
-        null = np.array([statistic(drawn[cluster]) for drawn in multipliers])
-        return statistic(ones), float(null.mean()), float(null.var(ddof=1))
+        rng, cells = np.random.default_rng(0), np.bincount(group, minlength=K)
+        inflation = np.sqrt(cells / np.maximum(cells - 1, 1))[data.group]
+
+        def resampled() -> Floats:
+            first, second = (
+                rng.normal(size=cluster.max() + 1),
+                rng.choice([-1, 1], cluster.max() + 1),
+            )
+            # Signs can be flipped only once what the other coefficients took up is put back.
+            errors = slopes + inflation * self._absorbed(first[cluster][cell] * slopes, freed)
+            errors *= second[cluster][cell]
+            return errors - self._absorbed(errors, freed)
+
+        draws = int(np.clip(_WORK / self._Z.size, _LEAST_DRAWS, _DRAWS))
+        null = [statistic(resampled()) for _ in range(draws)]
+        return statistic(slopes), float(np.mean(null)), float(np.var(null, ddof=1))

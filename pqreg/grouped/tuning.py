@@ -13,7 +13,7 @@ from pqreg.core.scoring import Scorer
 from pqreg.core.structure import Estimate
 from pqreg.errors import OptionError
 from pqreg.grouped.fused.candidates import candidates_to_score
-from pqreg.grouped.search.candidates import StructureSearch
+from pqreg.grouped.search.candidates import LOOSER, StructureSearch
 from pqreg.runtime.parallel import SERIAL, Workers
 from pqreg.selection.criteria import Dimensions, log_loss
 from pqreg.selection.cross_validation import within_one_error
@@ -64,7 +64,10 @@ class TermTuner:
             criterion, error = self._cross_validate(workers)
         elif criterion is None:
             criterion = plain(str(tuning.select))
-        best = int(np.argmax(criterion <= criterion.min() + _TIE * np.abs(criterion).max()))
+            if tuning.select == "mqbic":
+                # It counts predictors alone, so it would take every split that is on offer.
+                criterion[-len(LOOSER) :] = np.inf
+        best = int(np.argmax(criterion <= criterion.min() + _TIE * abs(criterion.min())))
         if tuning.select == "cv1se":
             best = within_one_error(criterion, error, [f.estimate.structure.n_params for f in fits])
         chosen = fits[best]

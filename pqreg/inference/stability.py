@@ -17,6 +17,9 @@ from pqreg.selection.method import Method
 from pqreg.selection.outcome import Tuning
 from pqreg.selection.tuning import tune
 
+#: The table of pairs grows with the square of the groups, so beyond this many there is none.
+_MOST_PAIRED = 1000
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stability:
@@ -30,7 +33,8 @@ class Stability:
         How often each predictor is non-zero in each equation.
     shared : DataFrame or None
         For `riaq`, how often two groups have the same non-zero effect. ``shared.loc["x1"]`` is a
-        table of groups by groups. Design columns that were never selected are left out.
+        table of groups by groups. Design columns that were never selected are left out. None
+        beyond 1,000 groups.
     reps : int
         The number of subsamples.
     """
@@ -83,9 +87,13 @@ def assess_stability(retuner: Retuner, system: System, reps: int, workers: Worke
     return Stability(
         frequency=pd.Series(anywhere / reps, names, name="frequency")[is_predictor],
         by_equation=pd.DataFrame(each / reps, names, system.labels)[is_predictor],
-        shared=_sharing(structures, names, system.labels) if system.pooled else None,
+        shared=_sharing(structures, names, system.labels) if _lists_pairs(system) else None,
         reps=reps,
     )
+
+
+def _lists_pairs(system: System) -> bool:
+    return system.pooled and len(system) <= _MOST_PAIRED
 
 
 def _sharing(structures: list[Structure], names: pd.Index, groups: pd.Index) -> pd.DataFrame:

@@ -78,7 +78,7 @@ def equation_names(system: System) -> list[str]:
 def group_names(system: System) -> list[str]:
     """The groups of a pooled system, in the order of each of its regressions."""
     labels: list[Any] = [system.equations[e].label for e in system.regressions()[0]]
-    return [str(label if system.has_one_output else label[0]) for label in labels]
+    return list(map(str, labels if system.has_one_output else (label[0] for label in labels)))
 
 
 def clusters_of(labels: list[int], names: list[str]) -> dict[int, list[str]]:

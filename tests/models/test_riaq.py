@@ -75,9 +75,9 @@ def test_the_papers_examples(example, errors, tau):
     assert pattern(slopes_of(fit)) == pattern(simulation.coef(tau).drop("Intercept").to_numpy())
 
 
-def test_crime_reaches_a_low_bic():
+def test_with_fused_intercepts_crime_reaches_a_low_bic():
     crime = pqreg.datasets.load_crime()
-    fit = pqreg.riaq("ViolentCrimesPerPop ~ .", crime, groups="division").fit()
+    fit = pqreg.riaq("ViolentCrimesPerPop ~ .", crime, groups="division").fit(intercept="fused")
     n, loss = len(crime), check_loss(crime["ViolentCrimesPerPop"] - fit.predict(crime), 0.5).mean()
     values = sum(len(set(row) - {0}) for row in fit.coef.to_numpy())
     assert fit.bic == pytest.approx(np.log(loss) + values * np.log(np.log(9 * 99)) * np.log(n) / n)
@@ -87,14 +87,17 @@ def test_crime_reaches_a_low_bic():
 @pytest.mark.parametrize(
     "options",
     [
-        {"penalty": "scad"},
+        {"penalty": "scad", "intercept": "fused"},
+        {"select": "cv1se", "cv": 3},
+        {"select": "cv1se", "cv": 3, "intercept": "fused"},
+        {"select": "bic"},
         {"refine": False},
         {"refine": False, "penalty": "scad", "refit": False},
         {"lam": 0.08, "gamma": 0.06},
         {"lam": 0.08},
         {"gamma": 0.06},
         {"lam": [0.5, 0.08, 0.001], "gamma": [1, 0.06], "cv": 3},
-        {"select": "cv", "cv": 3},
+        {"select": "cv", "cv": 3, "intercept": "fused"},
         {"select": "mqbic"},
         {"standardize": False},
         {"refit": False},
@@ -109,11 +112,14 @@ def test_every_route_finds_a_clear_structure(model, options):
         assert getattr(fit, name) in np.atleast_1d(options[name])
 
 
-@pytest.mark.parametrize("refine", [True, False])
-def test_the_result_is_the_lowest_point_of_its_path(model, refine):
-    fit = model.fit(refine=refine)
+@pytest.mark.parametrize("options", [{}, {"intercept": "fused"}, {"refine": False}], ids=str)
+def test_the_result_is_the_lowest_point_of_its_path(model, options):
+    fit = model.fit(**options)
     path = fit.path
-    assert path.criterion.min() == pytest.approx(fit.bic) and path.n_params[0] == 1
+    assert path.criterion.argmin() == path.best and not path.coef[0, 1:].any()
+    bic = path.criterion if "refine" in options else path.bic
+    assert bic[path.best] == pytest.approx(fit.bic)
+    assert path.select == ("bic" if "refine" in options else "ebic")
     assert (fit.lam, fit.gamma) == (path.lam[path.best], path.gamma[path.best])
     np.testing.assert_allclose(path.coef[path.best], fit.coef_penalized)
 
@@ -144,7 +150,7 @@ def test_the_objective_is_the_papers(data, model):
 
 
 def test_the_searched_strengths_are_the_least_that_hold_the_structure(model, monkeypatch):
-    fit = model.fit(standardize=False)
+    fit = model.fit(standardize=False, intercept="fused")
     # Start the solver at the searched fit, and see whether it stays.
     monkeypatch.setattr("pqreg.solvers.fusion.path.FusionSolver._start", fit.coef.to_numpy())
     monkeypatch.setattr("pqreg.solvers.fusion.path.FusionSolver._admm", None)
@@ -180,9 +186,9 @@ def test_kept_and_excluded_columns(data, options):
 
 def test_c_and_max_size_limit_the_model(model):
     sizes = [len(model.fit(c=c).params) for c in (0.02, 1, 100)]
-    assert sizes[0] > sizes[1] == 5 > sizes[2]
+    assert sizes[0] > sizes[1] == 8 > sizes[2]
     for refine in (True, False):
-        assert 1 < len(model.fit(max_size=2, refine=refine).params) <= 3
+        assert 0 < model.fit(max_size=2, refine=refine).df_model <= 2
 
 
 def test_a_gross_outlier_does_not_empty_the_model(data):
@@ -218,7 +224,9 @@ def test_integer_weights_repeat_rows(data):
 def test_awkward_columns_and_a_group_of_one_row(data):
     awkward = data.assign(copy=data["x1"], in_one=1.0 * (data["g"] == 1), g=np.r_[9, data["g"][1:]])
     fit = model_of(awkward).fit()
-    assert len(fit.selected) == 3 and len(fit.params) == 5 and np.isfinite(fit.bse).all()
+    assert len(fit.selected) == 3 and fit.df_model == 4
+    with pytest.warns(pqreg.InferenceWarning, match="single row"):
+        assert np.isfinite(fit.bse.filter(regex="^(x|copy)")).all()
 
 
 def test_a_tiny_model_still_pays_for_its_parameters():
@@ -235,7 +243,8 @@ def test_a_tiny_model_still_pays_for_its_parameters():
         ({"intercept": "shared"}, "intercept must be"),
         ({"gamma": -1}, "gamma must be"),
         ({"c": 0}, "c must be"),
-        ({"tau": [0.25, 0.5]}, "one tau"),
+        ({"tau": [0.25, 0.5], "refine": False}, "one tau"),
+        ({"select": "ebic", "refine": False}, "structure search"),
         ({"lam": 0.1, "gamma": 0.1, "select": "bic"}, "no effect"),
     ],
 )

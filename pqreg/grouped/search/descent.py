@@ -32,7 +32,7 @@ class Descent:
     """Lowers the extended BIC at one quantile.
 
     A model is left only for one that is better under the present one's error scale, so a larger
-    model cannot argue for itself with the noise that it has overfitted.
+    model has little chance to argue for itself with the noise that it has overfitted.
     """
 
     def __init__(self, data: GroupedTerms, tau: float, max_size: float, at_median: Ties) -> None:
@@ -115,13 +115,10 @@ class Descent:
         return 3 * rise < (self.value(here, c) - self.value(end, c)) / end.scale.unit
 
     def _beats(self, fit: SmoothFit, other: SmoothFit, c: float) -> bool:
-        """Whether `fit` is the better of two under the same scale.
-
-        Only the larger model's residuals can tell a term's effect from noise that grows with it.
-        """
+        """Whether `fit` is the better of two under the same scale."""
         scale, by_term = other.scale, self.criterion.by_term
         if len(fit.params) > len(other.params):
-            scale = scale.flattened_by(fit.residuals)
+            scale = scale.seen_from(fit.residuals)
         extra = by_term(fit.ties, scale).sum() - by_term(other.ties, scale).sum()
         return bool(2 * (fit.loss - other.loss) + c * extra < -_NEGLIGIBLE * scale.unit)
 

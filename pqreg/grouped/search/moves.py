@@ -31,8 +31,7 @@ class Neighbourhood:
     def __init__(self, fitter: SmoothFitter, criterion: ExtendedBic, fit: SmoothFit) -> None:
         self._fitter, self._data, self._criterion, self.fit = fitter, fitter.data, criterion, fit
         self._scores = self._data.scores(fitter.slopes(fit))
-        # An omitted effect looks like noise that grows with its column, so that is left for later.
-        self._scale = fit.scale.flattened_by(None)
+        self._scale = fit.scale.seen_from(None)
         self._penalties = criterion.by_term(fit.ties, self._scale)
         self.has_few_outside = np.count_nonzero(self._data.widths) <= len(fit.ties) + _SHORTLIST
         self._root = _inverse_root(fit.hessian)
@@ -52,9 +51,7 @@ class Neighbourhood:
         )
         slack = doubt * np.abs(gains) + 2 * self._scale.term_units[terms]
         affordable = self._penalties[terms] + (gains + slack) / c
-        penalties = self._criterion.penalties(
-            self.fit.ties, terms, labels, self._scale, affordable
-        )
+        penalties = self._criterion.penalties(self.fit.ties, terms, labels, self._scale, affordable)
         changes = c * (penalties - self._penalties[terms]) - gains
         promising = np.flatnonzero(changes < slack)
         order = promising[np.argsort(changes[promising], kind="stable")]

@@ -21,7 +21,7 @@ _BANDWIDTH = 1.84
 #: Each group's spread leans on that of all rows as if it had this many more.
 _PRIOR_ROWS = 4
 #: The most noise units that one row can add to the gain of a larger model.
-ROW_CAP = 6.0
+ROW_CAP = 8.0
 
 
 class ErrorScale:
@@ -30,7 +30,7 @@ class ErrorScale:
     def __init__(
         self, data: GroupedTerms, tau: float, residuals: Floats, n_slopes: int, floor: float
     ) -> None:
-        self._data = data
+        self._data, self._tau = data, tau
         self._residuals: Floats | None = residuals
         weights, n = data.weights, len(residuals)
         size = np.abs(residuals)
@@ -38,17 +38,15 @@ class ErrorScale:
         self.spread = _spreads(data, size, floor)
         standardized = size / self.spread[data.group]
         n_intercepts = np.count_nonzero(data.sizes) * data.has_intercepts
-        width = _standard_bandwidth(
-            standardized, tau, n_intercepts + n_slopes, data.is_coarse
-        )
+        width = _standard_bandwidth(standardized, tau, n_intercepts + n_slopes, data.is_coarse)
         self.bandwidth = width * self.spread
-        self._slopes = smoothed_slopes(residuals, tau, self.bandwidth[data.group])
+        slopes = smoothed_slopes(residuals, tau, self.bandwidth[data.group])
         # Each parameter draws a row to the fit, which says nothing about the errors.
         free = max(self._spare(weights) - n_slopes, 1.0)
         near = max(self._spare(weights * (standardized < width)) - n_slopes, 1.0)
         #: The errors' density at the quantile, by group, and the variance of the loss's slope.
         self.density = near / free / (2 * self.bandwidth)
-        self.variance = max(weights @ self._slopes**2 / free, tau * (1 - tau) / n)
+        self.variance = max(weights @ slopes**2 / free, tau * (1 - tau) / n)
         #: The noise unit of a slope that all groups share, were rows independent and alike.
         self.unit = self.variance * (weights @ weights) / (self.density @ data.totals)
         reach = (ROW_CAP * self.variance / (2 * self.density))[:, None] / [1 - tau, tau]
@@ -64,11 +62,19 @@ class ErrorScale:
         totals = data.by_group(weights)
         return float(totals.sum() - (data.by_group(weights**2) / np.where(totals, totals, 1)).sum())
 
-    def flattened_by(self, residuals: Floats | None) -> ErrorScale:
-        """The same scale with `curvatures` that follow other residuals, or none."""
+    def seen_from(self, residuals: Floats | None) -> ErrorScale:
+        """The same scale for judging a larger model with these residuals; None is the best case.
+
+        An omitted effect looks like noise that grows with its column, and like dependence within
+        clusters. But few clusters are easily overfitted, so their variance is the mean of both.
+        """
         other = copy(self)
         vars(other).pop("curvatures", None)
         other._residuals = residuals
+        if self._data.clusters is not None:
+            own = self._cell_scores[:, 0]
+            theirs = np.zeros(own.shape) if residuals is None else self._scores_by_cell(residuals)
+            other._cell_scores = np.stack([own, theirs], axis=1) / np.sqrt(2)
         return other
 
     @cached_property
@@ -93,8 +99,13 @@ class ErrorScale:
 
     @cached_property
     def _cell_scores(self) -> Floats:
-        """The scores of each cluster's part of each group: cells x columns."""
-        data, slopes = self._data, self._slopes
+        """The scores of each cluster's part of each group: cells x sets of residuals x columns."""
+        assert self._residuals is not None
+        return self._scores_by_cell(self._residuals)[:, None]
+
+    def _scores_by_cell(self, residuals: Floats) -> Floats:
+        data = self._data
+        slopes = smoothed_slopes(residuals, self._tau, self.bandwidth[data.group])
         cell, group, _ = data.cells
         if data.has_intercepts:
             # An intercept takes up part of each cluster's level (Bell and McCaffrey 2002).
@@ -109,7 +120,7 @@ class ErrorScale:
         """Roughly the noise unit of each term in one group, for ranking moves."""
         data, variances = self._data, self.variances.sum(axis=0)
         if data.clusters is not None:
-            variances = np.maximum(variances, data.by_term((self._cell_scores**2).sum(axis=0)))
+            variances = np.maximum(variances, data.by_term((self._cell_scores**2).sum(axis=(0, 1))))
         curvatures = self.density @ data.information
         return np.divide(variances, curvatures, out=np.ones(len(variances)), where=curvatures > 0)
 
@@ -129,7 +140,7 @@ class ErrorScale:
     def clustered_units(self, term: int, labels: Ints, count: int) -> tuple[Floats, Floats]:
         """One row of `units`, from scores that are summed within the user's clusters."""
         _, group, cluster = self._data.cells
-        own = self._cell_scores.take(self._data.terms[term].span, axis=1)
+        own = self._cell_scores.take(self._data.terms[term].span, axis=2).reshape(len(group), -1)
         codes, n_codes = cluster * count + labels[group], (cluster.max() + 1) * count
         sums = group_sums(own, codes, np.ones(len(own)), n_codes).reshape(-1, count, own.shape[1])
         curvature = np.bincount(labels, self.curvatures[:, term], count)

@@ -73,7 +73,7 @@ def _draw_row(values: Floats, position: int, inches: float, counts: bool, ax: An
     colours[(values[starts] == 0) | (ranks[starts] < 0)] = 1
     boxes, band = np.column_stack([starts, lengths]), (position + 0.04, 0.92)
     edge = 0.8 if len(starts) <= _MOST_NAMED else 0
-    ax.broken_barh(boxes, band, facecolors=colours, edgecolor="white", lw=edge)
+    ax.broken_barh(boxes, band, facecolors=colours, edgecolor="0.8", lw=edge)
     if (blind := ranks[starts] < 0).any():
         ax.broken_barh(boxes[blind], band, facecolors="none", edgecolor="0.6", hatch="///", lw=0)
     for start, length in boxes[~blind].tolist():
