@@ -101,8 +101,11 @@ class NearFitter:
             near = search.nearest(stage, max(count, fewest), width)
             if count <= fewest:
                 return NearFit(near.coef, near.rows)
+            # Steps gain less as the rows near the columns in number, and cost little on few rows.
             steps = 5 + 20 * p / (count - p) + min(n / count / 2, 15)
             moved = search.advance(near, width, int(steps * 2**failures))
+            if not np.isfinite(moved.coef).all():
+                break
             strays = 0
             if count == n and search.width(moved, rank) < width / 3:
                 # Far from the answer, and single precision may have hidden the residuals.
@@ -117,10 +120,8 @@ class NearFitter:
                 stage, count, failures = whole, min(n, 4 * count), failures + 1
                 continue
             stage, whole = moved, moved if len(moved.rows) == n else whole
-            extra = count - p
-            count = min(
-                n, p + max(extra // (4 if extra > 4 * p and not failures else 2), 10 * strays)
-            )
+            shrink = 4 if count > 5 * p and not failures else 2
+            count = min(n, p + max((count - p) // shrink, 10 * strays))
         return NearFit(whole.coef, None)
 
 

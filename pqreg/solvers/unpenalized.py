@@ -13,8 +13,9 @@ from pqreg.solvers.conditioning import Basis
 from pqreg.solvers.near_fit import NearFitter
 from pqreg.solvers.quantile import QuantileSolver, Solution
 
-#: With fewer columns, or fewer rows x columns x columns, the simplex method is faster alone.
-_MANY_COLUMNS, _MUCH_WORK = 30, 1e7
+#: The simplex method is faster alone with fewer columns, without and with a start; with fewer
+#: rows x columns x columns; and with more rows a column, of which it samples few.
+_MANY_COLUMNS, _MANY_COLUMNS_FROM_START, _MUCH_WORK, _VERY_TALL = 30, 45, 1e7, 2000
 #: Quantiles that are at most this far apart start from each other.
 _NEIGHBOURS = 0.051
 
@@ -24,11 +25,13 @@ class Unpenalized:
 
     def __init__(self, basis: Basis, y: Floats, weights: Floats) -> None:
         self._basis, self._y, self._weights = basis, y, weights
-        n, p = basis.Z.shape
-        is_large = p >= _MANY_COLUMNS and n * p * p >= _MUCH_WORK and n > 1.2 * p + 60
-        self._near = None
-        if is_large and not sparse.issparse(basis.Z):
-            self._near = NearFitter(basis, weights)
+        self._near: NearFitter | None = None
+
+    def _gains_from_admm(self, has_start: bool) -> bool:
+        n, p = self._basis.Z.shape
+        is_wide = p >= (_MANY_COLUMNS_FROM_START if has_start else _MANY_COLUMNS)
+        is_large = n * p * p >= _MUCH_WORK and 1.2 * p + 60 < n < _VERY_TALL * p
+        return is_wide and is_large and not sparse.issparse(self._basis.Z)
 
     def solve(
         self,
@@ -41,7 +44,8 @@ class Unpenalized:
         basis, (n, p) = self._basis, self._basis.Z.shape
         weights = self._weights if weights is None else weights
         rows = None
-        if self._near is not None:
+        if self._gains_from_admm(start is not None):
+            self._near = self._near or NearFitter(basis, self._weights)
             guess = n if start is None else n // 4 if in_doubt is None else in_doubt
             first = np.zeros(p) if start is None else start
             coef, rows = self._near.find(self._y, tau, weights, first, guess)
