@@ -3,8 +3,8 @@
     python -m benchmarks.coverage --draws 1000 --jobs 2
 
 The tuned fits have predictors that are uniform on (0, 2), and noise that grows with x1. It is t(3),
-or normal for expectiles. With strong signals, an effect that was not selected counts as not covered.
-The hard cases are in coverage_cases.py.
+or normal for expectiles. With strong signals, an effect that was not selected counts as not
+covered. The hard cases are in coverage_cases.py.
 """
 
 import argparse

@@ -57,7 +57,9 @@ class Bread:
         #: Lacks the regressions that have no curvature at all.
         self.curvatures: dict[Regression, Curvature] = {}
         for sample, members in by_sample(regressions).items():
-            window = Window(sample) if self._is_quantile and method == "window" else None
+            window = None
+            if self._is_quantile and method == "window":
+                window = Window(sample, members[0].effects is not None)
             for own, residuals in with_residuals(members):
                 if window:
                     found = self._by_window(own, residuals, window)

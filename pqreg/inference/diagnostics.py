@@ -201,7 +201,7 @@ def examine_density(fit: StackedFit, regression: Regression, method: str, rows: 
 
 
 def _is_heteroscedastic(sample: Sample) -> bool:
-    spread = fit_spread(sample)
+    spread = fit_spread(sample, by_level=True)
     return bool(np.log(spread.relative * spread.of_levels).std() > 0.15)
 
 
@@ -219,12 +219,14 @@ def examine_clusters(fit: StackedFit, blocks: list[Block], clusters: Ints) -> in
             f"Standard errors are unreliable with only {n_clusters} clusters, and tend to be too "
             "small."
         )
-    examine_confined(fit, blocks, clusters, "cluster")
+    examine_confined(fit, blocks, clusters, "a single cluster")
     return n_clusters
 
 
-def examine_confined(fit: StackedFit, blocks: list[Block], codes: Ints, unit: str) -> None:
-    """Name the parameters whose stacked column is zero outside one `unit` of dependent rows."""
+def examine_confined(
+    fit: StackedFit, blocks: list[Block], codes: Ints, place: str, reach: int = 0
+) -> None:
+    """Name the parameters whose column is zero outside one `place`: codes within `reach`."""
     n_params, top = len(fit.estimate.params), codes.max()
     first, last = np.full(n_params, top), np.zeros(n_params, dtype=np.intp)
     regressions = (own for block in blocks for own in block.regressions)
@@ -240,25 +242,23 @@ def examine_confined(fit: StackedFit, blocks: list[Block], codes: Ints, unit: st
             np.minimum.at(first, own.params[at], lowest[columns])
             np.maximum.at(last, own.params[at], highest[columns])
         if with_effects := [own for own in members if own.effects]:
-            is_confined = confined_levels(sample, (codes,))
+            is_confined = confined_levels(sample, codes, reach)
             for own in with_effects:
                 last[own.effect_params[is_confined]] = top
-    if len(confined := np.flatnonzero(first == last)):
+    if len(confined := np.flatnonzero((first <= last) & (last - first <= reach))):
         fit.add_note(
-            f"The rows that determine {fit.names(confined)} lie in a single {unit}, so these "
+            f"The rows that determine {fit.names(confined)} lie in {place}, so these "
             "standard errors cannot allow for their dependence, and may be too small. The other "
             "parameters' are not affected."
         )
 
 
-def confined_levels(sample: Sample, groupings: tuple[Ints, ...]) -> Bools:
-    """Whether each level's rows all have one code, in any of the groupings."""
-    levels, confined = sample.level_codes, np.zeros(sample.n_effects, dtype=bool)
-    for codes in map(sample.pick, groupings):
-        some = np.empty(len(confined), dtype=codes.dtype)
-        some[levels] = codes
-        confined |= np.bincount(levels, codes != some[levels]) == 0
-    return confined
+def confined_levels(sample: Sample, codes: Ints, reach: int = 0) -> Bools:
+    """Whether the codes of each level's rows all lie within `reach` of each other."""
+    first, last = np.full(sample.n_effects, codes.max()), np.zeros(sample.n_effects, dtype=np.intp)
+    np.minimum.at(first, sample.level_codes, sample.pick(codes))
+    np.maximum.at(last, sample.level_codes, sample.pick(codes))
+    return last - first <= reach
 
 
 def zero_errors(fit: StackedFit, blocks: list[Block], errors: Floats) -> Ints:

@@ -12,9 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pqreg.core.arrays import Floats, Ints, Matrix
+from pqreg.core.arrays import Bools, Floats, Ints, Matrix
 from pqreg.inference.diagnostics import confined_levels
 from pqreg.inference.fit import Regression
+from pqreg.inference.samples import Sample
 from pqreg.inference.scores import Scores, semidefinite_root
 from pqreg.panel.within import Within
 
@@ -26,6 +27,21 @@ class EffectErrors:
     on_slopes: Floats
     #: With each level's weighted sum of the slopes of the loss.
     on_own_scores: Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class DependentSums:
+    """How to estimate the variance of sums over dependent rows."""
+
+    #: Maps rows x anything to terms whose outer products add up to the sums' covariance.
+    terms: Callable[[Matrix], Matrix]
+    #: It sees nothing of a sum whose rows have codes within `reach`, in one of the groupings.
+    groupings: tuple[Ints, ...]
+    reach: int = 0
+
+    def confines(self, sample: Sample) -> Bools:
+        found = [confined_levels(sample, codes, self.reach) for codes in self.groupings]
+        return np.logical_or.reduce(found)
 
 
 def effect_errors(regression: Regression, curvature: Floats) -> EffectErrors | None:
@@ -44,18 +60,17 @@ def own_noise(
     on_own_scores: Mapping[Regression, Matrix],
     params: Ints,
     scores: Scores,
-    groupings: tuple[Ints, ...],
-    dependent_terms: Callable[[Matrix], Matrix] | None,
+    sums: DependentSums | None,
 ) -> sparse.csc_array:
-    """`Covariance.own` for these increasing parameters. See `Dependence` for the last two."""
+    """`Covariance.own` for these increasing parameters."""
     groups = [[own for own in members if own in on_own_scores] for members in scores.data_sets()]
     regressions = [own for members in groups for own in members]
     terms = sparse.block_diag([_independent_terms(members) for members in groups if members])
-    if dependent_terms is not None:
+    if sums is not None:
         # Within one cluster, a level's scores add up to zero and show none of its noise.
-        confined = np.concatenate([confined_levels(own.sample, groupings) for own in regressions])
+        confined = np.concatenate([sums.confines(own.sample) for own in regressions])
         seen = sparse.hstack([_by_level(own, scores) for own in regressions])
-        dependent = dependent_terms(seen @ sparse.diags(1.0 - confined))
+        dependent = sums.terms(seen @ sparse.diags(1.0 - confined))
         terms = sparse.vstack([terms @ sparse.diags(1.0 * confined), dependent])
     at = np.searchsorted(params, np.concatenate([own.effect_params for own in regressions]))
     to_effects = sparse.block_diag([on_own_scores[own].T for own in regressions])

@@ -14,13 +14,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pqreg.core.arrays import Floats, Ints, Matrix
+from pqreg.core.arrays import Floats, Ints, Matrix, dense_block
 from pqreg.core.design import AbsorbedFactor, Design
 from pqreg.core.equations import System
 from pqreg.core.scaling import response_scaling
 from pqreg.core.stacking import Component, Stack
 from pqreg.core.structure import Structure
 from pqreg.inference.columns import Columns
+from pqreg.panel.dummies import largest_factor
 from pqreg.panel.within import Indicators, Within
 from pqreg.runtime.memory import check_memory
 
@@ -200,29 +201,24 @@ def _find_factor(
     design: Design, rows: Ints | None, candidates: Ints, least_levels: float
 ) -> tuple[Ints, Indicators, sparse.csr_array] | None:
     """The columns of the largest factor, a level for each, and the contrasts that they are."""
-    blocks = design.blocks[candidates]
-    if not len(blocks):
+    X = design.X
+    if sparse.issparse(X):
+        X = X[:, candidates] if rows is None else X[:, candidates][rows]
+    else:
+        X = dense_block(X, rows, candidates)
+    if not (found := largest_factor(X, int(least_levels) - 1)):
         return None
-    columns = candidates[blocks == np.bincount(blocks).argmax()]
-    if len(columns) + 1 < least_levels:
-        return None
-    X = design.X if rows is None else design.X[rows]
-    numbers = np.zeros((X.shape[1], 2))
-    numbers[columns] = np.column_stack([np.ones(len(columns)), np.arange(1, len(columns) + 1)])
-    totals, codes = (X @ numbers).T
-    if not np.isin(totals, (0, 1)).all() or not np.isin(codes, np.arange(len(columns) + 1)).all():
-        return None
-    codes = codes.astype(np.intp)
-    squares = X.multiply(X).sum(axis=0) if sparse.issparse(X) else np.einsum("ij,ij->j", X, X)
-    if (np.ravel(squares)[columns] != np.bincount(codes, minlength=len(columns) + 1)[1:]).any():
-        return None
-    size = len(columns)
+    Z, columns, size = found[0][:, found[1]], candidates[found[1]], len(found[1])
+    codes = np.zeros(Z.shape[0], dtype=np.intp)
+    codes[Z.indices] = np.repeat(np.arange(1, size + 1), np.diff(Z.indptr))
+    per_unit = 1 / Z.data[Z.indptr[:-1]]
     if codes.all():
-        return columns, _indicators(codes - 1), sparse.csr_array(sparse.identity(size))
+        return columns, _indicators(codes - 1), sparse.csr_array(sparse.diags(per_unit))
     if design.intercept not in candidates:
         return None
-    baseline = np.r_[1 / design.X[0, design.intercept], -np.ones(size)][:, None]
-    contrasts = sparse.hstack([baseline, sparse.eye(size + 1, size, -1)])
+    # The rows that no column marks are the baseline level, whose effect is the intercept.
+    baseline = np.r_[1 / design.X[0, design.intercept], -per_unit][:, None]
+    contrasts = sparse.hstack([baseline, sparse.diags(per_unit, -1, shape=(size + 1, size))])
     return np.r_[design.intercept, columns], _indicators(codes), sparse.csr_array(contrasts)
 
 

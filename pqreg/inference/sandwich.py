@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pqreg.core.arrays import Floats, Ints, Matrix
+from pqreg.core.arrays import Floats, Ints
 from pqreg.inference.bread import Bread
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import (
@@ -19,7 +19,7 @@ from pqreg.inference.covariance import (
     residual_df,
 )
 from pqreg.inference.diagnostics import examine_rows, zero_errors
-from pqreg.inference.effects import own_noise
+from pqreg.inference.effects import DependentSums, own_noise
 from pqreg.inference.fit import Block, StackedFit
 from pqreg.inference.scores import Scores, semidefinite_root
 from pqreg.runtime.parallel import one_blas_thread
@@ -40,10 +40,8 @@ class Dependence:
     detail: str = ""
     #: Whether the meat rests on the scores that were seen, and not on their known law.
     is_observed: bool = True
-    #: Codes under which rows may be dependent, and a map from rows x anything to terms whose
-    #: outer products add up to the meat.
-    groupings: tuple[Ints, ...] = ()
-    terms: Callable[[Matrix], Matrix] | None = None
+    #: The same assumption for the effects' own noise, unless the rows are independent.
+    sums: DependentSums | None = None
     df: int | None = None
     n_clusters: int | None = None
 
@@ -61,6 +59,9 @@ class Sandwich:
         may_switch = choice.is_default or choice.cov_type != "nid"
         self._bread = Bread(fit, self.blocks, choice.density, may_switch)
         self._columns = {own: terms.columns for own, terms in self._bread.curvatures.items()}
+
+    def has_errors(self, block: Block) -> bool:
+        return bool(len(block.params)) and not self._findings.unknown[block.params].any()
 
     def scores(self, blocks: list[Block]) -> Scores:
         return Scores(self.fit, blocks, self._columns)
@@ -121,5 +122,5 @@ class Sandwich:
         return (
             params,
             root,
-            own_noise(levels, params, scores, dependence.groupings, dependence.terms),
+            own_noise(levels, params, scores, dependence.sums),
         )

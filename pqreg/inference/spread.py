@@ -18,7 +18,9 @@ from pqreg.panel.within import Within
 
 _MOST_LOCATION_STEPS, _SCALE_STEPS = 30, 3
 #: No row's spread is taken to be further than this factor from the typical one.
-_WIDEST_RATIO = 30.0
+_WIDEST_LOG_RATIO = np.log(30)
+#: A step that moves no log spread by more than this is the last.
+_SETTLED = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +70,7 @@ class _LeastSquares:
     def bowl(self, sizes: Floats) -> Callable[[Floats, float], Floats]:
         """A fit on the distance from the middle, in the direction along which the sizes curve
         the most. It finds a spread such as ``|x|``, which no linear fit sees."""
-        logs = np.log1p(sizes / np.nanmedian(sizes))
+        logs = np.log1p(sizes / _middle(sizes[~np.isnan(sizes)]))
         pull = np.nan_to_num(logs - np.nanmean(logs)) / (self.leverage + self.leverage.mean())
         gram = self.columns.gram(np.maximum(pull, 0)) - self.columns.gram(np.maximum(-pull, 0))
         constant = self.root.T @ self.columns.products(np.ones(len(sizes))) / np.sqrt(len(sizes))
@@ -90,7 +92,7 @@ class _LeastSquares:
         return np.concatenate([np.einsum("ij,ij->i", each, each) for each in rows])
 
 
-def fit_spread(sample: Sample) -> Spread:
+def fit_spread(sample: Sample, by_level: bool) -> Spread:
     fit = _LeastSquares(sample)
     leverage = weighted_leverage = fit.leverage
     if sample.effective_share < 1:
@@ -102,10 +104,10 @@ def fit_spread(sample: Sample) -> Spread:
     sizes[leverage > 0.9] = np.nan
     of_rows = of_levels = np.ones(len(sample))
     if np.mean(sizes > 1e-9 * sample.y_spread) > 0.5:
-        of_rows = _fit_scale(sizes, fit.shrunken)
         if fit.root.shape[1] > 0:
+            of_rows = _fit_scale(sizes, fit.shrunken)
             of_rows = of_rows * _fit_scale(sizes / of_rows, fit.bowl(sizes / of_rows))
-        if sample.levels is not None:
+        if by_level and sample.levels is not None:
             of_levels = _fit_scale(sizes / of_rows, partial(_shrunken_means, sample.level_codes))
     # A spread that rests on few rows is widened, as Student's t is for few degrees of freedom.
     return Spread(of_rows * (1 + 2.5 * fit.rarity), of_levels, weighted_leverage)
@@ -113,21 +115,31 @@ def fit_spread(sample: Sample) -> Spread:
 
 def _fit_scale(sizes: Floats, smoother: Callable[[Floats, float], Floats]) -> Floats:
     """Scoring steps on ``log(1 + size)``, which is nearly efficient and bears heavy tails."""
-    log_scale, known = np.zeros(len(sizes)), ~np.isnan(sizes)
+    log_scale, known = np.zeros(len(sizes)), np.flatnonzero(~np.isnan(sizes))
+    scale = np.ones(len(sizes))
     for _ in range(_SCALE_STEPS):
-        standardized = (sizes / np.exp(log_scale))[known]
-        logs = np.log1p(standardized / np.median(standardized))
-        step = (logs - logs.mean()) / np.mean(1 - np.exp(-logs))
-        log_scale[known] += step
-        log_scale = smoother(log_scale - log_scale.mean(), float(step.var()))
-        log_scale = np.clip(log_scale, -np.log(_WIDEST_RATIO), np.log(_WIDEST_RATIO))
-    return np.exp(log_scale)
+        standardized = (sizes / scale)[known]
+        ratios = 1 + standardized / _middle(standardized)
+        logs = np.log(ratios)
+        step, working = (logs - logs.mean()) / (1 - np.mean(1 / ratios)), log_scale.copy()
+        working[known] += step
+        fitted = smoother(working - working.mean(), float(step.var()))
+        before, log_scale = log_scale, np.clip(fitted, -_WIDEST_LOG_RATIO, _WIDEST_LOG_RATIO)
+        scale = np.exp(log_scale)
+        if np.abs(log_scale - before).max() < _SETTLED:
+            break
+    return scale
+
+
+def _middle(values: Floats) -> float:
+    """The upper median, which takes one selection."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
 
 
 def _huber_residuals(y: Floats, fit: _LeastSquares) -> Floats:
     residuals = y - fit(y)
     for _ in range(_MOST_LOCATION_STEPS):
-        typical = np.median(np.abs(residuals))
+        typical = _middle(np.abs(residuals))
         step = fit(np.clip(residuals, -2 * typical, 2 * typical))
         residuals -= step
         if np.mean(np.abs(step)) <= 0.05 * typical:

@@ -11,7 +11,7 @@ from pqreg.core.arrays import Floats, Ints
 from pqreg.core.equations import System
 from pqreg.core.structure import Structure
 from pqreg.errors import InferenceError, InferenceWarning, warn
-from pqreg.inference.covariance import Covariance
+from pqreg.inference.covariance import Covariance, check_joint
 
 #: Singular values below this share of the largest are rounding.
 _RANK_TOLERANCE = 1e-12
@@ -77,14 +77,20 @@ def equal_slopes(
 
     A coefficient that the structure sets to zero is a known zero.
     """
-    rows, columns = [], []
-    for column, labels in zip(structure.support, structure.labels, strict=True):
+    pairs: list[tuple[frozenset[int], frozenset[int]]] = []
+    columns: list[int] = []
+    for column, labels in zip(structure.support, structure.labels.tolist(), strict=True):
         if column == intercept:
             continue
-        slopes = system.effective(1.0 * (np.arange(1, structure.n_params + 1)[:, None] == labels))
         for group in groups:
-            distinct = {slopes[:, e].tobytes(): slopes[:, e] for e in group}
-            for first, second in pairwise(distinct.values()):
-                rows.append(second - first)
-                columns.append(column)
-    return np.reshape(rows, (len(rows), structure.n_params)), np.array(columns, dtype=np.intp)
+            # The labels whose parameters add up to each equation's slope.
+            sums = (labels[(0 if system.coupled else e) : e + 1] for e in group)
+            distinct = list(dict.fromkeys(frozenset(own) - {0} for own in sums))
+            pairs += pairwise(distinct)
+            columns += [column] * (len(distinct) - 1)
+    check_joint(len(pairs), structure.n_params)
+    R = np.zeros((len(pairs), structure.n_params + 1))
+    for row, (first, second) in zip(R, pairs, strict=True):
+        row[list(second)] += 1
+        row[list(first)] -= 1
+    return R[:, 1:], np.array(columns, dtype=np.intp)

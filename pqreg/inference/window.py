@@ -44,8 +44,8 @@ def window_edges(residuals: Floats, tau: float, n_rows: float) -> tuple[float, f
 class Window:
     """The estimate for any regression on one sample."""
 
-    def __init__(self, sample: Sample) -> None:
-        self._sample, self._spread = sample, fit_spread(sample)
+    def __init__(self, sample: Sample, has_effect_params: bool) -> None:
+        self._sample, self._spread = sample, fit_spread(sample, has_effect_params)
         # The rows' curvatures up to a constant, if the spread alone set their densities.
         self._smooth = smooth = sample.weights / self._spread.relative
         self._total, self._squares = float(smooth.sum()), float(smooth @ smooth)

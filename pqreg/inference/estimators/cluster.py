@@ -13,6 +13,7 @@ from pqreg.errors import OptionError
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import Covariance
 from pqreg.inference.diagnostics import examine_clusters
+from pqreg.inference.effects import DependentSums
 from pqreg.inference.estimators.base import Estimator, Request, read_density
 from pqreg.inference.fit import StackedFit
 from pqreg.inference.sandwich import Dependence, Sandwich
@@ -71,7 +72,9 @@ def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Co
 
     fewest, detail = min(counts), describe_clusters(counts, choice)
     return sandwich.covariance(
-        Dependence(meat, detail, groupings=groupings, terms=terms, df=fewest - 1, n_clusters=fewest)
+        Dependence(
+            meat, detail, sums=DependentSums(terms, groupings), df=fewest - 1, n_clusters=fewest
+        )
     )
 
 

@@ -20,6 +20,7 @@ from pqreg.errors import DataError, OptionError
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import Covariance, check_joint
 from pqreg.inference.diagnostics import examine_confined
+from pqreg.inference.effects import DependentSums
 from pqreg.inference.estimators.base import Estimator, Request, read_density
 from pqreg.inference.fit import StackedFit
 from pqreg.inference.sandwich import Dependence, Sandwich
@@ -81,7 +82,9 @@ def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Co
             f"The scores are too persistent for {width - 1} lags over {n_periods} periods, so HAC "
             f"standard errors are too small. {advice}."
         )
-    examine_confined(fit, sandwich.blocks, periods, "period")
+    # Scores that add up to zero over a stretch hardly longer than the lags cancel in the meat.
+    reach = min(3 * (width - 1), span // 4)
+    examine_confined(fit, sandwich.blocks, periods, "a short stretch of time", reach)
 
     share = width / span
     # Estimation centres the scores, which takes this share from the weighted sum of their products.
@@ -97,7 +100,9 @@ def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Co
 
     meat = partial(_meat, periods=periods, width=width, scale=scale)
     detail = f"Bartlett, {width - 1} lags, {n_periods} periods by {choice.cluster_name}"
-    return sandwich.covariance(Dependence(meat, detail, groupings=(periods,), terms=terms, df=df))
+    return sandwich.covariance(
+        Dependence(meat, detail, sums=DependentSums(terms, (periods,), reach), df=df)
+    )
 
 
 def _period_sums(scores: Scores, periods: Ints) -> Floats:
@@ -117,7 +122,7 @@ def _meat(scores: Scores, periods: Ints, width: int, scale: float) -> Floats:
 
 def _memory(sandwich: Sandwich, periods: Ints) -> float:
     """The share of the long-run variance that a truncation loses, times its width."""
-    blocks = [block for block in sandwich.blocks if len(block.params)]
+    blocks = [block for block in sandwich.blocks if sandwich.has_errors(block)]
     measured = blocks[:: ceil(len(blocks) / _BLOCKS_MEASURED) or 1]
     series = (_period_sums(sandwich.scores([block]), periods) for block in measured)
     return max(map(_memory_of, series), default=0.0)
