@@ -144,7 +144,10 @@ def _check_format(state: Any) -> None:
 
 def without_rows(record: Record) -> Record:
     none = np.zeros(0, dtype=np.intp)
-    design, tuning = record.design.take_rows(none), replace(record.tuning, clusters=None)
+    design, tuning = record.design.take_rows(none), record.tuning
+    if tuning.clusters is not None:
+        # The summary still has to say that the tuning was clustered.
+        tuning = replace(tuning, clusters=none, two_way=(none,) * len(tuning.two_way))
     if not isinstance(tuning.cv, int):
         tuning = replace(tuning, cv=((none, none),) * len(tuning.cv))
     # Even an empty categorical index lists the rows' labels.

@@ -349,3 +349,32 @@ def test_format_1_splines_and_learned_terms(path):
         result._state.source.time_order("g", "time", result._record.design)
     with zipfile.ZipFile(path) as archive:
         assert b'"_' not in archive.read("result.json")
+
+
+PANEL = DATA.assign(firm=DATA.index // 6, year=DATA.index % 6, month=DATA.index * 7 % 120)
+TWO_WAY = {"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "year"]}}
+
+
+@pytest.mark.filterwarnings("ignore::pqreg.PqregWarning")
+@pytest.mark.parametrize(
+    ("name", "terms", "options"),
+    [
+        ("rq", "x + z", {"penalty": "lasso", "lam": [0.1, 0.01], **TWO_WAY}),
+        ("gper", "x + z", {"lam": 0.01, "cov_type": "hac", "cov_kwds": {"time": "month"}}),
+        ("rq", "x + absorb(firm, year)", {}),
+        ("rq", "absorb(firm)", {}),
+        ("rq", "keep(x) + z", {"penalty": "lasso", "inference": "double"}),
+        ("rq", "x + z", {"tau": [0.3, 0.7], "penalty": "lasso", "lam": 0.01, "fuse": True}),
+        ("rq", "x + z", {"tau": [0.4, 0.5], "noncrossing": True}),
+        ("riaq", "x + z", {"tau": [0.3, 0.7]}),
+        ("riaq", "x + z", {"penalty": "ridge"}),
+    ],
+)
+def test_each_kind_of_fit_loads_and_leaves_no_rows_behind(name, terms, options, path):
+    result = formula_model(name, "y ~ " + terms, PANEL).fit(**options)
+    for remove_data in (False, True):
+        loaded = reloaded(result, path, remove_data=remove_data)
+        assert str(loaded.summary()) == str(result.summary())
+        assert loaded.predict(PANEL).equals(result.predict(PANEL))
+    arrays = [array for key, array in np.load(path).items() if key != "result.json"]
+    assert not any(len(PANEL) in array.shape for array in arrays)
