@@ -1,1 +1,1 @@
-"""Covariance, tests and resampling for the oracle fit."""
+"""Covariance, tests and resampling for the refit."""

@@ -119,8 +119,4 @@ class Sandwich:
                     levels[own] = terms.on_own_scores
         if not levels:
             return params, root, None
-        return (
-            params,
-            root,
-            own_noise(levels, params, scores, dependence.sums),
-        )
+        return params, root, own_noise(levels, params, scores, dependence.sums)

@@ -1,12 +1,12 @@
 """The default density estimate: Powell's (1991) uniform kernel, made steady for small samples.
 
 A row's density is one over the width of a window about the fitted quantile if its residual lies
-in the window, and else zero. Four things change that, and all fade as the rows grow many:
+in the window, and else zero. Four things keep that sound in small samples:
 
 - The window spans about ``n h`` residuals on either side, so it suits skewed and heaped data.
 - Residuals are measured in units of each row's fitted spread.
-- A row of high leverage leans on the share of all rows that lie in the window, since a few noisy
-  densities would otherwise decide an error.
+- A row of high leverage borrows from the share of all rows that lie in the window, since a few
+  noisy densities would otherwise decide an error.
 - The level comes from the rows that the fit does not pass through. Those that it does, one for
   each parameter, lie at zero by construction.
 """
@@ -24,7 +24,7 @@ from pqreg.inference.spread import fit_spread
 
 #: The window takes at most this share of the rows on one side.
 _MOST_OF_A_SIDE = 0.6
-#: A row leans halfway on the others when the window holds this many rows per parameter.
+#: A row borrows half of its density when the window holds this many rows per parameter.
 _ROWS_PER_PARAMETER = 4.0
 #: A unit is short if no more rows than this are expected beyond its quantile.
 _SHORT_TAIL = 3.0
@@ -52,7 +52,7 @@ class Window:
         self._within = _within_levels(slice(None), smooth, sample)
         self._of_levels = smooth / self._spread.of_levels
         self._of_levels *= self._total / self._of_levels.sum()
-        self._loans: dict[int, tuple[Floats, Floats]] = {}
+        self._borrowings: dict[int, tuple[Floats, Floats]] = {}
         #: For the scores. The window's few rows would centre them noisily, and overstate them.
         self.columns = sample.columns.centred(smooth)
 
@@ -74,7 +74,7 @@ class Window:
         rough = smooth * inside
         rough *= self._within / _within_levels(rows, rough, sample)
 
-        borrowed, gram = self._loan(share)
+        borrowed, gram = self._borrowed(share)
         own = rough * (1 - borrowed[rows] / smooth)
         columns = self.columns
         if sample.levels is not None:
@@ -93,15 +93,15 @@ class Window:
         density = share / (high - low)
         return density * left_if_smooth / left * gram, density * self._of_levels
 
-    def _loan(self, share: float) -> tuple[Floats, Floats]:
+    def _borrowed(self, share: float) -> tuple[Floats, Floats]:
         """The part of the smooth curvatures that rows borrow when the window holds this share of
         them, and its cross product. The share is rounded, so that many quantiles can use one."""
         step = round(2 * np.log2(share))
-        if step not in self._loans:
+        if step not in self._borrowings:
             wanted = _ROWS_PER_PARAMETER * self._spread.leverage
             borrowed = self._smooth * wanted / (wanted + 2 ** (step / 2))
-            self._loans[step] = borrowed, self.columns.gram(borrowed)
-        return self._loans[step]
+            self._borrowings[step] = borrowed, self.columns.gram(borrowed)
+        return self._borrowings[step]
 
 
 def _within_levels(rows: Ints | slice, curvature: Floats, sample: Sample) -> float:

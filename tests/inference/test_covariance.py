@@ -269,7 +269,7 @@ def test_clustered_nid_gives_way_to_the_kernel_where_most_densities_fail():
     assert "non-positive" in warned(model.fit, cov_type="nid")[1]
 
 
-def test_doubtful_clusters():
+def test_clusters_that_cannot_be_trusted():
     res = pqreg.rq(FORMULA + " + I(id == 3)", DATA).fit()
     assert "only 3 clusters" in warned(res.get_robustcov_results, "cluster", groups="site")[1]
     assert "single cluster" in warned(res.get_robustcov_results, "cluster", groups="id")[1]
