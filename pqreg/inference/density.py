@@ -28,7 +28,7 @@ def hall_sheather(tau: float, n_rows: float) -> float:
     return float((1.5 * (ndtri(0.975) * density) ** 2 / (2 * z**2 + 1) / n_rows) ** (1 / 3))
 
 
-def bandwidth(tau: float, n_rows: int) -> float:
+def bandwidth(tau: float, n_rows: float) -> float:
     """The Hall-Sheather bandwidth, halved until ``tau - h`` and ``tau + h`` lie in (0, 1)."""
     h = hall_sheather(tau, n_rows)
     while h >= min(tau, 1 - tau):

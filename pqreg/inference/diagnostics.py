@@ -174,7 +174,7 @@ def examine_density(fit: StackedFit, regression: Regression, method: str, rows: 
     """Say where a classical estimate, which gave the `rows` their curvatures, covers too rarely."""
     sample, reasons = regression.sample, []
     n_rows = len(sample) * sample.effective_share
-    n_near = 2 * n_rows * bandwidth(regression.tau, max(1, round(n_rows)))
+    n_near = 2 * n_rows * bandwidth(regression.tau, n_rows)
     if method == "nid":
         densities = rows / sample.weights
         if np.mean(rows == 0) > 0.1:

@@ -152,7 +152,8 @@ class StackedFit:
     def blocks(self, least_levels: float) -> list[Block]:
         """The regressions, with a factor of `least_levels` levels or more set apart as effects."""
         plain = plain_regressions(self.design, self.system, self.estimate.structure, least_levels)
-        blocks, loadings = [], {}
+        blocks: list[Block] = []
+        loadings: dict[Regression, Floats] = {}
         for component in components(plain.structure, plain.system):
             params, regressions = plain.params[component.params], []
             for r, (columns, at) in zip(component.equations, component.terms, strict=True):

@@ -253,7 +253,7 @@ def _join_groups(
             (support[own > 0], np.searchsorted(params, own[own > 0] - 1)) for own in labels.T
         )
         stack = Stack(design, system, Component(tuple(members), params, terms), rows_by_equation)
-        Z: Matrix = stack.matrix(keep_sparse=6 * stack.n_entries < np.prod(stack.shape))
+        Z: Matrix = stack.matrix(keep_sparse=6 * stack.n_entries < len(stack.y) * len(params))
         samples.append(Sample(design, None, 0, Columns(Z[np.argsort(stack.rows)]), params, levels))
         effects.append(own_effects)
     # In the new structure, each parameter has a column of its own.

@@ -66,7 +66,7 @@ class Window:
         near, smooth = standardized[rows], self._smooth[rows]
         on_fit = near == 0
         inside = np.where(on_fit | ((near > low + slack) & (near < high - slack)), 1.0, 0.5)
-        forced_share = min(1.0, regression.n_params / max(np.count_nonzero(on_fit), 1))
+        forced_share = min(1.0, regression.n_params / max(int(on_fit.sum()), 1))
         forced = forced_share * smooth[on_fit].sum()
         share = (smooth @ inside - forced) / (self._total - forced)
         if sample.levels is None:  # With levels, demeaning takes one such row from each.
@@ -78,7 +78,9 @@ class Window:
         own = rough * (1 - borrowed[rows] / smooth)
         columns = self.columns
         if sample.levels is not None:
-            columns = sample.columns.centred(np.bincount(rows, rough, len(sample)))
+            centring = np.zeros(len(sample))
+            centring[rows] = rough
+            columns = sample.columns.centred(centring)
             jumps = _jumps(regression, residuals, low, high)[rows]
             share = (smooth @ (inside * jumps) - forced) / (self._total - forced)
         gram = gram + columns.gram(own, rows)
