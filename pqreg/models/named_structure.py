@@ -11,7 +11,7 @@ from pandas.api.types import is_list_like
 
 from pqreg.core.arrays import Ints
 from pqreg.core.design import Design
-from pqreg.core.equations import System
+from pqreg.core.equations import Equation, System
 from pqreg.core.structure import Structure
 from pqreg.errors import OptionError, UsageError, check_choice, did_you_mean, listing
 from pqreg.models.options import columns_named
@@ -23,6 +23,11 @@ def read_structure(given: Any, design: Design, system: System) -> Structure:
     labels[design.penalty_factor == 0] = np.arange(1, len(system) + 1)
     for name, row in _rows(given, design, system):
         labels[columns_named(design, name, "The structure")] = row
+    if system.pooled:
+        # A tie joins groups, and never two quantiles.
+        for position, equations in enumerate(system.regressions()):
+            own = labels[:, equations]
+            labels[:, equations] = (own * len(system) + position) * (own > 0)
     structure = Structure.from_labels(design.n_columns, np.arange(design.n_columns), labels)
     if system.coupled and structure.n_params < np.count_nonzero(labels):
         raise OptionError("A mean effect and a scale effect cannot be tied.")
@@ -70,6 +75,11 @@ def _pattern(pattern: Any, system: System) -> Ints:
         check_choice("A column's pattern, unless a list,", pattern, ("shared", "separate", "zero"))
         own = np.arange(1, len(system) + 1)
         return {"shared": np.ones_like(own), "separate": own, "zero": np.zeros_like(own)}[pattern]
+    if system.pooled and (count := len(system.regressions())) > 1:
+        # The list names groups, and holds at every quantile.
+        names = system.labels.get_level_values(0)[::count].tolist()
+        groups = tuple(Equation(name, system.equations[0].tau) for name in names)
+        return np.repeat(_pattern(pattern, System(system.loss, groups, ("group",))), count)
     row = np.zeros(len(system), dtype=np.intp)
     known = [equation.label for equation in system.equations]
     for number, tied in enumerate(pattern, start=1):
