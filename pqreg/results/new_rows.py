@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Literal, get_args
 
 import numpy as np
+import pandas as pd
 
 from pqreg.core.design import Design
 from pqreg.core.structure import Estimate
@@ -16,6 +17,26 @@ from pqreg.results.prediction import PredictionRows
 from pqreg.results.state import FitState
 
 Unseen = Literal["error", "average"]
+
+
+def predictions(
+    state: FitState,
+    data: object,
+    *,
+    groups: object,
+    experiments: object,
+    absorb: object,
+    unseen: Unseen,
+    rearrange: bool,
+) -> pd.Series | pd.DataFrame:
+    """What `Results.predict` gives for data in memory."""
+    rows = rows_to_predict(state, data, groups, experiments, absorb, unseen)
+    values = rows.predict(state.estimate)
+    if rearrange:
+        rows.sort_quantiles(values)
+    else:
+        rows.warn_of_crossing(values)
+    return rows.label(values)
 
 
 def rows_to_predict(

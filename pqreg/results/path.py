@@ -102,14 +102,8 @@ class Path:
     @property
     def coef(self) -> Floats:
         """Grid x columns in the data's units, with a last axis for several equations."""
-        coef = self._coef_of(np.arange(len(self.columns)))
+        coef = np.array([one.estimate.coef() for one in self._candidates])
         return coef[:, :, 0] if len(self._system) == 1 else coef
-
-    def _coef_of(self, columns: Ints) -> Floats:
-        coef = np.empty((len(self), len(columns), len(self._system)))
-        for row, one in zip(coef, self._candidates, strict=True):
-            row[:] = one.estimate.coef()[columns]
-        return coef
 
     @property
     def objective(self) -> Floats:
@@ -149,8 +143,19 @@ class Path:
         """
         kind, ax = canvas.kind_and_axes(kind, ax)
         check_choice("kind", kind or "path", ("path", "criterion"))
+        curves = paths.Curves(
+            columns=self.columns,
+            intercept=self._intercept,
+            estimates=[one.estimate for one in self._candidates],
+            lam=self.lam if self._follows_strengths else None,
+            gamma=getattr(self, "gamma", None),
+            select=self.select,
+            criterion=self.criterion,
+            criterion_se=self.criterion_se,
+            best=self.best,
+        )
         if kind != "criterion":
-            return paths.draw_coefficients(self, ax)
+            return paths.draw_coefficients(curves, ax)
         if self.criterion is None:
             raise OptionError("There is no criterion to plot: nothing was chosen by tuning.")
-        return paths.draw_criterion(self, ax)
+        return paths.draw_criterion(curves, ax)

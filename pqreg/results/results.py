@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Literal
 
@@ -21,7 +22,7 @@ from pqreg.inference.stability import Retuner, Stability, assess_stability
 from pqreg.inputs.table import is_dask_frame
 from pqreg.results import hypotheses, storage
 from pqreg.results.archive import FilePath
-from pqreg.results.new_rows import Unseen, rows_to_predict
+from pqreg.results.new_rows import Unseen, predictions, rows_to_predict
 from pqreg.results.panels import fixed_effects
 from pqreg.results.path import Path
 from pqreg.results.plots.choose import plot_results
@@ -223,23 +224,23 @@ class Results:
         -------
         Series or DataFrame
             A column per equation, as in `coef`. A row of `riaq` gets the value of its own group,
-            and a row of `mqr` the quantiles of its own experiment. A row with a missing value
-            or that is not estimable gets NaN.
-            The expectile of `cogper` is the sum of its "mean" and "scale" columns.
+            and a row of `mqr` the quantiles of its own experiment. A row with a missing value,
+            or that is not estimable, gets NaN. The expectile of `cogper` is the sum of its "mean"
+            and "scale" columns.
         """
+        predict = partial(
+            predictions,
+            groups=groups,
+            experiments=experiments,
+            absorb=absorb,
+            unseen=unseen,
+            rearrange=rearrange,
+        )
         if is_dask_frame(data):
             from pqreg.partitioned.predict import predict_lazily
 
-            options = {"groups": groups, "experiments": experiments, "rearrange": rearrange}
-            options |= {"absorb": absorb, "unseen": unseen}
-            return predict_lazily(self._state, data, **options)
-        rows = rows_to_predict(self._state, data, groups, experiments, absorb, unseen)
-        values = rows.predict(self._state.estimate)
-        if rearrange:
-            rows.sort_quantiles(values)
-        else:
-            rows.warn_of_crossing(values)
-        return rows.label(values)
+            return predict_lazily(self._state, data, predict)
+        return predict(self._state, data)
 
     @property
     def cov_type(self) -> str:

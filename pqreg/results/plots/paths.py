@@ -2,18 +2,33 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pqreg.core.arrays import Floats
+from pqreg.core.structure import Estimate
 from pqreg.results.plots import canvas
-
-if TYPE_CHECKING:
-    from pqreg.results.path import Path
 
 _MOST_NAMED = 10
 _SIZE = "parameters"
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """What is drawn of a `pqreg.Path`, with an entry for each candidate."""
+
+    columns: list[str]
+    intercept: int | None
+    estimates: list[Estimate]
+    #: None for a search over structures, which has no strengths.
+    lam: Floats | None
+    gamma: Floats | None
+    select: str | None
+    criterion: Floats | None
+    criterion_se: Floats | None
+    best: int | None
 
 
 def _strength_axis(ax: Any, which: str, name: str, values: Floats) -> None:
@@ -40,14 +55,15 @@ def _mark_chosen(ax: Any, name: str, strength: float) -> None:
     ax.axvline(strength, color="black", ls="--", lw=1, label=f"chosen {name} = {strength:.3g}")
 
 
-def _slice(path: Path) -> tuple[str, Floats, np.ndarray]:
+def _slice(path: Curves) -> tuple[str, Floats, np.ndarray]:
     """The strength to plot against, and the candidates in its order. Of a grid in two
     strengths, these are the candidates that share the chosen one's gamma. A search over
     structures has no order of strengths, so its candidates are plotted against their size."""
-    name, strengths, shown = "lam", path.lam, np.arange(len(path))
-    if not path._follows_strengths:
-        return _SIZE, path.n_params.astype(float), np.argsort(path.n_params, kind="stable")
-    if hasattr(path, "gamma"):
+    if path.lam is None:
+        sizes = np.array([estimate.structure.n_params for estimate in path.estimates], float)
+        return _SIZE, sizes, np.argsort(sizes, kind="stable")
+    name, strengths, shown = "lam", path.lam, np.arange(len(path.lam))
+    if path.gamma is not None:
         if len(np.unique(strengths)) == 1:
             name, strengths = "gamma", path.gamma
         else:
@@ -55,13 +71,13 @@ def _slice(path: Path) -> tuple[str, Floats, np.ndarray]:
     return name, strengths, shown[np.argsort(-strengths[shown], kind="stable")]
 
 
-def draw_coefficients(path: Path, ax: Any) -> Any:
+def draw_coefficients(path: Curves, ax: Any) -> Any:
     ax = canvas.axes(ax, width=8)
     name, strengths, shown = _slice(path)
-    supports = [path._candidates[k].estimate.structure.support for k in shown]
-    entering = dict.fromkeys(j for support in supports for j in support if j != path._intercept)
+    supports = [path.estimates[k].structure.support for k in shown]
+    entering = dict.fromkeys(j for support in supports for j in support if j != path.intercept)
     columns = np.array(list(entering), dtype=np.intp)
-    coef = path._coef_of(columns)
+    coef = np.array([estimate.coef()[columns] for estimate in path.estimates])
     is_named = np.ones(len(columns), dtype=bool)
     if path.best is not None and len(columns) > _MOST_NAMED:
         is_named = coef[path.best].any(axis=1)
@@ -74,21 +90,21 @@ def draw_coefficients(path: Path, ax: Any) -> Any:
         lines = ax.plot(strengths[shown], coef[shown, k], marker=marker, **style)
         if k in named:
             lines[0].set_label(canvas.plain(path.columns[column]))
-    if path.best is not None and len(path) > 1:
+    if path.best is not None and len(path.estimates) > 1:
         _mark_chosen(ax, name, strengths[path.best])
     _growing_axis(ax, name, strengths[shown])
-    ax.set_ylabel("penalized coefficient" if path._follows_strengths else "coefficient")
+    ax.set_ylabel("coefficient" if path.lam is None else "penalized coefficient")
     canvas.legend_beside(ax)
     return ax
 
 
-def draw_criterion(path: Path, ax: Any) -> Any:
+def draw_criterion(path: Curves, ax: Any) -> Any:
     assert path.criterion is not None and path.select is not None and path.best is not None
     ax = canvas.axes(ax)
     label = "held-out loss" if path.select in ("cv", "cv1se") else path.select.upper()
-    is_grid = path._follows_strengths and hasattr(path, "gamma")
-    if is_grid and min(len(np.unique(v)) for v in (path.lam, path.gamma)) > 1:
-        return _draw_surface(path, path.criterion, label, ax)
+    lam, gamma = path.lam, path.gamma
+    if lam is not None and gamma is not None and np.ptp(lam) > 0 and np.ptp(gamma) > 0:
+        return _draw_surface(lam, gamma, path.criterion, path.best, label, ax)
     name, strengths, shown = _slice(path)
     shown = shown[np.isfinite(path.criterion[shown])]
     x, y = strengths[shown], path.criterion[shown]
@@ -103,16 +119,18 @@ def draw_criterion(path: Path, ax: Any) -> Any:
     return ax
 
 
-def _draw_surface(path: Path, criterion: Floats, label: str, ax: Any) -> Any:
+def _draw_surface(
+    lam: Floats, gamma: Floats, criterion: Floats, best: int, label: str, ax: Any
+) -> Any:
     """A square per candidate, since neither a refined grid nor a search fills a lattice."""
     shown = np.argsort(-criterion)
     shown = shown[np.isfinite(criterion[shown])]
-    lam, gamma, values = path.lam, path.gamma, criterion[shown]
+    values = criterion[shown]
     # The few very poor models would otherwise use up the colours.
     top = np.quantile(values, 0.85) if len(values) else None
     squares = ax.scatter(lam[shown], gamma[shown], c=values, s=170, marker="s", vmax=top)
     ax.figure.colorbar(squares, ax=ax, label=label, extend="max")
-    ax.plot(lam[path.best], gamma[path.best], "*", ms=13, color="red", mec="white", label="chosen")
+    ax.plot(lam[best], gamma[best], "*", ms=13, color="red", mec="white", label="chosen")
     _strength_axis(ax, "x", "lam (fusion)", lam)
     _strength_axis(ax, "y", "gamma (sparsity)", gamma)
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
