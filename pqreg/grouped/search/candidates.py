@@ -19,8 +19,8 @@ STRICTER = (2**0.5, 2, 4, 8, 16)
 LOOSER = (2**-0.5, 0.5, 2**-1.5, 0.25)
 #: The sizes that are shown beside the best, as places in the order of the sizes met.
 _NEARBY = (-4, -2, -1, 1, 2)
-#: Each costs an exact fit, so on more rows than this only the next smaller size is shown.
-_MANY_ROWS = 50_000
+#: Each costs an exact fit, so beyond these only the next smaller size is shown.
+_MANY_ROWS, _MANY_GROUPS = 50_000, 200
 
 
 class StructureSearch:
@@ -47,7 +47,7 @@ class StructureSearch:
         """The best model met at each of several sizes, from the smallest, and their criteria at
         the error scale on which the search ended."""
         data, c, (descent, best) = self._data, self._c, self._search(tau)
-        is_large = len(data.y) > _MANY_ROWS
+        is_large = len(data.y) > _MANY_ROWS or data.n_groups > _MANY_GROUPS
         if not is_large and max(
             data.size(ties) for ties, _ in descent.visited.values()
         ) == data.size(best.ties):
