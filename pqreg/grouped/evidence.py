@@ -112,7 +112,7 @@ def _test_terms(
         return []
     own = _on_columns(design, columns)
     data = GroupedTerms(replace(own, penalty_factor=np.ones(own.n_columns)), clusters)
-    coef = estimate.coef()[np.ix_(columns, equations)]
+    coef = estimate.coef()[columns][:, equations]
     assert design.experiment is not None
     X = own.X if isinstance(own.X, np.ndarray) else own.X.toarray()
     residuals = design.y[:, 0] - np.einsum("ij,ij->i", X, coef.T[design.experiment])

@@ -15,7 +15,7 @@ def test_in_large_groups_it_is_cochrans_q_on_separate_fits():
     fits = [pqreg.rq("y ~ x0 + x1", rows).fit() for _, rows in data.groupby("g")]
     b, w = np.array([(fit.params["x0"], fit.bse["x0"] ** -2) for fit in fits]).T
     Q, df, pvalue, i2 = model_of(data).fit().test_heterogeneity().loc["x0"]
-    assert Q == pytest.approx(w @ (b - np.average(b, weights=w)) ** 2, rel=0.25) and df == 3
+    assert pytest.approx(w @ (b - np.average(b, weights=w)) ** 2, rel=0.25) == Q and df == 3
     assert pvalue == pytest.approx(stats.chi2.sf(Q, 3)) and i2 == pytest.approx(1 - 3 / Q)
 
 

@@ -10,7 +10,7 @@ N is the number of clusterings that are as easy to name, and r converts a log li
 BIC's units. A cluster at zero is thus not free, and yet much cheaper than one just off zero.
 """
 
-from math import log
+from math import e, log
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ def parameter_weight(size: Dimensions) -> float:
     The first factor, negative for tiny K p, is at least 1.
     """
     n_groups = size.n_equations // size.n_losses
-    return log(max(log(n_groups * size.p), np.e)) * log(size.n) / size.n / size.n_losses
+    return log(max(log(n_groups * size.p), e)) * log(size.n) / size.n / size.n_losses
 
 
 class Complexity:

@@ -50,8 +50,8 @@ class ExtendedBic:
     def entry(self, ties: Ties) -> Floats:
         """The chi-squared that each term must reach to have a place in a model of this size."""
         factors = self._data.factors
-        if (count := max(1, np.count_nonzero(factors[list(ties)]))) not in self._entries:
-            p = max(1, np.count_nonzero(factors * self._data.widths))
+        if (count := max(1, int(np.count_nonzero(factors[list(ties)])))) not in self._entries:
+            p = max(1, int(np.count_nonzero(factors * self._data.widths)))
             alpha = min(ENTRY_LEVELS[0], ENTRY_LEVELS[1] / np.sqrt(p))
             entry, named = chdtri(self._widths, alpha / (p - (count - 1) / 2)), list(self.at_median)
             entry[named] = np.minimum(entry, self._cluster)[named]

@@ -144,7 +144,7 @@ class Descent:
     def _has_room(self, ties: Ties, most: float) -> bool:
         """Criteria collapse as a model nears interpolation."""
         data = self._data
-        spare_rows = len(data.y) - data.has_intercepts * np.count_nonzero(data.sizes)
+        spare_rows = len(data.y) - data.has_intercepts * int(np.count_nonzero(data.sizes))
         most_slopes = max(spare_rows // 2, len(self.empty.params))
         return data.size(ties) <= most_slopes and data.size(ties, penalized=True) <= most
 

@@ -84,12 +84,12 @@ class SmoothFitter:
         count = int(numbers.max(initial=0)) + 1
         pairs = (numbers[:, :, None] * count + numbers[:, None, :]).ravel()
         curvature = self.curvature(columns, columns, scale).ravel()
-        hessian = np.bincount(pairs, curvature, count**2).reshape(count, count)[1:, 1:] * 1.0
+        hessian = np.bincount(pairs, curvature, count**2).astype(float).reshape(count, -1)[1:, 1:]
         diagonal = np.einsum("aa->a", hessian)
         diagonal += _RIDGE * diagonal + (diagonal == 0)
         inverse = np.linalg.inv(hessian)
         pull = np.einsum("kij,kj->ki", self.curvature(columns, near.columns, scale), near.coef)
-        params = inverse @ np.bincount(numbers.ravel(), pull.ravel(), count)[1:]
+        params = inverse @ np.bincount(numbers.ravel(), pull.ravel(), count)[1:].astype(float)
 
         intercepts = near.intercepts.copy()
         rows = (self._columns(columns), scale.y, data.weights, data.group, numbers, self.tau)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from pqreg._kernels.smoothed_groups import group_sums
-from pqreg.core.arrays import Floats, Ints
+from pqreg.core.arrays import Bools, Floats, Ints
 from pqreg.grouped.search.terms import GroupedTerms
 
 #: Silverman's rule of thumb for a uniform kernel: h = 1.84 sigma n^(-1/5).
@@ -37,7 +37,7 @@ class ErrorScale:
         #: Each group's mean absolute residual, less its outliers.
         self.spread = _spreads(data, size, floor)
         standardized = size / self.spread[data.group]
-        n_intercepts = np.count_nonzero(data.sizes) * data.has_intercepts
+        n_intercepts = int(np.count_nonzero(data.sizes)) * data.has_intercepts
         width = _standard_bandwidth(standardized, tau, n_intercepts + n_slopes, data.is_coarse)
         self.bandwidth = width * self.spread
         slopes = smoothed_slopes(residuals, tau, self.bandwidth[data.group])
@@ -150,11 +150,12 @@ class ErrorScale:
         return common, _ratio(contrast, curvature * (1 - share))
 
 
-def by_cluster(labels: Ints, values: Floats) -> Floats:
+def by_cluster(labels: Ints, values: Floats | Bools) -> Floats:
     """Sum each row of `values` within the clusters that the same row of `labels` gives."""
     count = labels.max(initial=0) + 1
     slots = labels + count * np.arange(len(labels))[:, None]
-    return np.bincount(slots.ravel(), values.ravel(), len(labels) * count).reshape(-1, count)
+    sums = np.bincount(slots.ravel(), values.ravel(), len(labels) * count)
+    return sums.astype(float).reshape(-1, count)
 
 
 def smoothed_slopes(residuals: Floats, tau: float, bandwidth: float | Floats) -> Floats:
