@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from functools import cache, lru_cache, partial
+from itertools import takewhile
 from math import inf, log
 
 import numpy as np
@@ -115,15 +116,18 @@ class Stepwise:
         return -self._member_change(smaller, column, run, []), smaller
 
     def _switch_tie(self, column: int, rank: int) -> tuple[float, Structure]:
-        """Tie the column's value at the quantile of this rank to that below it, or free it."""
+        """Tie the column's value at the quantile of this rank to that below it, or free it.
+
+        A step to zero needs the same evidence as any other, or a weak shift would lose its tails.
+        """
         now, labels, columns = self._structure, self._labels(column), np.array([column])
         below, above = self._by_tau[:rank], self._by_tau[rank:]
         before, after = labels[below[-1]], labels[above[0]]
-        if not (before and after):
+        if not (before or after):
             return inf, now
-        lower = below[labels[below] == before].tolist()
-        upper = above[labels[above] == after].tolist()
-        tied = relabelled(now, columns, upper, before)
+        lower = sorted(takewhile(lambda e: labels[e] == before, below[::-1].tolist()))
+        upper = sorted(takewhile(lambda e: labels[e] == after, above.tolist()))
+        tied = relabelled(now, columns, lower + upper, before or after)
         change = self._member_change(tied, column, upper, lower)
         if before != after:
             return -change, tied

@@ -67,7 +67,7 @@ def relabelled(
     support = np.union1d(structure.support, columns)
     table = np.zeros((len(support), structure.labels.shape[1]), dtype=np.intp)
     table[np.searchsorted(support, structure.support)] = structure.labels
-    table[np.ix_(np.searchsorted(support, columns), equations)] = labels
+    table[np.ix_(np.searchsorted(support, columns), np.array(equations))] = labels
     return Structure.from_labels(structure.n_columns, support, table)
 
 
