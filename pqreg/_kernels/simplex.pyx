@@ -97,12 +97,14 @@ cdef class Simplex(Vertex):
         cdef Py_ssize_t j
         self.first_rows, self.has_first_rows = rows, rows is not None and len(rows) > 0
         self.tableau.clear()
+        self.fresh = True
+        self.unpack()
         for j in range(self.p):
             self.value[self.n + j] = coef[j] / self.X.unit[j] if self.X.unit[j] else 0
-        self.band, self.fresh = band, True
+        self.band = band
 
     def set_aside(self):
-        """Keep only the vertex until the next solve, at about 10 bytes a row."""
+        """Keep only the vertex until the next solve, at two bytes a row."""
         if not self.is_packed:
             self.pack()
             self.pivoter.reserve()

@@ -24,17 +24,18 @@ cdef class Vertex:
                  const double[::1] tau):
         self.X, self.y, self.weights, self.tau, self.n, self.p = X, y, weights, tau, X.n, X.p
         self.tableau = Tableau(X)
-        self.value, self.sign = np.zeros(X.n + X.p), np.ones(X.n + X.p, dtype=np.int8)
+        self.value, self.sign = np.zeros(X.p), np.ones(X.n + X.p, dtype=np.int8)
         self.theta, self.score, self.coef = np.empty(0), np.zeros(X.p), np.zeros(X.p)
         self.total_weight = np.sum(weights)
         self.weight_norm = sqrt(dot(X.n, &weights[0], &weights[0]))
         self.fresh = self.is_packed = True
 
     cdef int pack(self) except -1:
-        """Let go of what `unpack` can make again, which is most of the memory for each row."""
+        """Let go of what `unpack` can make again, which is all but the rows' signs and roles."""
         cdef Core* core = &self.tableau.core
         self.tableau.shrink()
         self.theta = np.array([self.theta[core.rows[a]] for a in range(core.size)], dtype=float)
+        self.value = np.array(self.value[self.n:])
         self.up = self.down = self.amounts = np.empty(0)
         self.picked, self.is_packed = np.empty(0, dtype=np.intc), True
         return 0
@@ -42,9 +43,11 @@ cdef class Vertex:
     cdef int unpack(self) except -1:
         cdef Py_ssize_t i, n = self.n, p = self.p, tau_step = self.tau.shape[0] > 1
         cdef Core* core = &self.tableau.core
-        cdef double[::1] core_duals = self.theta
+        cdef double[::1] core_duals = self.theta, coef = self.value
         if not self.is_packed:
             return 0
+        self.value = np.zeros(n + p)
+        self.value[n:] = coef
         self.up, self.down, self.theta = np.empty(n + p), np.empty(n + p), np.zeros(n)
         self.amounts = np.empty(max(n, p, SAMPLE) + 1)
         self.picked, self.is_packed = np.empty(max(n, p), dtype=np.intc), False
@@ -53,6 +56,7 @@ cdef class Vertex:
                 self.up[i] = self.weights[i] * self.tau[i * tau_step]
                 self.down[i] = self.weights[i] - self.up[i]
             if not self.fresh:
+                self.fill_residuals(self.unscale_coef())
                 take_slopes(n, &self.sign[0], &self.up[0], &self.down[0], self.tableau.role,
                             NONBASIC, &self.theta[0])
             for i in range(core.size):
@@ -70,6 +74,7 @@ cdef class Vertex:
 
     @property
     def residuals(self):
+        self.unpack()
         values = np.asarray(self.value)[: self.n]
         return np.where(np.abs(values) > self.zero, values, 0.0)
 

@@ -141,5 +141,7 @@ def test_a_solver_that_was_set_aside_goes_on_from_its_vertex(kind):
         freed.set_aside()
         np.testing.assert_allclose(freed.duals(), duals, atol=1e-14)
         freed.set_aside()
+        np.testing.assert_allclose(freed.residuals(), y - X @ solution.coef, atol=1e-9)
+        freed.set_aside()
         assert freed.solve(penalty).loss == pytest.approx(solution.loss, rel=1e-12, abs=1e-9)
         freed.set_aside()
