@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import pqreg
+from benchmarks.distribution import fusion_draw
 from pqreg.core.penalties import Scad
 from tests.support.highs import highs_lasso, lasso_objective
 from tests.support.joint_quantiles import differences
@@ -88,6 +89,11 @@ def test_a_location_effect_gets_one_slope_and_a_scale_effect_several(penalty):
     assert values["shift"] == 1
     assert values["spread"] > 1
     assert values["Intercept"] == len(TAUS)
+
+
+def test_a_weak_location_effect_keeps_its_tails():
+    # The path's model leaves one location effect at zero for tau = 0.9.
+    assert fusion_draw("alasso", "t(3)", seed=1006)["every location effect has one value"]
 
 
 def test_the_result_is_that_of_its_structure(tmp_path):
