@@ -40,8 +40,8 @@ class _Stage:
     duals: Floats
     #: The other rows' weighted duals times their scaled columns.
     pull: Floats
-    #: The rows' scaled columns in single precision, if they have been read.
-    block: Any = None
+    #: The rows' scaled columns in single precision.
+    block: Any
     #: How far the fit may move before any other row crosses it.
     margin: float = np.inf
 
@@ -51,36 +51,24 @@ class NearFitter:
 
     def __init__(self, basis: Basis, weights: Floats) -> None:
         self.Z, self.weights, self._unit = basis.Z, weights, 1 / basis.norm
-        p = len(self._unit)
+        n, p = self.Z.shape
         self.factor, self._whitener = np.asfortranarray(basis.factor, np.float32), None
-        # A few random combinations of orthonormal columns estimate each row's leverage.
-        mixes = np.random.default_rng(0).standard_normal((p, 16), np.float32)
-        mixes = self._unit[:, None] * linalg.solve_triangular(
-            self.factor, mixes, check_finite=False
-        )
-        leverage = np.concatenate(
-            [np.square(self.Z[chunk] @ mixes).sum(axis=1) for chunk in row_chunks(len(self.Z), 64)]
-        )
-        #: How many times as far as a typical row's each fitted value moves with the coefficients.
-        self.reach = np.sqrt(np.maximum(leverage / (2 * np.median(leverage) + 1e-3), 1))
+        #: The scaled columns in single precision.
+        self.block = single_rows(self.Z, np.arange(n), self._unit)
         if self.factor.diagonal().min() < _WELL_APART:
             self._whitener = self._unit[:, None] * linalg.lapack.dtrtri(basis.factor)[0]
             self.factor = np.eye(p, dtype=np.float32, order="F")
-
-    def scaled(self, rows: Floats) -> Floats:
-        return rows * self._unit if self._whitener is None else rows @ self._whitener
+            for chunk in row_chunks(n, min(p, 64)):
+                self.block[:n][chunk, :p] = self.Z[chunk] @ self._whitener
+        # A few random combinations of orthonormal columns estimate each row's leverage.
+        mixes = np.random.default_rng(0).standard_normal((p, 16), np.float32)
+        mixed = self.block[:n, :p] @ linalg.solve_triangular(self.factor, mixes, check_finite=False)
+        leverage = np.einsum("ij,ij->i", mixed, mixed).astype(float)
+        #: How many times as far as a typical row's each fitted value moves with the coefficients.
+        self.reach = np.sqrt(np.maximum(leverage / (2 * np.median(leverage) + 1e-3), 1))
 
     def unscaled(self, coef: Floats) -> Floats:
         return self._unit * coef if self._whitener is None else self._whitener @ coef
-
-    def block(self, rows: Ints) -> Any:
-        if self._whitener is None:
-            return single_rows(self.Z, rows, self._unit)
-        p = len(self._unit)
-        block = np.zeros((padded(len(rows)), padded(p)), np.float32)
-        for chunk in row_chunks(len(rows), min(p, 64)):
-            block[: len(rows)][chunk, :p] = self.scaled(self.Z[rows[chunk]])
-        return block
 
     def find(
         self, y: Floats, tau: Floats, weights: Floats, start: Floats, in_doubt: int
@@ -109,12 +97,12 @@ class NearFitter:
             strays = 0
             if count == n and search.width(moved, rank) < width / 3:
                 # Far from the answer, and single precision may have hidden the residuals.
-                stage = whole = replace(search.on_all_rows(moved.coef, moved), block=moved.block)
+                stage = whole = search.on_all_rows(moved.coef, moved)
                 continue
             if count == n:
                 whole = moved
             elif search.distance(near, moved) > near.margin:
-                moved = replace(search.on_all_rows(moved.coef, moved), block=whole.block)
+                moved = search.on_all_rows(moved.coef, moved)
                 strays = search.count_crossed(whole, moved, near.rows)
             if 10 * strays > count:
                 stage, count, failures = whole, min(n, 4 * count), failures + 1
@@ -139,11 +127,12 @@ class _Search:
         self._factor, self._factored = fitter.factor, len(y) if is_known else 0
 
     def on_all_rows(self, coef: Floats, known: _Stage | None = None) -> _Stage:
-        residuals = self._y - self._fitter.Z @ coef
+        residuals = self._y - self._fitter.Z @ coef if coef.any() else self._y
         duals = self._tau - (residuals < 0)
         if known is not None:
             duals[known.rows] = known.duals
-        return _Stage(coef, np.arange(len(duals)), residuals, duals, np.zeros(len(coef)))
+        rows, pull = np.arange(len(duals)), np.zeros(len(coef))
+        return _Stage(coef, rows, residuals, duals, pull, self._fitter.block)
 
     def width(self, stage: _Stage, rank: int) -> float:
         sizes = np.abs(stage.residuals) * self._stiffness[stage.rows]
@@ -168,17 +157,13 @@ class _Search:
         near = np.sort(np.argpartition(gaps, count - 1)[:count])
         forces = self._weights[rows] * (tau - (stage.residuals < 0))
         forces[near] = 0
-        if stage.block is None:
-            pull, block = self._fitter.scaled(forces @ self._fitter.Z), None
-        else:
-            pull = (_singles(forces) @ stage.block)[: len(stage.coef)]
-            block = stage.block[np.resize(near, padded(count))]
+        pull = (_singles(forces) @ stage.block)[: len(stage.coef)]
+        block = stage.block.take(np.resize(near, padded(count)), axis=0)
         kept = rows[near], stage.residuals[near], stage.duals[near]
         return _Stage(stage.coef, *kept, stage.pull + pull, block, gaps[near].max())
 
     def advance(self, stage: _Stage, width: float, steps: int) -> _Stage:
-        rows, count, p = stage.rows, len(stage.rows), len(stage.coef)
-        block = self._fitter.block(rows) if stage.block is None else stage.block
+        rows, block, count, p = stage.rows, stage.block, len(stage.rows), len(stage.coef)
         weights, stiffness = _singles(self._weights[rows]), _singles(self._stiffness[rows])
         if count > self._factored or 2 * p < count <= self._factored // 3:
             self._factor, self._factored = _cholesky(block[:, :p], weights * stiffness), count
@@ -189,7 +174,7 @@ class _Search:
         )
         coef = stage.coef + width * self._fitter.unscaled(move)
         residuals = width * residuals[:count].astype(float)
-        return replace(stage, coef=coef, residuals=residuals, duals=duals[:count], block=block)
+        return replace(stage, coef=coef, residuals=residuals, duals=duals[:count])
 
 
 def _cholesky(block: Any, weights: Any) -> Any:

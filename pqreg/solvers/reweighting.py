@@ -28,7 +28,7 @@ _SETTLED = 1e-9
 #: Below this many entries in the design, a thread costs more than an equation's solve.
 _WORTH_A_THREAD = 100_000
 #: From this many rows in all equations together, solvers free their memory between solves.
-_WORTH_SETTING_ASIDE = 200_000
+_WORTH_SETTING_ASIDE = 100_000
 
 
 class Rule(ABC):
@@ -67,7 +67,7 @@ class Lassos:
         self.solvers = [lasso_solver(problem, e) for e in range(len(problem.system))]
         self._workers, n_rows = workers, sum(len(sample.y) for sample in problem.samples)
         self._size = math.prod(problem.samples[0].X.shape)
-        self._is_tall = len(self.solvers) > 2 and n_rows >= _WORTH_SETTING_ASIDE
+        self._is_tall = n_rows >= _WORTH_SETTING_ASIDE
 
     def solve(self, weights: Floats) -> Solution:
         """`weights` and the solution's coefficients are equations x columns."""
