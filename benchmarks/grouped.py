@@ -172,6 +172,8 @@ def prediction(draws: int) -> None:
     for tau in (0.5, 0.85):
         ratios = {name: grouped_data.relative_loss(name, tau) for name in grouped_data.DATA_SETS}
         report(f"5-fold loss over that of rq with dummies, tau = {tau}", ratios)
+    dealings = {f"seed {k}": grouped_data.relative_loss("Fatalities", 0.85, k) for k in range(5)}
+    report("The smallest data set at 0.85, with its rows dealt to the folds in five ways", dealings)
 
 
 def growth(draws: int) -> None:

@@ -89,7 +89,9 @@ def report_cell(title: str, draws: pd.DataFrame, published: dict[str, float] | N
 
 
 def predict_riaq(train: pd.DataFrame, test: pd.DataFrame) -> pd.Series:
-    return pqreg.riaq(f"{RESPONSE} ~ .", train, groups="division").fit().predict(test)
+    """The paper's model, in which intercepts may be tied."""
+    model = pqreg.riaq(f"{RESPONSE} ~ .", train, groups="division")
+    return model.fit(intercept="fused").predict(test)
 
 
 def predict_pooled(train: pd.DataFrame, test: pd.DataFrame) -> pd.Series:
@@ -150,7 +152,7 @@ def outlier_draw(count: int, seed: int) -> dict[str, float]:
 
 def crime_study(draws: int, jobs: int) -> None:
     crime = pqreg.datasets.load_crime()
-    fit = pqreg.riaq(f"{RESPONSE} ~ .", crime, groups="division").fit()
+    fit = pqreg.riaq(f"{RESPONSE} ~ .", crime, groups="division").fit(intercept="fused")
     figures = {
         "predictors": len(fit.selected),
         "parameters": len(fit.params),
