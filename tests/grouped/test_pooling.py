@@ -97,11 +97,12 @@ def test_a_result_reports_plots_and_survives_storage(tmp_path):
 
 
 def test_clusters_that_hold_groups_are_left_out_whole():
-    data = make_groups(12, 10)[0]
-    twice = pd.concat([data, data.assign(g=data.g + 12)], ignore_index=True)
-    clustered = ridge(twice, cov_type="cluster", cov_kwds={"groups": twice.g % 12})
-    assert "12 blocks" in clustered.summary().as_text()
-    assert clustered.bse["x"] == pytest.approx(np.sqrt(2) * ridge(twice).bse["x"], rel=0.15)
+    data = make_groups(8, 30)[0]
+    twice = pd.concat([data, data.assign(g=data.g + 8)], ignore_index=True)
+    clustered = ridge(twice, cov_type="cluster", cov_kwds={"groups": twice.g % 8})
+    assert "8 blocks" in clustered.summary().as_text()
+    assert clustered.bse["x"] == pytest.approx(ridge(data).bse["x"], rel=0.1)
+    assert ridge(twice).bse["x"] < 0.85 * clustered.bse["x"]
 
 
 def test_what_the_groups_cannot_identify_is_named():

@@ -50,12 +50,20 @@ def test_quantile_bands_are_the_intervals(ax):
     assert_allclose(np.unique(ax.collections[0].get_paths()[0].vertices[:, 1]), np.sort(limits))
 
 
+def _colours(boxes):
+    """The colour at each group's place in a row of the map."""
+    widths = [round(np.ptp(path.vertices[:, 0])) for path in boxes.get_paths()]
+    return list(map(tuple, np.repeat(boxes.get_facecolor(), widths, axis=0)))
+
+
 def test_map_gives_a_shared_effect_one_colour(ax):
     model = pqreg.riaq("y ~ a + c", DATA, groups="site")
     fit = model.fit_structure({"a": [[0, 2], 1], "c": [1]})
-    _, a, c = fit.plot(ax=ax).collections[0].get_array().reshape(3, 3)
+    _, a, c = (_colours(row) for row in fit.plot(ax=ax).collections)
+    sites = [label.get_text() for label in ax.get_xticklabels()]
+    a, c = ([row[sites.index(site)] for site in "012"] for row in (a, c))
     assert a[0] == a[2] != a[1]
-    assert c.mask.tolist() == [True, False, True]
+    assert [colour == (1, 1, 1, 1) for colour in c] == [True, False, True]
 
 
 def test_riaq_grid_draws_a_surface(ax):

@@ -128,7 +128,7 @@ def test_compare_applies_one_definition():
     table = pqreg.compare(*fits)
     assert table.index.tolist() == ["rq", "riaq", "mqr"]
     losses = np.array([np.abs(np.ravel(fit.resid)).mean() / 2 for fit in fits])
-    sizes, predictors = np.array([2, 4, 12]), np.array([1, 2, 3])
+    sizes, predictors = np.array([2, 6, 12]), np.array([1, 2, 3])
     assert_allclose(table[["loss", "size", "predictors"]].T, [losses, sizes, predictors])
     assert_allclose(table["aic"], np.log(losses) + sizes / 240)
     assert_allclose(table["bic"], np.log(losses) + sizes * np.log(240) / 480)

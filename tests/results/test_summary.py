@@ -83,7 +83,8 @@ def test_riaq_shows_what_is_shared_what_differs_and_what_is_dropped():
     summary = model.fit_structure({"Intercept": "shared", "a": "shared", "b": [ten]}).summary()
     shared, differing = str(summary).split("Shared by all 50 groups")[1].split("Differing")
     assert "\na " in shared and "\nb " not in shared
-    assert all(differing.count(f"<site_{k}>") == 1 for k in range(50))
+    assert [differing.count(f"<site_{k}>") for k in range(50)] == [1] * 10 + [0] * 40
+    assert "the rest (40)" in differing
     assert "Dropped (1): c." in differing
     assert widest(summary) <= 100
 
