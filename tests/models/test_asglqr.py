@@ -167,7 +167,7 @@ def test_a_pure_group_penalty_ignores_the_baseline_level(adaptive):
     births = pqreg.datasets.load_birthwt()
     recoded = births.assign(race=(births.race + 1) % 3, ftv=-births.ftv, ptl=-births.ptl)
     first, second = (
-        pqreg.asglqr(BIRTH_WEIGHT, data).fit(alpha=1, adaptive=adaptive)
+        pqreg.asglqr(BIRTH_WEIGHT, data).fit(alpha=1, adaptive=adaptive, select="bic")
         for data in (births, recoded)
     )
     terms = [{name.split("[")[0] for name in fit.selected} for fit in (first, second)]

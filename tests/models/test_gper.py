@@ -161,10 +161,10 @@ def test_bad_options_are_refused(options, message, data):
 @both_models
 @pytest.mark.parametrize("formula", [FORMULA, FORMULA + " + keep(I(m1 + 1e-5 * z1))"])
 def test_the_memory_saving_routes_of_tall_data_change_no_result(model, formula, data, monkeypatch):
-    expected = model(formula, data).fit(0.85)
-    monkeypatch.setattr("pqreg.solvers.refit._LARGE_STACK", 0)
+    expected = model(formula, data).fit(0.85, select="cv")
+    monkeypatch.setattr("pqreg.solvers.regressions._LARGE_STACK", 0)
     monkeypatch.setattr("pqreg.solvers.expectile_path._LARGE_BASIS", 0)
-    fit = model(formula, data).fit(0.85)
+    fit = model(formula, data).fit(0.85, select="cv")
     np.testing.assert_allclose(fit.path.criterion, expected.path.criterion, rtol=1e-8)
     np.testing.assert_allclose(fit.fittedvalues, expected.fittedvalues, atol=1e-7)
     np.testing.assert_array_equal(fit.coef_penalized, expected.coef_penalized)
