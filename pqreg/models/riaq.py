@@ -112,11 +112,11 @@ class RiaqMethod(Method):
         return Structure.from_labels(design.n_columns, columns, labels)
 
     def unused_options(self, select: Select | None) -> list[str]:
-        if self.searches != "terms":
-            return ["c"] if self.c != 1 and select in (None, "aic", "mqbic") else []
-        if self.penalty != "mcp":
-            return ["penalty"]
-        return ["a"] if self.a != resolve_concavity("mcp", None) else []
+        unused = ["c"] if self.c != 1 and select in (None, "aic", "mqbic") else []
+        if self.searches == "terms" and self.penalty != "mcp":
+            return [*unused, "penalty"]
+        has_own_a = self.searches == "terms" and self.a != resolve_concavity("mcp", None)
+        return [*unused, "a"] if has_own_a else unused
 
     def criteria(self, dimensions: Dimensions) -> Criteria:
         return RiaqCriteria(dimensions, c=self.c)
@@ -139,7 +139,8 @@ class RiaqMethod(Method):
                 )
             return tune_each_quantile(design, self, tuning, workers)
         if self.searches == "terms":
-            return TermTuner(design, self, tuning, self.c).run(workers)
+            c = 1.0 if tuning.select in ("aic", "mqbic") else self.c
+            return TermTuner(design, self, tuning, c).run(workers)
         if self.refine and not tuning.cross_validates:
             return tune_fused(design, self, tuning, workers)
         return None
