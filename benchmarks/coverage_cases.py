@@ -161,8 +161,9 @@ CASES = {
     **{
         f"rows-{300 // size}-{tau}": partial(cross_section, 300, size, tau)
         for size in (10, 30)
-        for tau in (*TAUS, "expectile")
+        for tau in TAUS
     },
+    "rows-30-expectile": partial(cross_section, 300, 10, "expectile"),
     **{
         f"weights-{tau}": partial(cross_section, 1000, 4, tau, weighted=True)
         for tau in (*TAUS, "expectile")
@@ -182,6 +183,7 @@ LIMITS = {
     "nid-rows-10": partial(cross_section, 300, 30, 0.5, cov_type="nid"),
     "iid-weights": partial(cross_section, 1000, 4, 0.5, weighted=True, cov_type="iid"),
     "robust-rows-10": partial(cross_section, 300, 30, "expectile", cov_type="robust"),
+    "rows-10-expectile": partial(cross_section, 300, 30, "expectile"),
     "thin-tail": partial(cross_section, 300, 30, 0.95),
     "hac-persistent": partial(time_series, 0.5, rho=0.99),
 }

@@ -16,27 +16,27 @@ from pqreg.inference.sandwich import Dependence, Sandwich
 from pqreg.inference.scores import Scores, with_blocks
 from pqreg.runtime.parallel import Workers
 
-_TAIL_ROWS_PER_PARAMETER = 3
+#: With fewer rows per parameter beyond tau, an expectile's intervals can cover under 90%.
+_TAIL_ROWS_PER_PARAMETER = {"sandwich": 1.5, "robust": 3}
 
 
 def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Covariance:
     sandwich = Sandwich(fit, choice)
     if fit.system.loss == "quantile":
         meat = partial(_quantile_meat, is_adjusted=choice.density == "window")
-        dependence = Dependence(meat, is_observed=False)
-    elif choice.cov_type == "robust":
-        dependence = Dependence(Scores.row_meat)
-        for own in (own for block in sandwich.blocks for own in block.regressions):
-            if own.free_rows * min(own.tau, 1 - own.tau) < _TAIL_ROWS_PER_PARAMETER * own.n_params:
-                fit.add_note(
-                    "'robust' standard errors are too small with so few rows per parameter beyond "
-                    "tau. The default, cov_type='sandwich', corrects for this.",
-                    own,
-                )
-    else:
-        rows = np.arange(fit.design.n_rows)
-        dependence = Dependence(lambda scores: scores.cluster_meat(rows), "leverage-corrected")
-    return sandwich.covariance(dependence)
+        return sandwich.covariance(Dependence(meat, is_observed=False))
+    least = _TAIL_ROWS_PER_PARAMETER[choice.cov_type]
+    for own in (own for block in sandwich.blocks for own in block.regressions):
+        if own.free_rows * min(own.tau, 1 - own.tau) < least * own.n_params:
+            fit.add_note(
+                f"{choice.cov_type!r} standard errors may be too small: under {least:g} rows per "
+                "parameter are expected beyond tau.",
+                own,
+            )
+    if choice.cov_type == "robust":
+        return sandwich.covariance(Dependence(Scores.row_meat))
+    meat = partial(Scores.cluster_meat, clusters=np.arange(fit.design.n_rows))
+    return sandwich.covariance(Dependence(meat, "leverage-corrected"))
 
 
 def _quantile_meat(scores: Scores, is_adjusted: bool) -> Floats:
