@@ -14,6 +14,7 @@ _MOVED = {
     "pqreg.design.Design": "pqreg.core.design.Design",
     "pqreg.equations.Equation": "pqreg.core.equations.Equation",
     "pqreg.equations.System": "pqreg.core.equations.System",
+    "pqreg.results.report.Table": "pqreg.results.report.ReportTable",
     "pqreg.results.storage.from_state": "pqreg.results.results._unpickle",
     "pqreg.structure.Estimate": "pqreg.core.structure.Estimate",
     "pqreg.structure.Structure": "pqreg.core.structure.Structure",

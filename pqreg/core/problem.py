@@ -17,7 +17,7 @@ from pqreg.runtime.memory import check_memory
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class ScaledSample:
     """The scaled rows that some equations share."""
 
     columns: ScaledColumns
@@ -49,7 +49,7 @@ class Problem:
         self._all_rows: ScaledColumns | None = None
         #: The absorbed factors, whose effects a solver must fit beside the columns.
         self.indicators = Indicators(design.absorbed) if design.absorbed else None
-        by_equation: dict[int, Sample] = {}
+        by_equation: dict[int, ScaledSample] = {}
         for members in system.samples():
             response = system.equations[members[0]].response
             sample = self._sample(system.rows_of(members, design), response)
@@ -69,7 +69,7 @@ class Problem:
             self.samples[0].columns.constant,
         )
 
-    def _sample(self, rows: Ints | None, response: int) -> Sample:
+    def _sample(self, rows: Ints | None, response: int) -> ScaledSample:
         design = self.design
         y, weights = design.response(response, rows), design.row_weights(rows)
         weights = weights / weights.sum()
@@ -88,7 +88,7 @@ class Problem:
         center, scale = response_scaling(y, weights)
         center = center if self._center else 0.0
         scale = scale if self.standardize else 1.0
-        return Sample(columns, (y - center) / scale, weights, center, scale)
+        return ScaledSample(columns, (y - center) / scale, weights, center, scale)
 
     def estimate(self, coef: Floats, free: Bools | None = None) -> Estimate:
         """Turn scaled coefficients (all columns x equations) into an estimate in user units.

@@ -109,7 +109,7 @@ def load_financial_indices() -> pd.DataFrame:
     return pd.concat(samples, ignore_index=True)
 
 
-def _read_r_objects(source: sources.Source) -> dict[str, Any]:
+def _read_r_objects(source: sources.RemoteFiles) -> dict[str, Any]:
     rdata = sources.import_extra("rdata", source)
     objects: dict[str, Any] = {}
     for path in sources.locate(source).values():

@@ -15,7 +15,7 @@ BUNDLED = _HERE / "files" if (_HERE / "files").is_dir() else _HERE.parents[1] / 
 
 
 @dataclass(frozen=True)
-class Source:
+class RemoteFiles:
     """The files of one data set, under an address that is pinned to a commit."""
 
     title: str
@@ -23,13 +23,13 @@ class Source:
     sha256: dict[str, str]
 
 
-LIVER = Source(
+LIVER = RemoteFiles(
     "liver toxicity",
     "https://raw.githubusercontent.com/mixOmicsTeam/mixOmics/"
     "d732983ad52fdd7fb2496a7ca8ac1bec501a63ab/data/",
     {"liver.toxicity.rda": "af7c3865a437bc616eba63fac2a63e63d1acb234387e87730c97ee8cb5ead65d"},
 )
-FINANCIAL = Source(
+FINANCIAL = RemoteFiles(
     "financial indices",
     "https://raw.githubusercontent.com/cran/FusionLearn/"
     "0eb081d000583b3ebdbeff6235c078581d374062/data/",
@@ -44,7 +44,7 @@ FINANCIAL = Source(
 )
 
 
-def import_extra(name: str, source: Source) -> ModuleType:
+def import_extra(name: str, source: RemoteFiles) -> ModuleType:
     """Import a module of the `data` extra, or say how to install it."""
     try:
         return importlib.import_module(name)
@@ -55,7 +55,7 @@ def import_extra(name: str, source: Source) -> ModuleType:
         ) from error
 
 
-def locate(source: Source) -> dict[str, Path]:
+def locate(source: RemoteFiles) -> dict[str, Path]:
     """A checked copy of each file: bundled, else in PQREG_DATA, else cached, else downloaded."""
     folders = [BUNDLED]
     if os.environ.get("PQREG_DATA"):
@@ -69,7 +69,7 @@ def locate(source: Source) -> dict[str, Path]:
     return paths | _from_cache(source, [name for name in source.sha256 if name not in paths])
 
 
-def _verify(path: Path, source: Source) -> None:
+def _verify(path: Path, source: RemoteFiles) -> None:
     if hashlib.sha256(path.read_bytes()).hexdigest() != source.sha256[path.name]:
         raise DataError(
             f"{path} is damaged or of another version: its checksum is wrong. "
@@ -77,7 +77,7 @@ def _verify(path: Path, source: Source) -> None:
         )
 
 
-def _from_cache(source: Source, names: list[str]) -> dict[str, Path]:
+def _from_cache(source: RemoteFiles, names: list[str]) -> dict[str, Path]:
     if not names:
         return {}
     pooch = import_extra("pooch", source)

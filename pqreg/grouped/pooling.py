@@ -159,11 +159,12 @@ def _tune(data: WithinGroups, tau: float) -> _TunedFit:
     n_groups, grams = len(rows.starts), rows.grams(rows.weights)[:, 1:, 1:]
     with_dummies = solve_pooled(rows, tau, 1.0, np.full(len(terms), _LEAST_SD))
     # This tends to tau (1 - tau), but differs in short groups, whose scores must sum to zero.
-    score_variance = with_dummies.duals @ with_dummies.duals / max(len(rows.y) - n_groups, 1)
-    score_variance = max(float(score_variance), 0.01 * tau * (1 - tau))
+    squared_scores = float(with_dummies.duals @ with_dummies.duals)
+    score_variance = max(squared_scores / max(len(rows.y) - n_groups, 1), 0.01 * tau * (1 - tau))
     density = _density(rows, with_dummies.residuals, tau)
     noise = score_variance / density
-    sd, before = np.full(len(terms), min(0.5 / density, _MOST_SD)), np.inf
+    sd = np.full(len(terms), min(0.5 / density, _MOST_SD))
+    before = np.full(terms.max() + 1, np.inf)
     for _ in range(_MOST_UPDATES):
         solution = solve_pooled(rows, tau, noise, sd)
         used = np.bincount(terms, _effective_deviations(grams * density / noise, sd))
@@ -172,7 +173,7 @@ def _tune(data: WithinGroups, tau: float) -> _TunedFit:
             break
         squares = np.bincount(terms, np.sum(solution.deviations**2, axis=0))
         growth = np.sqrt(np.divide(squares, used, out=np.zeros(len(used)), where=used > 1e-9))
-        sd, before = np.clip(sd * growth[terms], _LEAST_SD, _MOST_SD), used
+        sd, before = np.clip(sd * growth[terms], _LEAST_SD, _MOST_SD), used.astype(float)
     return fit
 
 
@@ -209,7 +210,7 @@ def pool(design: Design, method: PoolingMethod, workers: Workers) -> tuple[Outco
         own[:, 0] += _smoothed_levels(data.rows, fit, tau)
         levels, slopes = data.user_coefficients(own)
         coef[design.intercept, members] = levels / design.X[0, design.intercept]
-        coef[np.ix_(data.columns, members)] = slopes.T
+        coef[data.columns[:, None], members] = slopes.T
     used = np.delete(np.arange(design.n_columns), data.aliased)
     estimate = _all_free(design, used, coef[used])
     sd = np.array([fit.sd for fit in fits])

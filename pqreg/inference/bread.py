@@ -12,7 +12,7 @@ from pqreg.inference import density
 from pqreg.inference.columns import Columns, tall_chunks
 from pqreg.inference.diagnostics import ALONE, examine_density
 from pqreg.inference.effects import EffectErrors, effect_errors
-from pqreg.inference.fit import Block, Regression, StackedFit, by_sample, with_residuals
+from pqreg.inference.fit import JoinedRegressions, Regression, StackedFit, by_sample, with_residuals
 from pqreg.inference.window import Window
 
 #: Where "nid" was not asked for by name, it is given up at this share of non-positive densities.
@@ -42,7 +42,9 @@ class Bread:
     """`method` is one of `_TITLES` for quantiles. With `may_switch`, "kernel" stands in for "nid"
     where that fails on too many rows."""
 
-    def __init__(self, fit: StackedFit, blocks: list[Block], method: str, may_switch: bool) -> None:
+    def __init__(
+        self, fit: StackedFit, blocks: list[JoinedRegressions], method: str, may_switch: bool
+    ) -> None:
         self._fit, self._method, self._may_switch = fit, method, may_switch
         self._is_quantile, self._used = fit.system.loss == "quantile", set[str]()
         regressions = [own for block in blocks for own in block.regressions]
@@ -116,7 +118,7 @@ class Bread:
         self._used.add(method)
         return rows
 
-    def _invert(self, block: Block) -> Floats:
+    def _invert(self, block: JoinedRegressions) -> Floats:
         if not len(block.params) or any(own not in self.curvatures for own in block.regressions):
             return np.full(block.back.shape, np.nan)
         terms = [self.curvatures[own] for own in block.regressions]

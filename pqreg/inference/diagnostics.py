@@ -9,7 +9,7 @@ import numpy as np
 from pqreg.core.arrays import Bools, Floats, Ints
 from pqreg.inference.columns import tall_chunks
 from pqreg.inference.density import bandwidth
-from pqreg.inference.fit import Block, Regression, StackedFit, by_sample, with_residuals
+from pqreg.inference.fit import JoinedRegressions, Regression, StackedFit, by_sample, with_residuals
 from pqreg.inference.samples import Sample
 from pqreg.inference.scores import loss_slopes
 from pqreg.inference.spread import fit_spread
@@ -34,13 +34,13 @@ class Findings:
     unknown: Bools
     #: A row that alone determines a parameter is fitted exactly, and shows no noise. This is the
     #: meat that such rows would add to a block's, if their scores had the other rows' size.
-    borrowed_meat: dict[Block, Floats]
+    borrowed_meat: dict[JoinedRegressions, Floats]
 
 
-def examine_rows(fit: StackedFit, blocks: list[Block], refuse_masses: bool) -> Findings:
+def examine_rows(fit: StackedFit, blocks: list[JoinedRegressions], refuse_masses: bool) -> Findings:
     unknown, on_one_row, is_rare = np.zeros((3, len(fit.estimate.params)), dtype=bool)
     block_of = {own: block for block in blocks for own in block.regressions}
-    borrowed: dict[Block, Floats] = {}
+    borrowed: dict[JoinedRegressions, Floats] = {}
     for own, residuals in with_residuals(block_of):
         block, sample = block_of[own], own.sample
         if not _has_errors(fit, own, residuals, refuse_masses):
@@ -205,7 +205,7 @@ def _is_heteroscedastic(sample: Sample) -> bool:
     return bool(np.log(spread.relative * spread.of_levels).std() > 0.15)
 
 
-def examine_clusters(fit: StackedFit, blocks: list[Block], clusters: Ints) -> int:
+def examine_clusters(fit: StackedFit, blocks: list[JoinedRegressions], clusters: Ints) -> int:
     """Leave notes on the clusters, and count them."""
     is_counted = np.ones(len(clusters), dtype=bool)
     for factor in fit.design.absorbed:  # A level's only row says nothing about the slopes.
@@ -224,7 +224,7 @@ def examine_clusters(fit: StackedFit, blocks: list[Block], clusters: Ints) -> in
 
 
 def examine_confined(
-    fit: StackedFit, blocks: list[Block], codes: Ints, place: str, reach: int = 0
+    fit: StackedFit, blocks: list[JoinedRegressions], codes: Ints, place: str, reach: int = 0
 ) -> None:
     """Name the parameters whose column is zero outside one `place`: codes within `reach`."""
     n_params, top = len(fit.estimate.params), codes.max()
@@ -261,7 +261,7 @@ def confined_levels(sample: Sample, codes: Ints, reach: int = 0) -> Bools:
     return last - first <= reach
 
 
-def zero_errors(fit: StackedFit, blocks: list[Block], errors: Floats) -> Ints:
+def zero_errors(fit: StackedFit, blocks: list[JoinedRegressions], errors: Floats) -> Ints:
     """The parameters whose errors are zero but for rounding, which would look like certainty."""
     floor = np.zeros(len(errors))
     for block in blocks:

@@ -24,7 +24,6 @@ from pqreg.selection.outcome import Outcome, Tuning
 from pqreg.selection.tuning import tune
 from pqreg.selection.untuned import refit_elsewhere
 
-_MODELS = ("rq", "hetqr", "asglqr", "gper")
 #: Useless controls that may enter by chance in a search that looks at the response.
 _FALSE_BY_RESPONSE = 0.05
 #: The search for near misses may take this share of the useless controls that are affordable.
@@ -83,7 +82,7 @@ def select_twice(
 
 
 def _check(design: Design, method: Method) -> None:
-    if method.name not in _MODELS:
+    if not method.takes_double_selection:
         raise OptionError(
             f"{method.name} has no inference='double'. Use rq, hetqr, asglqr or gper."
         )
@@ -197,7 +196,7 @@ def confounding_note(design: Design, method: Method) -> list[str]:
     if not len(kept):
         return []
     remedy = "inference='double'"
-    if method.name not in _MODELS:
+    if not method.takes_double_selection:
         remedy += ", which rq, hetqr, asglqr and gper take"
     return [
         f"A dropped control that predicts {listing(design.columns[j] for j in kept)} can bias "

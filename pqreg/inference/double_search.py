@@ -38,7 +38,7 @@ class ControlSearch:
 
     def __init__(self, design: Design, weights: Floats, clusters: Ints | None) -> None:
         self.rows, self._clusters = SharedRows(replace(design, weights=weights), None, []), clusters
-        lengths = np.sqrt(self.rows._squared_lengths)
+        lengths = np.sqrt(self.rows.squared_lengths)
         self._unit = np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
         offered = (design.penalty_factor > 0) & np.isfinite(design.penalty_factor)
         self._terms: list[Ints] = []

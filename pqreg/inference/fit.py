@@ -21,7 +21,7 @@ from pqreg.core.equations import System
 from pqreg.core.stacking import components
 from pqreg.core.structure import Estimate, Structure
 from pqreg.errors import listing
-from pqreg.inference.samples import Effects, Sample, plain_regressions
+from pqreg.inference.samples import EffectParameters, Sample, plain_regressions
 from pqreg.solvers.conditioning import qr_triangle
 
 #: A fitted value is known to this share of the terms that add up to it...
@@ -48,7 +48,7 @@ class Regression:
     #: Equal for regressions of one response on the same rows.
     data_set: tuple[int | None, int]
     sample: Sample
-    effects: Effects | None
+    effects: EffectParameters | None
     #: The parameters of its block, and the map from them to the coefficients of `sample.raw`.
     params: Ints
     expand: Floats
@@ -112,7 +112,7 @@ def with_residuals(regressions: Iterable[Regression]) -> Iterator[tuple[Regressi
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class JoinedRegressions:
     """Regressions that are joined by shared parameters."""
 
     regressions: list[Regression]
@@ -149,10 +149,10 @@ class StackedFit:
         self._equation_names = equation_names
         self._notes: dict[str, set[int]] = {}
 
-    def blocks(self, least_levels: float) -> list[Block]:
+    def blocks(self, least_levels: float) -> list[JoinedRegressions]:
         """The regressions, with a factor of `least_levels` levels or more set apart as effects."""
         plain = plain_regressions(self.design, self.system, self.estimate.structure, least_levels)
-        blocks: list[Block] = []
+        blocks: list[JoinedRegressions] = []
         loadings: dict[Regression, Floats] = {}
         for component in components(plain.structure, plain.system):
             params, regressions = plain.params[component.params], []
@@ -176,7 +176,7 @@ class StackedFit:
                 )
             T = qr_triangle(np.vstack([own.sample.R @ own.expand for own in regressions]))
             back = linalg.solve_triangular(T, np.eye(len(T)), check_finite=False) if T.size else T
-            blocks.append(Block(regressions, params, back))
+            blocks.append(JoinedRegressions(regressions, params, back))
             loadings |= {own: own.expand @ back for own in regressions}
         # The regressions of a sample get one basis, so that they can share cross products.
         for sample, members in by_sample(loadings).items():

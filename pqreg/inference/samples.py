@@ -30,7 +30,7 @@ _SPREAD_ROWS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
-class Effects:
+class EffectParameters:
     """Parameters that stand for one regression's effects: `contrasts` times those of the levels."""
 
     params: Ints
@@ -146,7 +146,7 @@ class Regressions:
     #: For each regression: the fit's equations, their sample and their effects.
     equations: list[list[int]]
     samples: list[Sample]
-    effects: list[Effects | None]
+    effects: list[EffectParameters | None]
 
 
 def plain_regressions(
@@ -168,7 +168,7 @@ def _separate_equations(
     if sparse.issparse(X):
         X = X.tocsr()
     samples: dict[int, Sample] = {}
-    effects: dict[int, Effects] = {}
+    effects: dict[int, EffectParameters] = {}
     rows_by_equation = system.rows_by_equation(design)
     for members in system.data_sets():
         rows, levels = rows_by_equation[members[0]], None
@@ -180,7 +180,7 @@ def _separate_equations(
             if found := _find_factor(design, rows, candidates, least_levels):
                 columns, levels, contrasts = found
                 labels = full.labels[np.searchsorted(full.support, columns)]
-                effects |= {e: Effects(labels[:, e] - 1, contrasts) for e in members}
+                effects |= {e: EffectParameters(labels[:, e] - 1, contrasts) for e in members}
                 ids = np.setdiff1d(ids, columns)
         response = system.equations[members[0]].response
         sample = Sample(design, rows, response, Columns(X, rows, ids), ids, levels)
@@ -241,7 +241,7 @@ def _join_groups(
             for e, level in zip(members, of_group.ravel(), strict=True):
                 codes[rows_by_equation[e]] = level
             contrasts = sparse.identity(len(intercepts)) / design.X[0, design.intercept]
-            own_effects = Effects(intercepts - 1, sparse.csr_array(contrasts))
+            own_effects = EffectParameters(intercepts - 1, sparse.csr_array(contrasts))
             levels, labels, support = (
                 _indicators(codes),
                 labels[~is_intercept],
@@ -270,5 +270,5 @@ def _indicators(codes: Ints) -> Indicators:
     return Indicators([AbsorbedFactor("", codes, tuple(range(codes.max() + 1)))])
 
 
-def _params_of(effects: Iterable[Effects | None]) -> Ints:
+def _params_of(effects: Iterable[EffectParameters | None]) -> Ints:
     return np.concatenate([np.zeros(0, dtype=np.intp), *(own.params for own in effects if own)])

@@ -20,7 +20,7 @@ from pqreg.inference.covariance import (
 )
 from pqreg.inference.diagnostics import examine_rows, zero_errors
 from pqreg.inference.effects import DependentSums, own_noise
-from pqreg.inference.fit import Block, StackedFit
+from pqreg.inference.fit import JoinedRegressions, StackedFit
 from pqreg.inference.scores import Scores, semidefinite_root
 from pqreg.runtime.parallel import one_blas_thread
 
@@ -60,10 +60,10 @@ class Sandwich:
         self._bread = Bread(fit, self.blocks, choice.density, may_switch)
         self._columns = {own: terms.columns for own, terms in self._bread.curvatures.items()}
 
-    def has_errors(self, block: Block) -> bool:
+    def has_errors(self, block: JoinedRegressions) -> bool:
         return bool(len(block.params)) and not self._findings.unknown[block.params].any()
 
-    def scores(self, blocks: list[Block]) -> Scores:
+    def scores(self, blocks: list[JoinedRegressions]) -> Scores:
         return Scores(self.fit, blocks, self._columns)
 
     def covariance(self, dependence: Dependence) -> Covariance:
@@ -97,7 +97,7 @@ class Sandwich:
         return pieces[0][1] if len(pieces) == 1 else BlockwiseCovariance(pieces, join)
 
     def _roots(
-        self, blocks: list[Block], dependence: Dependence
+        self, blocks: list[JoinedRegressions], dependence: Dependence
     ) -> tuple[Ints, Floats, sparse.csc_array | None]:
         """The parameters of some blocks, increasing, with their `Covariance.root` and `own`."""
         params = np.sort(np.concatenate([block.all_params for block in blocks]))

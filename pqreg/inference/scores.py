@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dpstrf
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.losses import expectile_weights
 from pqreg.inference.columns import Columns, tall_chunks
-from pqreg.inference.fit import Block, Regression, StackedFit
+from pqreg.inference.fit import JoinedRegressions, Regression, StackedFit
 from pqreg.panel.within import Within
 
 
@@ -35,7 +35,10 @@ class Scores:
     """The scores of some blocks, whose orthonormal coordinates stand side by side."""
 
     def __init__(
-        self, fit: StackedFit, blocks: list[Block], columns: Mapping[Regression, Columns]
+        self,
+        fit: StackedFit,
+        blocks: list[JoinedRegressions],
+        columns: Mapping[Regression, Columns],
     ) -> None:
         self.n_rows, self.loss = fit.design.n_rows, fit.system.loss
         ends = np.cumsum([len(block.params) for block in blocks]).tolist()

@@ -43,6 +43,7 @@ from pqreg.solvers.sparse_group.path import SparseGroupPath
 class AsglqrMethod(Method):
     name = "asglqr"
     title = "Sparse group quantile regression"
+    takes_double_selection = True
     selects_blocks = True
 
     alpha: float

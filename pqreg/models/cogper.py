@@ -40,6 +40,7 @@ from pqreg.solvers.path import PathSolver
 class CogperMethod(GperMethod):
     name = "cogper"
     title = "Coupled group penalized expectile regression"
+    takes_double_selection = False
     other_strengths = ("lam_scale",)
 
     nu: float

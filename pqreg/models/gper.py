@@ -45,6 +45,7 @@ Algorithm = Literal["direct", "lla"]
 class GperMethod(Method):
     name = "gper"
     title = "Group penalized expectile regression"
+    takes_double_selection = True
     selects_blocks = True
 
     method: Algorithm

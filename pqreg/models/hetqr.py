@@ -45,6 +45,8 @@ from pqreg.solvers.rules import (
 class HetqrMethod(Method):
     name = "hetqr"
     title = "Heterogeneous quantile regression"
+    takes_double_selection = True
+    takes_noncrossing = True
 
     tau_weights: tuple[float, ...] | None
 

@@ -51,6 +51,8 @@ def _experiments(design: Design) -> tuple[Hashable, ...]:
 class MqrMethod(Method):
     name = "mqr"
     title = "Multiple quantile regression across experiments"
+    takes_noncrossing = True
+    shown_criterion = "mqbic"
 
     T: float | None
     experiment_weights: tuple[float, ...] | None

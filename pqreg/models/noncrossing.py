@@ -17,7 +17,7 @@ from pqreg.solvers.noncrossing import order_quantiles
 def check_noncrossing(noncrossing: bool, method: Method, design: Design, refit: bool) -> None:
     if not read_flag("noncrossing", noncrossing):
         return
-    if method.name not in ("rq", "hetqr", "mqr"):
+    if not method.takes_noncrossing:
         raise OptionError(f"{method.name} cannot take noncrossing=True; rq, hetqr and mqr can.")
     if len(method.tau) == 1:
         raise OptionError("noncrossing has no effect on a single quantile. Give several as tau.")

@@ -50,6 +50,8 @@ RqPenalty = Literal["lasso", "alasso", "scad", "mcp"]
 class RqMethod(Method):
     name = "rq"
     title = "Quantile regression"
+    takes_double_selection = True
+    takes_noncrossing = True
 
     fuse: bool = False
 

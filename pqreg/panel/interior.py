@@ -16,7 +16,7 @@ from pqreg._kernels.barrier import Barrier
 from pqreg._kernels.signals import check_interrupt
 from pqreg.core.arrays import Floats
 from pqreg.core.losses import check_loss
-from pqreg.panel.program import NormalEquations, Program
+from pqreg.panel.program import NormalEquations, PanelProgram
 
 #: What counts as zero: for a residual relative to its terms, and for a score relative to weights.
 _ROUNDING, _DUAL_ROUNDING = 1e-13, 1e-11
@@ -44,7 +44,7 @@ class Optimum:
     unique_second: bool
 
 
-def minimize(program: Program, start: Floats | None = None, spread: float = _START) -> Optimum:
+def minimize(program: PanelProgram, start: Floats | None = None, spread: float = _START) -> Optimum:
     """An optimum, which is inside the set of them if there are several. The first barrier is
     `spread` times a typical residual at `start`, by default the least-squares fit."""
     if start is None:
@@ -69,7 +69,7 @@ def _typical(values: Floats) -> float:
     return float(np.median(sizes)) if len(sizes) else float(np.abs(values).max()) or 1.0
 
 
-def _descend(program: Program, start: Floats, spread: float) -> Optimum:
+def _descend(program: PanelProgram, start: Floats, spread: float) -> Optimum:
     coef, residuals = start.copy(), program.residuals(start)
     typical = max(_typical(residuals), 1e-6 * _typical(program.y))
     first = spread * typical * program.weights[: len(program.X)].mean()
@@ -96,7 +96,7 @@ def _descend(program: Program, start: Floats, spread: float) -> Optimum:
     return best
 
 
-def _finish(program: Program, coef: Floats, barrier: Barrier, typical: float) -> Optimum:
+def _finish(program: PanelProgram, coef: Floats, barrier: Barrier, typical: float) -> Optimum:
     signs, duals, room = barrier.guess()
     normal = NormalEquations(program, room)
     for _ in range(2):
@@ -118,14 +118,14 @@ def _finish(program: Program, coef: Floats, barrier: Barrier, typical: float) ->
     )
 
 
-def duality_gap(program: Program, residuals: Floats, duals: Floats, size: float) -> float:
+def duality_gap(program: PanelProgram, residuals: Floats, duals: Floats, size: float) -> float:
     """Relative to the objective, which is known only to the rounding in terms of this size."""
     objective = program.weights @ check_loss(residuals, program.tau)
     floor = 1e7 * _ROUNDING * size * program.weights.sum()
     return float(abs(objective - duals @ residuals) / max(abs(objective), floor))
 
 
-def break_ties(program: Program, optimum: Optimum, tilts: Floats) -> Optimum:
+def break_ties(program: PanelProgram, optimum: Optimum, tilts: Floats) -> Optimum:
     """The optimum that stays one when each row's tau falls by a tiny multiple of its tilt.
 
     That is the one with the least tilted sum of fitted values, among the fits whose residuals keep

@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 
 from pqreg.core.arrays import Floats, Ints
 from pqreg.panel.within import Indicators, Within
+from pqreg.solvers.conditioning import qr_triangle
 
 #: A column that the effects explain but for this share of its squares is taken as explained.
 _EXPLAINED = 1e-24
@@ -20,7 +21,7 @@ _DEPENDENT, _SQUARED_AWAY = 1e-22, 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class PanelProgram:
     """Minimize ``sum_i weights_i rho_tau_i(y_i - z_i'coef)``, with the slopes first in `coef` and
     then the effects. A penalized slope has a row after the data's, whose fit is that slope."""
 
@@ -66,7 +67,7 @@ class NormalEquations:
     Eliminating the effects is a weighted demeaning, so the cost is that of the slopes alone.
     """
 
-    def __init__(self, program: Program, weights: Floats) -> None:
+    def __init__(self, program: PanelProgram, weights: Floats) -> None:
         X, indicators, (n, k) = program.X, program.indicators, program.X.shape
         self.within = Within(indicators, weights[:n])
         self._means = self.within.effects(X)
@@ -86,9 +87,9 @@ class NormalEquations:
             # Cross products lose a direction that only light rows determine, and QR does not.
             factor = np.diag(np.sqrt(own))
             for rest in indicators.deviations(X, self._means, weights[:n]):
-                factor = np.linalg.qr(np.vstack([factor, rest]), mode="r")
+                factor = qr_triangle(np.vstack([factor, rest]))
             factor, order = linalg.qr(factor * unit, mode="r", pivoting=True, check_finite=False)
-            rank = np.count_nonzero(factor.diagonal() ** 2 > _DEPENDENT)
+            rank = int(np.count_nonzero(factor.diagonal() ** 2 > _DEPENDENT))
         self._kept = order[:rank]
         self._factor, self._unit = factor[:rank, :rank], unit[self._kept]
         self.determines_slopes = rank == k

@@ -7,7 +7,7 @@ import numpy as np
 from pqreg.core.arrays import Bools, Floats, Ints
 from pqreg.core.losses import check_loss
 from pqreg.panel.interior import TOLERANCE, Optimum, break_ties, minimize
-from pqreg.panel.program import Program
+from pqreg.panel.program import PanelProgram
 from pqreg.panel.within import Indicators
 from pqreg.solvers.quantile import Solution
 
@@ -84,7 +84,7 @@ class PanelSolver:
         loss = float(self._weights @ check_loss(residuals, self._tau))
         return Solution(self._coef, loss, optimum.gap, optimum.gap <= TOLERANCE, 0)
 
-    def _program(self, columns: Ints, penalty: Floats) -> Program:
+    def _program(self, columns: Ints, penalty: Floats) -> PanelProgram:
         X, y, tau, weights = self._X, self._y, self._tau, self._weights
         norm = self._norm[columns]
         if len(columns) < X.shape[1] or not X.flags.f_contiguous or np.any(abs(norm - 1) > 1e-14):
@@ -95,7 +95,7 @@ class PanelSolver:
             tau = np.append(np.broadcast_to(tau, len(y)), np.full(len(penalized), 0.5))
             y = np.append(y, np.zeros(len(penalized)))
             weights = np.append(weights, 2 * penalty[penalized])
-        return Program(X, self._indicators, penalized, y, tau, weights)
+        return PanelProgram(X, self._indicators, penalized, y, tau, weights)
 
     def _tilts(self, n_rows: int) -> Floats:
         """The simplex kernel's rule for ties: an erratic function of each row's response."""
@@ -104,7 +104,7 @@ class PanelSolver:
         tilts = (1 + wave / 2) * np.minimum(self._tau, 1 - self._tau)
         return np.append(tilts / tilts.max(), np.zeros(n_rows - len(tilts)))
 
-    def _lowest_effects(self, program: Program, optimum: Optimum) -> Floats:
+    def _lowest_effects(self, program: PanelProgram, optimum: Optimum) -> Floats:
         """Where a unit's best effects are an interval between two rows, take its lower end, as
         any tilt would."""
         indicators, n = self._indicators, len(self._y)

@@ -48,7 +48,7 @@ class Roles:
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class RowBlock:
     """Complete rows of positive weight."""
 
     #: Stored by columns, along which the products and sums of a pass run twice as fast.
@@ -61,9 +61,9 @@ class Block:
     #: The partition's number and the block's first row in it, from which draws are seeded.
     place: tuple[int, int]
 
-    def take(self, rows: Bools) -> Block:
+    def take(self, rows: Bools) -> RowBlock:
         clusters = None if self.clusters is None else self.clusters[rows]
-        return Block(
+        return RowBlock(
             take_rows(self.X, rows),
             self.y[rows],
             self.weights[rows],
@@ -88,9 +88,9 @@ class BlockReader:
     #: The design columns to keep; None for all.
     columns: Ints | None = None
     #: Marks the rows to keep; None for all.
-    keeps: Callable[[Block], Bools] | None = None
+    keeps: Callable[[RowBlock], Bools] | None = None
 
-    def block(self, frame: pd.DataFrame, place: tuple[int, int] = (0, 0)) -> Block | None:
+    def block(self, frame: pd.DataFrame, place: tuple[int, int] = (0, 0)) -> RowBlock | None:
         table = Table.of(frame)
         rows = self.roles.rows(table)
         if not rows.kept.any():
@@ -108,11 +108,11 @@ class BlockReader:
         if self.roles.clusters is not None:
             clusters = pd.Index(table.column(self.roles.clusters))[picked]
         X = X if self.columns is None else X.T[self.columns].T
-        block = Block(X, y[picked], weights, frame.index[picked], clusters, place)
+        block = RowBlock(X, y[picked], weights, frame.index[picked], clusters, place)
         block = block if self.keeps is None else block.take(self.keeps(block))
         return block if len(block.y) else None
 
-    def blocks(self, partition: pd.DataFrame, number: int) -> Iterator[Block]:
+    def blocks(self, partition: pd.DataFrame, number: int) -> Iterator[RowBlock]:
         partition = with_text_as_categories(partition, self._labelled_columns)
         step = max(1024, _BLOCK_ENTRIES // len(self.encoder.columns))
         for first in range(0, len(partition), step):
@@ -143,7 +143,7 @@ class BlockPasses:
     n_rows: int
 
     def run(
-        self, step: Callable[[Block], Result], merge: Callable[[Sequence[Result]], Result]
+        self, step: Callable[[RowBlock], Result], merge: Callable[[Sequence[Result]], Result]
     ) -> Result:
         merge_counted = partial(_merge_counted, merge)
         found = self.passes.run(partial(_read, self.reader, step, merge_counted), merge_counted)
@@ -155,13 +155,15 @@ class BlockPasses:
             )
         return found[1]
 
-    def narrowed(self, columns: Ints, keeps: Callable[[Block], Bools], n_rows: int) -> BlockPasses:
+    def narrowed(
+        self, columns: Ints, keeps: Callable[[RowBlock], Bools], n_rows: int
+    ) -> BlockPasses:
         return BlockPasses(self.passes, replace(self.reader, columns=columns, keeps=keeps), n_rows)
 
 
 def _read(
     reader: BlockReader,
-    step: Callable[[Block], Result],
+    step: Callable[[RowBlock], Result],
     merge: Callable[[Sequence[tuple[int, Result]]], tuple[int, Result]],
     partition: pd.DataFrame,
     number: int,

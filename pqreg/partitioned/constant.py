@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pqreg.core.arrays import Floats
-from pqreg.partitioned.survey import Sample
+from pqreg.partitioned.survey import RandomSample
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class ConstantFit:
     cuts: Floats
 
     @classmethod
-    def near(cls, tau: float, sample: Sample) -> ConstantFit:
+    def near(cls, tau: float, sample: RandomSample) -> ConstantFit:
         """Cut at the responses within six standard errors of the sample's quantile."""
         order = np.argsort(sample.y)
         shares = sample.weights[order] / sample.weights.sum()

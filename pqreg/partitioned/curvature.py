@@ -14,8 +14,8 @@ import numpy as np
 from pqreg.core.arrays import Floats
 from pqreg.inference import density
 from pqreg.inference.window import window_edges
-from pqreg.partitioned.blocks import Block
-from pqreg.partitioned.survey import Sample
+from pqreg.partitioned.blocks import RowBlock
+from pqreg.partitioned.survey import RandomSample
 
 #: The most sampled rows from which a bandwidth is taken.
 _MOST_DRAWS = 200_000
@@ -23,12 +23,12 @@ _MOST_DRAWS = 200_000
 _PRIOR_ROWS = 3.0
 
 
-class Curvature(Protocol):
-    def of(self, block: Block, residuals: Floats, rarity: Floats) -> Floats:
+class RowCurvature(Protocol):
+    def of(self, block: RowBlock, residuals: Floats, rarity: Floats) -> Floats:
         """`rarity` is each row's leverage over the average."""
 
 
-def _drawn(sample: Sample) -> np.ndarray:
+def _drawn(sample: RandomSample) -> np.ndarray:
     """Positions in the sample, each as often as the rows that it stands for deserve."""
     size = min(len(sample.y), _MOST_DRAWS)
     ends = np.cumsum(sample.counts)
@@ -36,7 +36,7 @@ def _drawn(sample: Sample) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class WindowCurvature:
     """Powell's (1991) estimate: the share of residuals within a window about zero, over its width.
 
     The window follows each row's fitted spread. It is wider on rows of high leverage, such as a
@@ -49,7 +49,9 @@ class Window:
     edges: tuple[float, float]
 
     @classmethod
-    def of_sample(cls, sample: Sample, residuals: Floats, tau: float, n_rows: int) -> Window:
+    def of_sample(
+        cls, sample: RandomSample, residuals: Floats, tau: float, n_rows: int
+    ) -> WindowCurvature:
         rows = _drawn(sample)
         X, residuals = sample.X[rows], residuals[rows]
         slopes = spread_slopes(X, np.abs(residuals))
@@ -58,7 +60,7 @@ class Window:
         limits = float(log_spread.min()), float(log_spread.max())
         return cls(slopes, limits, window_edges(scaled, tau, n_rows))
 
-    def of(self, block: Block, residuals: Floats, rarity: Floats) -> Floats:
+    def of(self, block: RowBlock, residuals: Floats, rarity: Floats) -> Floats:
         (low, high), curvature = self.edges, np.zeros(len(residuals))
         log_spread = np.clip(block.X @ self.slopes, *self.limits) - self.limits[1]
         stretch = np.exp(log_spread + np.log(np.maximum(1, rarity)) / 3)
@@ -89,7 +91,7 @@ class DifferenceQuotient:
     h: float
     rounding: float
 
-    def of(self, block: Block, residuals: Floats, rarity: Floats) -> Floats:
+    def of(self, block: RowBlock, residuals: Floats, rarity: Floats) -> Floats:
         rise = block.X @ self.difference
         return density.difference_quotient(rise * (rise > self.rounding), block.weights, self.h)
 
@@ -101,9 +103,11 @@ class NormalKernel:
     width: float
 
     @classmethod
-    def of_sample(cls, sample: Sample, residuals: Floats, tau: float, n_rows: int) -> NormalKernel:
+    def of_sample(
+        cls, sample: RandomSample, residuals: Floats, tau: float, n_rows: int
+    ) -> NormalKernel:
         weighted = residuals * sample.weights / sample.counts
         return cls(density.kernel_width(weighted[_drawn(sample)], tau, n_rows))
 
-    def of(self, block: Block, residuals: Floats, rarity: Floats) -> Floats:
+    def of(self, block: RowBlock, residuals: Floats, rarity: Floats) -> Floats:
         return density.powell_kernel(residuals, block.weights, self.width)

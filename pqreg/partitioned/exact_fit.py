@@ -17,9 +17,14 @@ from pqreg.inference.estimators.cluster import describe_clusters
 from pqreg.partitioned import sandwich
 from pqreg.partitioned.blocks import BlockPasses
 from pqreg.partitioned.constant import ConstantFit
-from pqreg.partitioned.curvature import Curvature, DifferenceQuotient, NormalKernel, Window
-from pqreg.partitioned.solve import MOST_ROUNDS, Search
-from pqreg.partitioned.survey import Sample, Survey
+from pqreg.partitioned.curvature import (
+    DifferenceQuotient,
+    NormalKernel,
+    RowCurvature,
+    WindowCurvature,
+)
+from pqreg.partitioned.solve import MOST_ROUNDS, PassSearch
+from pqreg.partitioned.survey import RandomSample, Survey
 from pqreg.partitioned.totals import Solved, Totaller, Totals
 from pqreg.results.estimability import find_aliasing
 from pqreg.results.facts import RowFacts
@@ -53,7 +58,7 @@ def fit_exactly(
     columns = [np.flatnonzero(labels) for labels in structure.labels.T]
     widths = np.array([bandwidth(tau, n_rows) for tau in taus])
     shifts = [0, 1, -1] if choice.density == "nid" else [0]
-    search = Search(
+    search = PassSearch(
         data, sample, np.ravel([taus + k * widths for k in shifts]), columns * len(shifts)
     )
     constants = [ConstantFit.near(tau, sample) for tau in taus.tolist()]
@@ -113,8 +118,8 @@ def _design_of(rows: Floats, support: Ints, design: Design) -> Design:
 
 
 def _curvatures(
-    density: str, search: Search, sample: Sample, widths: Floats, n_rows: int
-) -> list[Curvature]:
+    density: str, search: PassSearch, sample: RandomSample, widths: Floats, n_rows: int
+) -> list[RowCurvature]:
     count = len(widths)
     reported, above, below = (search.equations[k * count : (k + 1) * count] for k in range(3))
     if density == "nid":
@@ -122,7 +127,7 @@ def _curvatures(
             DifferenceQuotient(high.coef - low.coef, h, 2 * search.rounding(high.coef))
             for high, low, h in zip(above, below, widths.tolist(), strict=True)
         ]
-    estimate = NormalKernel if density == "kernel" else Window
+    estimate = NormalKernel if density == "kernel" else WindowCurvature
     return [
         estimate.of_sample(sample, search.sample_residuals(one.coef), one.tau, n_rows)
         for one in reported

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pqreg.core.arrays import Floats
-from pqreg.partitioned.blocks import Block, times
+from pqreg.partitioned.blocks import RowBlock, times
 from pqreg.partitioned.grouped_sums import GroupedSums
 
 
@@ -78,7 +78,7 @@ class Round:
 
 
 def gather(
-    trials: Sequence[Trial], metric: Floats, floor: float, number: int, block: Block
+    trials: Sequence[Trial], metric: Floats, floor: float, number: int, block: RowBlock
 ) -> Round:
     X, weights = block.X, block.weights
     whitened = times(X, metric)
@@ -123,7 +123,7 @@ def merge_rounds(parts: Sequence[Round]) -> Round:
     return Round(by_trial, products, sum(part.weight for part in parts))
 
 
-def unforeseen_loss(trial: Trial, metric: Floats, residuals: Floats, block: Block) -> float:
+def unforeseen_loss(trial: Trial, metric: Floats, residuals: Floats, block: RowBlock) -> float:
     """The loss, at a solution with these `residuals`, that the rows gathered at `trial` hid.
 
     The solution minimizes a lower bound on the loss, in which each row outside the radius keeps

@@ -31,7 +31,7 @@ from pqreg.partitioned.exact_fit import ExactFit, fit_exactly
 from pqreg.partitioned.passes import Passes, empty_frame
 from pqreg.partitioned.split import Split
 from pqreg.partitioned.survey import BoundFormula, Survey
-from pqreg.results.record import Record
+from pqreg.results.record import Origin, Record
 from pqreg.results.results import Results
 from pqreg.results.state import FitState
 from pqreg.results.storage import without_rows
@@ -247,7 +247,7 @@ def _fit_in_passes(
     dimensions = replace(Dimensions.of(design, system), n=float(data.n_rows))
     outcome = outcome_of(fit.refit, fit.facts.losses[0], dimensions, design)
     outcome = outcome if selected is None else with_refit(selected, outcome)
-    origin = "split" if selects else "none"
+    origin: Origin = "split" if selects else "none"
     return Record(design, method, system, tuning, outcome, origin, n_aside), fit
 
 

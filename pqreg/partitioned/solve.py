@@ -28,7 +28,7 @@ from pqreg.partitioned.gather import (
     merge_rounds,
     row_keys,
 )
-from pqreg.partitioned.survey import Sample, rows_to_hold
+from pqreg.partitioned.survey import RandomSample, rows_to_hold
 from pqreg.solvers.conditioning import chunked_triangle, find_basis, gram, qr_triangle
 from pqreg.solvers.quantile import QuantileSolver
 
@@ -48,7 +48,7 @@ _FAR_SHARE = 0.2
 
 
 @dataclass(eq=False)
-class Equation:
+class QuantileSearch:
     """The search at one quantile."""
 
     tau: float
@@ -64,11 +64,11 @@ class Equation:
     gap: float = 0.0
 
 
-class Search:
+class PassSearch:
     """Starts each equation at the sample's fit, and improves those that are not settled."""
 
     def __init__(
-        self, data: BlockPasses, sample: Sample, taus: Floats, columns: list[Ints]
+        self, data: BlockPasses, sample: RandomSample, taus: Floats, columns: list[Ints]
     ) -> None:
         self._data, self._sample = data, sample
         self.n_rounds = 0
@@ -78,7 +78,7 @@ class Search:
         self._sizes = np.linalg.norm(self.anchor, axis=0)
         self._spread = response_scaling(sample.y, shares)[1]
         self.equations = [
-            Equation(tau, own, self._fit_sample(tau, own, shares))
+            QuantileSearch(tau, own, self._fit_sample(tau, own, shares))
             for tau, own in zip(taus.tolist(), columns, strict=True)
         ]
         residuals = [self.sample_residuals(equation.coef) for equation in self.equations]
@@ -123,7 +123,7 @@ class Search:
             for equation, trial in zip(unsettled, trials, strict=True):
                 self._advance(equation, trial, found.by_trial.pop(0))
 
-    def _trial(self, equation: Equation, budget: float) -> Trial:
+    def _trial(self, equation: QuantileSearch, budget: float) -> Trial:
         """The trial at which, by the sample, about `budget` rows will be gathered."""
         sample, residuals = self._sample, self.sample_residuals(equation.coef)
         tied, cells = residuals == 0, None
@@ -138,7 +138,7 @@ class Search:
         radius = _radius(distances, sample.counts[movable], budget)
         return Trial(equation.tau, equation.coef, radius, self.rounding(equation.coef), cells)
 
-    def _cells(self, equation: Equation, residuals: Floats) -> Cells:
+    def _cells(self, equation: QuantileSearch, residuals: Floats) -> Cells:
         """The tied rows' duals must cancel the others' slope. Cells are cut finely along the
         direction in which the shortest such duals vary, and coarsely along random ones."""
         sample, tied = self._sample, residuals == 0
@@ -154,7 +154,7 @@ class Search:
         steps = np.quantile(along[:, 0], np.linspace(0, 1, 33)[1:-1])
         return Cells(directions, np.median(along[:, 1:], axis=0), steps)
 
-    def _advance(self, equation: Equation, trial: Trial, gathered: Gathered) -> None:
+    def _advance(self, equation: QuantileSearch, trial: Trial, gathered: Gathered) -> None:
         rows, tied, tau = gathered.rows, gathered.tied.sums, trial.tau
         X = np.vstack([rows[:, 2:], tied[:, 1:] / tied[:, :1]])
         weights, residuals = np.r_[rows[:, 0], tied[:, 0]], np.r_[rows[:, 1], np.zeros(len(tied))]
@@ -245,7 +245,7 @@ def _radius(distances: Floats, counts: Floats, budget: float) -> float:
     return float(np.exp(optimize.brentq(excess, *ends, xtol=0.01)))
 
 
-def _metric(sample: Sample, triangle: Floats, residuals: list[Floats]) -> Floats:
+def _metric(sample: RandomSample, triangle: Floats, residuals: list[Floats]) -> Floats:
     """A root of the rough covariance of the sample's fit, for all quantiles alike.
 
     Rows with a wide spread or a rare value then get a wide band. In a direction that the sample

@@ -11,7 +11,7 @@ import pandas as pd
 from pqreg.core.arrays import Bools, Ints
 from pqreg.core.design import Design
 from pqreg.errors import DataError
-from pqreg.partitioned.blocks import Block, BlockPasses
+from pqreg.partitioned.blocks import BlockPasses, RowBlock
 from pqreg.partitioned.survey import MOST_ENTRIES, Survey
 
 _MOST_ROWS = 100_000
@@ -35,7 +35,7 @@ class Split:
             cluster_rate = min(0.5, max(rate, _ENOUGH_CLUSTERS / n_seen))
         return cls(rate, cluster_rate, seed)
 
-    def estimates(self, block: Block) -> Bools:
+    def estimates(self, block: RowBlock) -> Bools:
         """Whether each row is left for the refit. A cluster goes one way in every partition."""
         if block.clusters is None:
             return block.uniforms(1, self.seed) >= self.rate
@@ -45,7 +45,7 @@ class Split:
         draws = pd.util.hash_array(hashes.to_numpy() + np.uint64(self.seed % 2**64))
         return draws / 2.0**64 >= self.cluster_rate
 
-    def _draw(self, block: Block) -> tuple[int, list[Block]]:
+    def _draw(self, block: RowBlock) -> tuple[int, list[RowBlock]]:
         aside = ~self.estimates(block)
         taken = aside & (block.uniforms(2, self.seed) < self.rate / self.cluster_rate)
         return int(aside.sum()), [block.take(taken)]
@@ -69,5 +69,5 @@ class Split:
         return design, labels[0].append(labels[1:]).factorize()[0] if labels else None, n_aside
 
 
-def _merge(parts: Sequence[tuple[int, list[Block]]]) -> tuple[int, list[Block]]:
+def _merge(parts: Sequence[tuple[int, list[RowBlock]]]) -> tuple[int, list[RowBlock]]:
     return sum(count for count, _ in parts), [block for _, blocks in parts for block in blocks]

@@ -42,7 +42,7 @@ def rows_to_hold(n_rows: float, n_columns: int) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class RandomSample:
     """Rows that stand for all the others."""
 
     X: Floats
@@ -52,7 +52,7 @@ class Sample:
     weights: Floats
     intercept: int | None
 
-    def take_columns(self, columns: Ints) -> Sample:
+    def take_columns(self, columns: Ints) -> RandomSample:
         found = np.flatnonzero(columns == self.intercept)
         return replace(self, X=self.X[:, columns], intercept=int(found[0]) if len(found) else None)
 
@@ -89,7 +89,7 @@ class Survey:
     tally: Tally
     #: The sampled rows as a model in memory would hold them, with all rows' levels and moments.
     dataset: Dataset
-    sample: Sample
+    sample: RandomSample
     reader: BlockReader
 
     @property
@@ -148,7 +148,7 @@ class BoundFormula:
             n_given=tally.n_given,
             n_missing=tally.n_missing,
         )
-        sample = Sample(block.X, block.y, counts, counts * block.weights, design.intercept)
+        sample = RandomSample(block.X, block.y, counts, counts * block.weights, design.intercept)
         return Survey(tally, replace(dataset, design=design, encoder=encoder), sample, reader)
 
     def _real(self, variables: Variables) -> Variables:

@@ -9,9 +9,9 @@ import numpy as np
 
 from pqreg.core.arrays import Floats
 from pqreg.errors import DataError
-from pqreg.partitioned.blocks import Block, times
+from pqreg.partitioned.blocks import RowBlock, times
 from pqreg.partitioned.constant import ConstantFit
-from pqreg.partitioned.curvature import Curvature
+from pqreg.partitioned.curvature import RowCurvature
 from pqreg.partitioned.gather import Trial, unforeseen_loss
 from pqreg.partitioned.grouped_sums import GroupedSums
 from pqreg.results.facts import row_digests
@@ -28,7 +28,7 @@ class Solved:
     coef: Floats
     rounding: float
 
-    def residuals(self, block: Block) -> Floats:
+    def residuals(self, block: RowBlock) -> Floats:
         residuals = block.y - block.X @ self.coef
         residuals[np.abs(residuals) <= self.rounding] = 0.0
         return residuals
@@ -82,14 +82,14 @@ def merge_clusters(tables: Sequence[GroupedSums]) -> GroupedSums:
 class Totaller:
     #: The reported solutions, followed by any that serve only the density.
     solved: list[Solved]
-    curvatures: list[Curvature]
+    curvatures: list[RowCurvature]
     constants: list[ConstantFit]
     metric: Floats
     #: ``U = X @ basis`` has a weighted mean cross product of the identity.
     basis: Floats
     largest_weight: float
 
-    def totals(self, block: Block) -> Totals:
+    def totals(self, block: RowBlock) -> Totals:
         U, weights = times(block.X, self.basis), block.weights
         lengths = np.einsum("ij,ij->i", U, U)
         rarity = lengths / max(1, U.shape[1])
@@ -138,7 +138,7 @@ def _cross(U: Floats, weights: Floats) -> Floats:
     return scaled.T @ scaled
 
 
-def absorbed_scores(basis: Floats, shifts: GroupedSums, block: Block) -> GroupedSums:
+def absorbed_scores(basis: Floats, shifts: GroupedSums, block: RowBlock) -> GroupedSums:
     """The part of each cluster's score that the fit absorbed: ``sum weight u u'`` over its rows,
     times the shift in the coefficients that the cluster causes."""
     assert block.clusters is not None

@@ -10,7 +10,7 @@ from pqreg.core.arrays import Bools, Ints
 from pqreg.grouped.evidence import GroupEvidence
 from pqreg.results.names import cluster_numbers, clusters_of, group_names
 from pqreg.results.record import Record
-from pqreg.results.report import Cell, PValue, Table, show
+from pqreg.results.report import Cell, PValue, ReportTable, show
 from pqreg.results.statistics import Statistics, name_list
 
 #: The most rows that one column gets in a printed table.
@@ -63,7 +63,7 @@ class _Column:
 
 def tables_by_group(
     record: Record, statistics: Statistics, evidence: GroupEvidence | None
-) -> list[Table]:
+) -> list[ReportTable]:
     columns = _columns(record, evidence)
     if record.system.has_one_output:
         tables = _one_quantile(columns, statistics, record.system.numbers_clusters)
@@ -115,15 +115,19 @@ def _rows(column: _Column, statistics: Statistics) -> list[Row]:
     ]
 
 
-def _one_quantile(columns: list[_Column], statistics: Statistics, sets_apart: bool) -> list[Table]:
+def _one_quantile(
+    columns: list[_Column], statistics: Statistics, sets_apart: bool
+) -> list[ReportTable]:
     n_groups, header = len(columns[0].groups) if columns else 0, ("", "groups", *statistics.header)
     shared = [(one.name, *statistics.of(one.labels[0])) for one in columns if one.is_shared]
-    tables = [Table(f"Shared by all {n_groups:,} groups", ("", *statistics.header), shared)]
+    tables = [ReportTable(f"Shared by all {n_groups:,} groups", ("", *statistics.header), shared)]
     differing = [one for one in columns if not one.is_shared]
     levels = [one for one in differing if one.is_intercept and sets_apart]
     slopes = [one for one in differing if one not in levels]
     for title, own in (("Differing between groups", slopes), ("The groups' intercepts", levels)):
-        table = Table(title, header, [row for one in own for row in _rows(one, statistics)], 2)
+        table = ReportTable(
+            title, header, [row for one in own for row in _rows(one, statistics)], 2
+        )
         if long := [one for one in own if one.is_long and sets_apart]:
             rows = [row for one in own if one not in long for row in _rows(one, statistics)]
             compact = replace(table, rows=rows), _spreads(title, long, statistics)
@@ -132,7 +136,7 @@ def _one_quantile(columns: list[_Column], statistics: Statistics, sets_apart: bo
     return tables
 
 
-def _spreads(title: str, columns: list[_Column], statistics: Statistics) -> Table:
+def _spreads(title: str, columns: list[_Column], statistics: Statistics) -> ReportTable:
     values = np.r_[0.0, statistics.values[:, 0]]
     rows: list[Row] = [
         (
@@ -143,10 +147,10 @@ def _spreads(title: str, columns: list[_Column], statistics: Statistics) -> Tabl
         for one in columns
     ]
     header = ("", "values", "lowest", "25%", "median", "75%", "highest")
-    return Table(f"{title}, in brief (all are in coef)", header, rows)
+    return ReportTable(f"{title}, in brief (all are in coef)", header, rows)
 
 
-def _side_by_side(columns: list[_Column], statistics: Statistics) -> Table:
+def _side_by_side(columns: list[_Column], statistics: Statistics) -> ReportTable:
     """A row for each set of groups that are together at every quantile."""
     taus = list(dict.fromkeys(one.tau for one in columns))
     by_name: dict[str, list[_Column]] = {}
@@ -168,7 +172,7 @@ def _side_by_side(columns: list[_Column], statistics: Statistics) -> Table:
                 rows.append((name, members, *map(statistics.brief, pattern)))
     title = "Estimates (standard errors)" if len(statistics.header) > 1 else "Estimates"
     panels = [
-        Table(
+        ReportTable(
             title + ", continued" * (first > 0),
             ("", "groups", *taus[first : first + _TAUS_ACROSS]),
             [(*row[:2], *row[2 + first : 2 + first + _TAUS_ACROSS]) for row in rows],
@@ -181,7 +185,7 @@ def _side_by_side(columns: list[_Column], statistics: Statistics) -> Table:
         (one.tau, *row) for one in columns if one.labels.any() for row in _rows(one, statistics)
     ]
     header = ("tau", "", "groups", *statistics.header)
-    return Table("", header, full, 3, tuple(part for part in compact if part.rows))
+    return ReportTable("", header, full, 3, tuple(part for part in compact if part.rows))
 
 
 def _cluster_by_cluster(columns: list[_Column], statistics: Statistics) -> list[Row]:
@@ -227,12 +231,12 @@ def _same_ties(first: Ints, second: Ints) -> bool:
     return len(pairs) == len(np.unique(first)) == len(np.unique(second))
 
 
-def _lists(title: str, header: tuple[str, ...], rows: list[tuple]) -> Table:
+def _lists(title: str, header: tuple[str, ...], rows: list[tuple]) -> ReportTable:
     """A table whose rows end in a list of groups, which is cut short in print if there are many."""
 
-    def within(room: float) -> Table:
+    def within(room: float) -> ReportTable:
         cut: list[Row] = [(*row[:-1], _list(row[-1], room)) for row in rows]
-        return Table(title, (*header, "groups"), cut, len(header) + 1)
+        return ReportTable(title, (*header, "groups"), cut, len(header) + 1)
 
     full = within(np.inf)
     if sum(len(str(row[-1])) for row in full.rows) <= _ROOM_FOR_LISTS:
@@ -246,7 +250,7 @@ def _list(names: list[str], room: float) -> str:
     return name_list(names, max(1, int(np.count_nonzero(ends <= room))))
 
 
-def heterogeneity_tables(record: Record, evidence: GroupEvidence | None) -> list[Table]:
+def heterogeneity_tables(record: Record, evidence: GroupEvidence | None) -> list[ReportTable]:
     if evidence is None:
         return []
     by_tau, frame = len(record.method.tau) > 1, evidence.heterogeneity(by_tau=True)
@@ -262,7 +266,7 @@ def heterogeneity_tables(record: Record, evidence: GroupEvidence | None) -> list
         for (term, tau), Q, df, p, i2 in frame.itertuples()
     ]
     title = "Does the effect differ at all? Tests on the groups' separate estimates"
-    return [Table(title, ("", *["tau"] * by_tau, "Q", "df", "P>Q", "I2"), rows)]
+    return [ReportTable(title, ("", *["tau"] * by_tau, "Q", "df", "P>Q", "I2"), rows)]
 
 
 def notes_by_group(record: Record, evidence: GroupEvidence | None) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 from pqreg.core.arrays import Floats
 from pqreg.grouped.pooling import Pooling
 from pqreg.results.record import Record
-from pqreg.results.report import Cell, Table
+from pqreg.results.report import Cell, ReportTable
 from pqreg.results.statistics import Statistics
 
 #: With more groups than this, their slopes are summed up by quantiles.
@@ -26,7 +26,7 @@ def pooling_notes(has_clusters: bool) -> list[str]:
     return [text, within] if has_clusters else [text]
 
 
-def pooling_tables(record: Record, pooling: Pooling, statistics: Statistics) -> list[Table]:
+def pooling_tables(record: Record, pooling: Pooling, statistics: Statistics) -> list[ReportTable]:
     statistics = statistics.without("t")
     means: list[tuple[Cell, ...]] = [
         (name, *statistics.of(k + 1), spread)
@@ -37,16 +37,18 @@ def pooling_tables(record: Record, pooling: Pooling, statistics: Statistics) -> 
     slopes = np.stack([by_equation[:, own] for own in record.system.regressions()], axis=1)
     slopes = slopes.reshape(-1, len(groups))
     title = "Shrunken slopes"
-    each = [(group, *row) for group, row in zip(groups, slopes.T.tolist(), strict=True)]
+    each: list[tuple[Cell, ...]] = [
+        (group, *slopes[:, k].tolist()) for k, group in enumerate(groups)
+    ]
     fits_a_page = len(groups) <= _FEW_GROUPS and sum(len(n) + 10 for n in statistics.names) < 110
     compact = () if fits_a_page else (_distribution(title, statistics.names, slopes),)
     return [
-        Table("Mean slopes", ("", *statistics.header, "spread"), means),
-        Table(title, ("", *statistics.names), each, compact=compact),
+        ReportTable("Mean slopes", ("", *statistics.header, "spread"), means),
+        ReportTable(title, ("", *statistics.names), each, compact=compact),
     ]
 
 
-def _distribution(title: str, names: list[str], slopes: Floats) -> Table:
+def _distribution(title: str, names: list[str], slopes: Floats) -> ReportTable:
     quantiles = np.quantile(slopes, list(_SHARES.values()), axis=1).T.tolist()
     rows = [(name, *row) for name, row in zip(names, quantiles, strict=True)]
-    return Table(f"{title} of the {slopes.shape[1]:,} groups", ("", *_SHARES), rows)
+    return ReportTable(f"{title} of the {slopes.shape[1]:,} groups", ("", *_SHARES), rows)

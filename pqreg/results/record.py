@@ -15,6 +15,8 @@ from pqreg.selection.criteria import Criteria
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Outcome, Tuning
 
+Origin = Literal["none", "selected", "split", "double", "given"]
+
 
 @dataclass(frozen=True, eq=False)
 class Record:
@@ -28,7 +30,7 @@ class Record:
     outcome: Outcome
     #: Where the structure came from: "none" (no penalty), "selected" on the same rows, "split"
     #: (selected on other rows), "double" (for the kept columns too) or "given" by the user.
-    selection: Literal["none", "selected", "split", "double", "given"]
+    selection: Origin
     #: Under "split", the rows that chose the structure.
     n_selection_rows: int = 0
     #: Passes over a Dask frame; 0 for data in memory.

@@ -18,14 +18,14 @@ Cell = str | float
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     title: str
     header: tuple[str, ...]
     rows: list[tuple[Cell, ...]]
     #: How many leading columns hold names, which are set flush left and may wrap.
     n_labels: int = 1
     #: Tables that show the same to a reader in less room. CSV always has the full one.
-    compact: tuple[Table, ...] = ()
+    compact: tuple[ReportTable, ...] = ()
 
 
 class PValue(float):
@@ -60,7 +60,7 @@ def _wrap(text: str, width: int, indent: str = "") -> list[str]:
     return [line.replace("\0", " ") for line in lines]
 
 
-def _text_table(table: Table) -> list[str]:
+def _text_table(table: ReportTable) -> list[str]:
     rows = [[show(cell) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     labels = range(table.n_labels)
@@ -119,7 +119,7 @@ def _latex(cell: Cell) -> str:
     return text if isinstance(cell, str) or text[0] != "-" else "$-$" + text[1:]
 
 
-def _latex_table(table: Table) -> list[str]:
+def _latex_table(table: ReportTable) -> list[str]:
     rows = [table.header, *table.rows]
     longest = [max(len(show(row[k])) for row in rows) for k in range(table.n_labels)]
     layout = "".join(r"p{0.26\linewidth}" if size > 24 else "l" for size in longest)
@@ -138,7 +138,7 @@ def _latex_table(table: Table) -> list[str]:
     return lines
 
 
-def _html_table(table: Table) -> str:
+def _html_table(table: ReportTable) -> str:
     def row(cells: tuple[Cell, ...], tag: str) -> str:
         sides = ["left"] * table.n_labels + ["right"] * (len(cells) - table.n_labels)
         return "".join(
@@ -171,7 +171,7 @@ class Summary:
     """The report of a fit. It prints as text, and shows as HTML in a notebook."""
 
     def __init__(
-        self, title: str, facts: list[tuple[str, Cell]], tables: list[Table], notes: list[str]
+        self, title: str, facts: list[tuple[str, Cell]], tables: list[ReportTable], notes: list[str]
     ) -> None:
         self._title, self._facts, self._notes = title, facts, notes
         self._tables = [table for table in tables if table.rows]
@@ -188,7 +188,7 @@ class Summary:
 
     def as_html(self) -> str:
         """An HTML fragment."""
-        facts = Table(self._title, ("", ""), list(self._facts), n_labels=2)
+        facts = ReportTable(self._title, ("", ""), list(self._facts), n_labels=2)
         tables = [_html_table(table) for table in (facts, *self._shown)]
         notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
         return "\n".join(['<div class="pqreg-summary">', *tables, *notes, "</div>"])

@@ -86,7 +86,7 @@ def _tuning_rule(tuning: Tuning, steps: bool = True) -> str:
 
 def _fit_facts(state: FitState) -> list[tuple[str, Cell]]:
     record, outcome = state.record, state.record.outcome
-    name = "mqbic" if record.tuning.select == "mqbic" or record.method.name == "mqr" else "bic"
+    name = "mqbic" if record.tuning.select == "mqbic" else record.method.shown_criterion
     solver = "converged" if outcome.converged else "STOPPED EARLY"
     ordered = "{:,} of {:,} constraints bind".format(*record.binding) if record.binding else None
     return [

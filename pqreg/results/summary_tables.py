@@ -10,7 +10,7 @@ import numpy as np
 from pqreg.results.hierarchy import orphaned_interactions, term_name
 from pqreg.results.names import equation_names
 from pqreg.results.record import Record
-from pqreg.results.report import WIDTH, Table
+from pqreg.results.report import WIDTH, ReportTable
 from pqreg.results.statistics import Statistics, name_list
 
 #: With more equations than this, a row for every parameter is too long to read.
@@ -18,7 +18,7 @@ _FEW_EQUATIONS = 6
 _FEW_GROUPS = 60
 
 
-def tables_for(record: Record, statistics: Statistics) -> list[Table]:
+def tables_for(record: Record, statistics: Statistics) -> list[ReportTable]:
     parameters = _parameters(record, statistics)
     if record.system.coupled:
         return [_mean_or_scale(record), parameters]
@@ -27,7 +27,7 @@ def tables_for(record: Record, statistics: Statistics) -> list[Table]:
     return [parameters]
 
 
-def _parameters(record: Record, statistics: Statistics) -> Table:
+def _parameters(record: Record, statistics: Statistics) -> ReportTable:
     """A row per parameter, and one for each quantile at which a selected column is zero."""
     structure, equations = record.outcome.estimate.structure, equation_names(record.system)
     rows = []
@@ -38,10 +38,10 @@ def _parameters(record: Record, statistics: Statistics) -> Table:
             elif not label and not record.system.coupled:
                 name = f"{record.design.columns[column]}[{equations[position]}]"
                 rows.append((name, *statistics.of(0)))
-    return Table("", ("", *statistics.header), rows)
+    return ReportTable("", ("", *statistics.header), rows)
 
 
-def _by_quantile(record: Record, statistics: Statistics) -> Iterable[Table]:
+def _by_quantile(record: Record, statistics: Statistics) -> Iterable[ReportTable]:
     """For each experiment, quantiles against columns: whichever are fewer run across."""
     structure, system = record.outcome.estimate.structure, record.system
     columns = [record.design.columns[j] for j in structure.support]
@@ -63,7 +63,7 @@ def _by_quantile(record: Record, statistics: Statistics) -> Iterable[Table]:
 
 def _in_panels(
     title: str, corner: str, down: list[str], across: list[str], cells: list[list[str]]
-) -> Iterable[Table]:
+) -> Iterable[ReportTable]:
     """Split a wide table into as few even panels as fit the page."""
     room = WIDTH - min(36, max(map(len, [corner, *down])))
     widths = [2 + max(len(name), *(len(row[k]) for row in cells)) for k, name in enumerate(across)]
@@ -74,10 +74,10 @@ def _in_panels(
     for number, panel in enumerate(panels):
         rows = [(name, *(row[k] for k in panel)) for name, row in zip(down, cells, strict=True)]
         heading = f"{title}, continued" if number else title
-        yield Table(heading, (corner, *(across[k] for k in panel)), list(rows))
+        yield ReportTable(heading, (corner, *(across[k] for k in panel)), list(rows))
 
 
-def _mean_or_scale(record: Record) -> Table:
+def _mean_or_scale(record: Record) -> ReportTable:
     design, structure = record.design, record.outcome.estimate.structure
     moves = np.zeros((len(design.block_names), 2), dtype=bool)
     np.logical_or.at(moves, design.blocks[structure.support], structure.labels > 0)
@@ -89,7 +89,7 @@ def _mean_or_scale(record: Record) -> Table:
     pairs = [
         pair for k, pair in enumerate(zip(design.block_names, words, strict=True)) if k != own_block
     ]
-    table = Table("What each group of predictors moves", ("group", "moves"), list(pairs), 2)
+    table = ReportTable("What each group of predictors moves", ("group", "moves"), list(pairs), 2)
     if len(pairs) <= _FEW_GROUPS:
         return table
     unmoving = name_list(name for name, word in pairs if word == "neither")

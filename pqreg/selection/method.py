@@ -48,6 +48,11 @@ class Method(ABC):
     selects_blocks: ClassVar[bool] = False
     #: Whether `search` gives ever larger models, so that tuning may stop well past the best.
     searches_one_path: ClassVar[bool] = True
+    #: Whether `fit` takes ``inference="double"``, and ``noncrossing=True``.
+    takes_double_selection: ClassVar[bool] = False
+    takes_noncrossing: ClassVar[bool] = False
+    #: The information criterion that the summary shows.
+    shown_criterion: ClassVar[str] = "bic"
     #: The public names of the penalty's strengths besides `lam`.
     other_strengths: ClassVar[tuple[str, ...]] = ()
     by_name: ClassVar[dict[str, type[Method]]] = {}

@@ -104,14 +104,14 @@ class SharedRows:
                 products += vectors.T @ X[self.rows[part]]
             else:
                 products += vectors.T @ (X if sparse.issparse(X) else X[part])
-        left = self._squared_lengths - np.square(products[count:]).sum(axis=0)
-        left[left <= _ROUNDING**2 * self._squared_lengths] = 0
+        left = self.squared_lengths - np.square(products[count:]).sum(axis=0)
+        left[left <= _ROUNDING**2 * self.squared_lengths] = 0
         variances = np.outer(left, np.einsum("ij,ij->j", scores, scores))
         squares = np.square(products[:count].T) * max(self.residual_df(basis), 0)
         return squares / np.where(variances > 0, variances, np.inf)
 
     @cached_property
-    def _squared_lengths(self) -> Floats:
+    def squared_lengths(self) -> Floats:
         """Of every design column."""
         design = self.design
         if design.absorbed:

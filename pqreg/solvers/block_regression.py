@@ -22,7 +22,7 @@ _MOST_STEPS = 60
 _NEAR = 1e-3
 
 
-class Block(NamedTuple):
+class EquationBlock(NamedTuple):
     params: Ints
     Z: Floats
     y: Floats
@@ -31,7 +31,7 @@ class Block(NamedTuple):
     weights: Floats
 
     @classmethod
-    def of(cls, X: Matrix, basis: Floats, y: Floats, tau: float, weights: Floats) -> Block:
+    def of(cls, X: Matrix, basis: Floats, y: Floats, tau: float, weights: Floats) -> EquationBlock:
         """The rows ``X @ basis``."""
         params = np.flatnonzero(basis.any(axis=0))
         return cls(params, X @ basis[:, params], y, tau, weights)
@@ -40,7 +40,7 @@ class Block(NamedTuple):
 class BlockRegression:
     """Minimizes ``sum_i weights_i rho_tau_i(y_i - z_i'b)``, on columns of about unit size."""
 
-    def __init__(self, blocks: list[Block], n_params: int) -> None:
+    def __init__(self, blocks: list[EquationBlock], n_params: int) -> None:
         self._blocks, counts = blocks, [len(block.y) for block in blocks]
         self._ends = np.cumsum(counts)[:-1]
         self.y = np.concatenate([block.y for block in blocks])

@@ -15,7 +15,7 @@ from pqreg._kernels.basis_map import BasisMap
 from pqreg._kernels.small_svd import right_singular
 from pqreg.core.arrays import Bools, Floats, Ints, row_chunks
 from pqreg.core.design import Design
-from pqreg.core.problem import Problem, Sample
+from pqreg.core.problem import Problem, ScaledSample
 from pqreg.errors import OptionError, UsageError, did_you_mean, listing
 
 #: The weights that the user gave, as (group name, weight).
@@ -196,7 +196,7 @@ def _batches(blocks: Blocks, n_rows: int) -> Iterator[tuple[Ints, Ints]]:
 class _Builder:
     """Fills a basis from the left, scaling pieces of the dense design `X` as it reads them."""
 
-    def __init__(self, X: Floats, sample: Sample, most: int) -> None:
+    def __init__(self, X: Floats, sample: ScaledSample, most: int) -> None:
         self.X, self.sample = X, sample
         self._factor = np.where(sample.columns.norm > 0, 1 / sample.columns.scale, 0)
         n_rows, n_columns = X.shape

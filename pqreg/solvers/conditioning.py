@@ -116,7 +116,7 @@ def _correlation(
     if isinstance(Z, np.ndarray) and Z.size * Z.shape[1] >= _LARGE_PRODUCT:
         halves = [slice(len(Z) // 2), slice(len(Z) // 2, None)]
         parts = workers.map_in_place(lambda half: gram(Z[half], weights[half], single), halves)
-        products = np.add(*parts, out=parts[0])
+        products = np.add(parts[0], parts[1], out=parts[0])
     else:
         products = gram(Z, weights)
     norm = np.sqrt(products.diagonal())

@@ -172,7 +172,7 @@ class _Search:
         move, residuals = iterate(
             block, start, weights, stiffness, tau, duals, pull, self._factor, steps
         )
-        coef = stage.coef + width * self._fitter.unscaled(move)
+        coef = stage.coef + width * self._fitter.unscaled(move.astype(float))
         residuals = width * residuals[:count].astype(float)
         return replace(stage, coef=coef, residuals=residuals, duals=duals[:count])
 

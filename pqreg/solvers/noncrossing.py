@@ -22,7 +22,7 @@ from pqreg.core.arrays import Bools, Floats, Ints, Matrix
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.structure import Estimate
-from pqreg.solvers.block_regression import Block, BlockRegression
+from pqreg.solvers.block_regression import BlockRegression, EquationBlock
 from pqreg.solvers.conditioning import gram
 
 #: A fitted value is known to this share of the terms that add up to it.
@@ -68,7 +68,7 @@ class _Loss:
         self.rounding = rounding
         self.is_kept = _smallest(np.abs(residuals), _ROWS * X.shape[1] + 30)
 
-    def rows(self, basis: Floats) -> Block:
+    def rows(self, basis: Floats) -> EquationBlock:
         """The kept rows and the two sums. `basis` turns the solver's coordinates into the move."""
         kept = np.flatnonzero(self.is_kept)
         sides = np.array([self.residuals > 0, self.residuals < 0]) & ~self.is_kept
@@ -78,7 +78,7 @@ class _Loss:
         stack = sparse.vstack if sparse.issparse(self.X) else np.vstack
         X = stack([self.X[kept], shares @ self.X])
         y = np.concatenate([self.residuals[kept], shares @ self.residuals])
-        return Block.of(X, basis, y, self.tau, np.concatenate([self.weights[kept], totals]))
+        return EquationBlock.of(X, basis, y, self.tau, np.concatenate([self.weights[kept], totals]))
 
     def admit(self, move: Floats) -> bool:
         """Keep more rows if the move takes a summed one to the other side, and say if it does."""
@@ -104,10 +104,10 @@ class _Order:
     def slack(self, moves: Floats) -> Floats:
         return self.X @ (self._rise + moves[self.upper] - moves[self.lower])
 
-    def rows(self, basis: Floats, steepness: float) -> Block:
+    def rows(self, basis: Floats, steepness: float) -> EquationBlock:
         """The kept constraints, as rows at tau = 0 whose residual is the slack."""
         X = self.X[self.kept]
-        return Block.of(X, basis, X @ self._rise, 0.0, np.full(len(self.kept), steepness))
+        return EquationBlock.of(X, basis, X @ self._rise, 0.0, np.full(len(self.kept), steepness))
 
     def admit(self, moves: Floats) -> bool:
         """Keep more constraints if one that is left out is violated, and say if one is."""

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 from scipy import linalg
 from scipy.special import chdtrc
 
 from pqreg.core.arrays import Floats, Ints, dense_block
-from pqreg.core.problem import Sample
+from pqreg.core.problem import ScaledSample
 from pqreg.core.structure import Estimate, Structure
 from pqreg.solvers.path import ENTRY_LEVEL
+from pqreg.solvers.quantile import QuantileSolver
 from pqreg.solvers.reweighting import ReweightedPath
 
 
-def _unexplained_variances(sample: Sample, support: Ints) -> Floats:
+def _unexplained_variances(sample: ScaledSample, support: Ints) -> Floats:
     """Each column's mean square, less the part that the columns of `support` explain."""
     root = np.sqrt(sample.weights)[:, None]
     squares = sample.columns.norm**2
@@ -46,7 +49,8 @@ class PooledEntryPath(ReweightedPath):
 
     def _score_statistics(self, support: Ints) -> tuple[Floats, int]:
         """Each column's chi-squared statistic over all equations, and its degrees of freedom."""
-        samples, solvers = self._problem.samples, self._later.solvers
+        # mqr absorbs no effects, so these are all simplex solvers.
+        samples, solvers = self._problem.samples, cast(list[QuantileSolver], self._later.solvers)
         statistics, df = np.zeros(self._problem.design.n_columns), 0
         for columns in dict.fromkeys(sample.columns for sample in samples):
             # Equations on the same rows have correlated scores.
@@ -54,7 +58,7 @@ class PooledEntryPath(ReweightedPath):
             duals = np.array([solvers[e].duals() for e in members])
             spreads, directions = np.linalg.eigh(duals @ duals.T)
             kept = spreads > 1e-9 * spreads.max() + np.finfo(float).eps ** 2
-            scores = directions[:, kept].T @ [solvers[e].scores() for e in members]
+            scores = directions[:, kept].T @ np.array([solvers[e].scores() for e in members])
             squares = 1 / spreads[kept] @ scores**2
             variances = _unexplained_variances(samples[members[0]], support)
             statistics += np.divide(squares, variances, out=0 * squares, where=variances > 0)

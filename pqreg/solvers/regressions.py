@@ -28,7 +28,7 @@ from pqreg.solvers.unpenalized import solve_quantiles
 _LARGE_STACK = 2**22
 
 
-class Regression(Protocol):
+class StackedRegression(Protocol):
     """Its coefficients are the component's parameters, NaN where aliased. Any fixed effects
     follow: factor by factor, and within a factor equation by equation."""
 
@@ -41,7 +41,9 @@ class Regression(Protocol):
         """Its columns span the changes of the coefficients that change no fitted value."""
 
 
-def set_up(design: Design, system: System, stack: Stack, workers: Workers = SERIAL) -> Regression:
+def set_up(
+    design: Design, system: System, stack: Stack, workers: Workers = SERIAL
+) -> StackedRegression:
     """The regression of a stack that has rows."""
     terms, (n, size) = stack.component.terms, stack.shape
     if design.absorbed:
@@ -61,7 +63,7 @@ def set_up(design: Design, system: System, stack: Stack, workers: Workers = SERI
     if all(map(len, by_equation)) and np.ptp(y) < 1e-2 * abs(lowest := y.min()):
         level[intercepts] = lowest / design.X[0, design.intercept]
         y = y - lowest
-    regression: Regression | None = None
+    regression: StackedRegression | None = None
     if system.loss == "quantile":
         regression = with_dummies(Z, y, stack.weights, intercepts)
     if regression is None:
@@ -117,7 +119,7 @@ class _OnColumns:
 class _Raised:
     """A regression from whose response the fit of the coefficients `level` was taken."""
 
-    def __init__(self, lowered: Regression, level: Floats) -> None:
+    def __init__(self, lowered: StackedRegression, level: Floats) -> None:
         self._lowered, self._level = lowered, level
 
     def solve(

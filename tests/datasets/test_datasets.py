@@ -47,7 +47,7 @@ def site(tmp_path, monkeypatch):
     monkeypatch.setenv("PQREG_DATA", str(folders["own"]))
     monkeypatch.setenv("PQREG_CACHE", str(folders["cache"]))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    source = sources.Source("example", url, {"a.rda": hashlib.sha256(CONTENT).hexdigest()})
+    source = sources.RemoteFiles("example", url, {"a.rda": hashlib.sha256(CONTENT).hexdigest()})
     yield SimpleNamespace(source=source, files=files, requests=requests, cut=cut, **folders)
     server.shutdown()
     server.server_close()

@@ -139,8 +139,6 @@ def test_the_gap_is_true_on_data_full_of_ties(n, sizes, lam, alpha, tau, seed):
     best, _ = optimum(program, weights)
     for tolerance in (1e-4, 1e-7):
         solved = ConvexSolver(program).solve(weights, origin(program), tolerance)
-        value = objective(
-            X, y, tau, solved.coef, *weights, program.group, program.row_weights
-        )
+        value = objective(X, y, tau, solved.coef, *weights, program.group, program.row_weights)
         assert solved.gap <= tolerance
         assert value - best <= solved.gap * max(value, program.negligible) + 1e-13

@@ -20,7 +20,7 @@ Ties = dict[int, Ints]
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class SearchedTerm:
     #: Its columns in the design, and in `GroupedTerms.X`, where there may be fewer or none.
     columns: Ints
     span: Ints
@@ -60,7 +60,7 @@ class GroupedTerms:
         norms = self._norms(X)
         units = np.divide(1, norms, out=np.zeros(len(norms)), where=norms > _ROUNDING * magnitudes)
         X *= units
-        self.terms: list[Term] = []
+        self.terms: list[SearchedTerm] = []
         width, sources = 0, []
         for columns in _columns_by_term(design):
             basis = self._orthonormalize(X, columns[units[columns] > 0])
@@ -70,7 +70,7 @@ class GroupedTerms:
             factor = float(design.penalty_factor[columns].mean())
             back = np.linalg.pinv(placed) if placed.size > 1 else placed.T
             maps = units[columns, None] * placed, back * norms[columns]
-            self.terms.append(Term(columns, span, *maps, factor))
+            self.terms.append(SearchedTerm(columns, span, *maps, factor))
             sources += columns[units[columns] > 0][: len(span)].tolist()
             width += len(span)
         self.X = X.take(np.array(sources, dtype=np.intp), axis=1)

@@ -51,7 +51,7 @@ class FusionSolver(PathSolver):
         data = self.data
         columns = data.open_columns
         factors = np.where(data.sparsity[columns] > 0, data.sparsity[columns], 1.0)
-        # No score exceeds this bound, and no tangent at the start is below half its strength.
+        # No score exceeds this bound, and no LLA weight at the start is below half its strength.
         bounds = np.sqrt(data.squares[columns] * data.shares).max(axis=1) / np.minimum(factors, 1)
         reach = np.abs(self._start[columns][data.sparsity[columns] > 0]).max(initial=0)
         top = 2 * max(bounds.max(initial=0), 2 * reach / self.penalty.a) or 1.0
@@ -68,13 +68,13 @@ class FusionSolver(PathSolver):
     def solve_on(self, near: Estimate) -> tuple[Candidate, float, float]:
         """The candidate for a structure, at the least strengths that hold it.
 
-        Also returns its loss and the oracle fit's. These, and `near`, are on the problem's scale.
+        Also returns its loss and the refit's. These, and `near`, are on the problem's scale.
         """
-        oracle, scores = fit_structure(self.data, near)
-        strengths = holding_strengths(self.data, oracle.coef, scores)
+        refit, scores = fit_structure(self.data, near)
+        strengths = holding_strengths(self.data, refit.coef, scores)
         objective = Objective(self.data, self.penalty, *strengths)
-        point = oracle if objective.is_flat(oracle.coef) else objective.minimize(oracle.coef, False)
-        return self._candidate(objective, point, near.structure.matrix()), point.loss, oracle.loss
+        point = refit if objective.is_flat(refit.coef) else objective.minimize(refit.coef, False)
+        return self._candidate(objective, point, near.structure.matrix()), point.loss, refit.loss
 
     def _candidate(self, objective: Objective, point: GroupedSolution, labels: Ints) -> Candidate:
         return Candidate(
