@@ -1,7 +1,7 @@
 """Exact stationary points of the fusion objective, by the simplex method.
 
 A column's coefficients are a sum of steps, each of which moves a set S of groups together. Under
-the penalty's LLA weights, a unit step costs at most F(S): the weights of the pairs that S parts, plus
+the LLA weights, a unit step costs at most F(S): the weights of the pairs that S parts, plus
 those of its members' distances from zero. The level sets of the coefficients attain that bound.
 So a weighted lasso on steps, among them the level sets, never raises the objective, and a step of
 zero is an exact tie. The point is stationary when the loss's score g has g(S) = +-F(S) on the
