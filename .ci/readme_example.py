@@ -15,4 +15,6 @@ for name in ("py.typed", "_kernels/signals.pyi", "datasets/files/README.md"):
         sys.exit(f"{name} was not installed")
 pqreg.datasets.load_birthwt()
 readme = (checkout / "README.md").read_text(encoding="utf-8")
-exec(re.findall(r"^```python\n(.*?)^```", readme, flags=re.MULTILINE | re.DOTALL)[0], {})
+example = re.findall(r"^```python\n(.*?)^```", readme, flags=re.MULTILINE | re.DOTALL)[0]
+# The package is installed without its extras, so it cannot plot.
+exec(re.sub(r"^res\.plot\(.*", "", example, flags=re.MULTILINE), {})
