@@ -259,8 +259,7 @@ class Model(ABC):
         check_noncrossing(noncrossing, method, design, tuning.refit)
         check_panel(design, jackknife, tuning.refit)
         for name in method.unused_options(tuning.select):
-            when = f"select={tuning.select!r}" if tuning.select else "nothing to tune"
-            warn(f"{name} does not affect this fit, which has {when}.", PqregWarning)
+            warn(f"{name} does not affect this fit, given its other options.", PqregWarning)
         record, choice = select_and_refit(
             design, method, tuning, options.inference, choice, workers
         )
