@@ -4,7 +4,6 @@ import argparse
 import multiprocessing
 import os
 import time
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -15,6 +14,7 @@ from threadpoolctl import threadpool_limits
 import pqreg
 from benchmarks.memory import PeakMemory
 from benchmarks.montecarlo import report, run_draws
+from benchmarks.timing import cpu_seconds
 from pqreg.core.arrays import Floats
 
 #: How the spread depends on the predictors. Where it is not linear, the quantiles truly cross.
@@ -27,15 +27,6 @@ def crossing_model(n: int, spread: str) -> pqreg.QuantReg:
     rng = np.random.default_rng(1)
     X = np.column_stack([np.ones(n), rng.random((n, 20))])
     return pqreg.QuantReg(X.sum(axis=1) + SPREADS[spread](X) * rng.normal(size=n), X)
-
-
-def cpu_seconds(call: Callable[[], object], repeats: int = 3) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        call()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def highs(X: Floats, y: Floats, taus: Floats, form: str, limit: float) -> OptimizeResult:

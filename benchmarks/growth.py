@@ -10,7 +10,6 @@ import multiprocessing
 import os
 import subprocess
 import sys
-import time
 import timeit
 import warnings
 from collections.abc import Callable
@@ -26,6 +25,7 @@ from scipy.signal import lfilter
 
 import pqreg
 from benchmarks.memory import PeakMemory
+from benchmarks.timing import cpu_seconds
 from pqreg.core.arrays import Floats, Ints, Matrix, row_chunks
 from pqreg.errors import PqregWarning
 from pqreg.solvers.quantile import QuantileSolver
@@ -128,13 +128,15 @@ def relative() -> None:
     narrow, data = Case("rq", 50_000, 20).draw(), Case("rq", 50_000, 50).draw()
     process = partial(pqreg.QuantReg(narrow.y, narrow.exog).fit, np.arange(1, 100) / 100)
     model = pqreg.QuantReg(data.y, data.exog)
-    fit, with_errors = _cpu(process, 3), _cpu(lambda: process().bse, 3)
+    fit, with_errors = cpu_seconds(process, 3), cpu_seconds(lambda: process().bse, 3)
     _show_multiple("errors of 99 quantiles, 50,000 x 20", with_errors - fit, "their fit", fit, 2)
-    resamples = _cpu(lambda: model.fit(cov_type="boot").bse, 1)
-    _show_multiple("200 bootstrap refits, 50,000 x 50", resamples, "one fit", _cpu(model.fit, 3))
-    scad = _cpu(partial(model.fit, penalty="scad"), 2)
+    resamples = cpu_seconds(lambda: model.fit(cov_type="boot").bse, 1)
+    _show_multiple(
+        "200 bootstrap refits, 50,000 x 50", resamples, "one fit", cpu_seconds(model.fit, 3)
+    )
+    scad = cpu_seconds(partial(model.fit, penalty="scad"), 2)
     for name, most in (("gper", 1.2), ("cogper", 2.5)):
-        seconds = _cpu(partial(TUNED[name], data), 2)
+        seconds = cpu_seconds(partial(TUNED[name], data), 2)
         _show_multiple(f"default {name}, 50,000 x 50", seconds, "SCAD rq", scad, most)
 
 
@@ -156,8 +158,8 @@ def overhead() -> None:
     births = pqreg.datasets.load_birthwt()
     formula = "bwt ~ age + lwt + C(race) + smoke + ht + ui"
     y, X = (np.asarray(matrix) for matrix in patsy.dmatrices(formula, births))
-    whole = _cpu(lambda: pqreg.rq(formula, births).fit().params, 20)
-    solver = _cpu(lambda: QuantileSolver(X, y.ravel(), 0.5).solve(), 20)
+    whole = cpu_seconds(lambda: pqreg.rq(formula, births).fit().params, 20)
+    solver = cpu_seconds(lambda: QuantileSolver(X, y.ravel(), 0.5).solve(), 20)
     added = 1000 * (whole - solver)
     print(f"  {added:.1f} ms over the solver's {1000 * solver:.1f} ms: {_verdict(added <= 20)}")
     script = "import sys, pqreg; print(*{'matplotlib', 'sklearn'} & set(sys.modules))"
@@ -223,15 +225,11 @@ def _measure(case: Case) -> Cost:
     exog = data.exog
     size = (exog.data.nbytes + exog.indices.nbytes if case.density < 1 else exog.nbytes) / 1e6
     memory = PeakMemory(os.getpid())
-    seconds = _cpu(partial(fit, data), 1)
+    seconds = cpu_seconds(partial(fit, data), 1)
     peak = size + memory.megabytes()
     if seconds < 1:
-        seconds = min(seconds, _cpu(partial(fit, data), 2))
+        seconds = min(seconds, cpu_seconds(partial(fit, data), 2))
     return Cost(seconds, size, peak)
-
-
-def _cpu(call: Callable[[], Any], repeats: int) -> float:
-    return min(timeit.repeat(call, timer=time.process_time, number=1, repeat=repeats))
 
 
 def _verdict(met: bool) -> str:

@@ -10,7 +10,6 @@ import subprocess
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import pqreg
 from benchmarks.memory import PeakMemory
+from benchmarks.timing import cpu_seconds
 
 SLOPES = "x0 + x1 + x2 + x3 + x4"
 _REPEATS = 7
@@ -38,15 +38,6 @@ def panel(units: int, periods: int, seed: int, trend: bool = False) -> pd.DataFr
     return pd.DataFrame(X).add_prefix("x").assign(y=y, firm=firm, year=year)
 
 
-def _seconds(call: Callable[[], object], repeats: int = _REPEATS) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        call()
-        times.append(time.process_time() - start)
-    return min(times)
-
-
 def _sfn(data: pd.DataFrame, tau: float, factors: str) -> list[float]:
     if not shutil.which("Rscript"):
         return [np.nan, np.nan]
@@ -62,15 +53,15 @@ def _sfn(data: pd.DataFrame, tau: float, factors: str) -> list[float]:
 
 def _race(data: pd.DataFrame, tau: float, terms: str, factors: str) -> dict[str, object]:
     model = pqreg.rq(f"y ~ {SLOPES} + {terms}", data)
-    fit, (peer, peer_loss) = _seconds(lambda: model.fit(tau)), _sfn(data, tau, factors)
+    fit, (peer, peer_loss) = cpu_seconds(lambda: model.fit(tau), _REPEATS), _sfn(data, tau, factors)
     fits = [model.fit(tau) for _ in range(3)]
     loss = pqreg.compare(fits[0])["loss"].iloc[0]
     return {
         "effects": terms,
         "tau": tau,
-        "formula": _seconds(lambda: pqreg.rq(model.formula, data), 3),
+        "formula": cpu_seconds(lambda: pqreg.rq(model.formula, data), 3),
         "fit": fit,
-        "errors": _seconds(lambda: fits.pop().bse, 3),
+        "errors": cpu_seconds(lambda: fits.pop().bse, 3),
         "sfn": peer,
         "times faster": peer / fit,
         "sfn's excess loss": peer_loss / loss - 1,

@@ -1,7 +1,4 @@
-"""Labels for quantiles that answer to their rounded values too.
-
-``np.arange(0.1, 1, 0.1)`` holds 0.30000000000000004, which prints as 0.3 and is looked up so.
-"""
+"""Indexes whose labels answer to a second key too."""
 
 from __future__ import annotations
 
@@ -18,33 +15,41 @@ def rounded(label: Hashable) -> Hashable:
     return round(label, _DIGITS) if isinstance(label, float) else label
 
 
-class TauIndex(pd.Index):
-    """Holds the levels as they were given. A key that rounds like one of them finds it."""
+class AliasedIndex(pd.Index):
+    """An index that tries `_label_for` on a key that it does not hold."""
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         # pandas picks the class from the dtype, whichever class is asked for.
         index = pd.Index(*args, **kwargs)
-        if type(index) is pd.Index and index.dtype == float:
+        if type(index) is pd.Index:
             index.__class__ = cls
         return index
 
-    def _nearest(self, key: Any) -> Any:
-        if self.dtype != float or not isinstance(key, float) or super().__contains__(key):
-            return key
-        values = self.to_numpy()
-        alike = values[values.round(_DIGITS) == np.round(key, _DIGITS)]
-        return alike[0] if len(alike) else key
+    def _label_for(self, key: Any) -> Any:
+        """The label that `key` is another name for, or else `key`."""
+        return key
+
+    def _resolved(self, key: Any) -> Any:
+        is_alias = isinstance(key, str | float) and not super().__contains__(key)
+        return self._label_for(key) if is_alias else key
 
     def __contains__(self, key: Any) -> bool:
-        return bool(super().__contains__(self._nearest(key)))
+        return bool(super().__contains__(self._resolved(key)))
 
     def get_loc(self, key: Any) -> Any:
-        return super().get_loc(self._nearest(key))
+        return super().get_loc(self._resolved(key))
 
     def get_indexer(self, target: Any, *args: Any, **kwargs: Any) -> Any:
-        if (keys := pd.Index(target)).dtype == float:
-            target = pd.Index([self._nearest(key) for key in keys])
-        return super().get_indexer(target, *args, **kwargs)
+        keys = pd.Index([self._resolved(key) for key in target], tupleize_cols=False)
+        return super().get_indexer(keys, *args, **kwargs)
+
+
+class TauIndex(AliasedIndex):
+    """Quantiles as they were given. ``np.arange(0.1, 1, 0.1)`` holds 0.30000000000000004, which
+    prints as 0.3 and is looked up so."""
+
+    def _label_for(self, key: Any) -> Any:
+        return next((tau for tau in self if rounded(tau) == rounded(key)), key)
 
 
 def tau_index(taus: Sequence[float] | pd.Index) -> pd.Index:

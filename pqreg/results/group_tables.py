@@ -297,6 +297,13 @@ def notes_by_group(record: Record, evidence: GroupEvidence | None) -> list[str]:
         for equations in record.system.regressions()
         for j in structure.support[np.ptp(structure.labels[:, equations], axis=1) > 0]
     }
+    own_block = None if design.intercept is None else design.blocks[design.intercept]
+    slopes = {name for k, name in enumerate(design.block_names) if k != own_block}
+    if record.selection == "selected" and any(term in slopes for term, _ in split):
+        notes.append(
+            "These same rows sorted the groups into clusters, so the clusters look further apart "
+            "and more precise than they are. Whether an effect differs is for the Q test to say."
+        )
     varying = table.index[table["pvalue"] * len(table) < 0.05]
     if averaged := dict.fromkeys(term for term, tau in varying if (term, tau) not in split):
         notes.append(

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pqreg.core.equations import System
+from pqreg.core.labels import AliasedIndex
 from pqreg.core.structure import Structure
 from pqreg.errors import listing
 from pqreg.inference.constraints import Vocabulary
@@ -23,30 +24,11 @@ class NumberedName(str):
     in_full: str
 
 
-class ParameterIndex(pd.Index):
+class ParameterIndex(AliasedIndex):
     """An index that finds a `NumberedName` by either of its forms."""
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        # pandas picks the class from the dtype, whichever class is asked for.
-        index = pd.Index(*args, **kwargs)
-        if type(index) is pd.Index and index.dtype == object:
-            index.__class__ = cls
-        return index
-
-    def _short(self, key: Any) -> Any:
-        if isinstance(key, str) and not super().__contains__(key):
-            return next((name for name in self if getattr(name, "in_full", None) == key), key)
-        return key
-
-    def __contains__(self, key: Hashable) -> bool:
-        return bool(super().__contains__(self._short(key)))
-
-    def get_loc(self, key: Any) -> Any:
-        return super().get_loc(self._short(key))
-
-    def get_indexer(self, target: Any, *args: Any, **kwargs: Any) -> Any:
-        keys = pd.Index([self._short(key) for key in target], dtype=object, tupleize_cols=False)
-        return super().get_indexer(keys, *args, **kwargs)
+    def _label_for(self, key: Any) -> Any:
+        return next((name for name in self if getattr(name, "in_full", None) == key), key)
 
 
 def as_index(names: list[str]) -> pd.Index:
