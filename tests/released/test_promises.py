@@ -43,9 +43,8 @@ def test_released_calls_still_bind(commit):
 )
 def test_released_pickles_report_the_same(commit, kind):
     frozen = FROZEN[commit]
-    is_plain_data = kind.startswith(("result", "path", "summary"))
-    if not is_plain_data and int(pd.__version__.split(".")[0]) < int(frozen["pandas"][0]):
-        pytest.skip("holds pandas objects, which an older pandas cannot unpickle")
+    if int(pd.__version__.split(".")[0]) < int(frozen["pandas"].split(".")[0]):
+        pytest.skip("older pandas and NumPy cannot read the pickles of newer ones")
     said = report(kind, pickle.loads(frozen["pickles"][kind]))
     for key, expected in frozen["reports"][kind].items():
         if isinstance(expected, str) or key == "names":
