@@ -28,6 +28,11 @@ EXAMPLE = re.compile(
 )
 
 
+def _comparable(output: str) -> str:
+    """Without a converged solver's last gap, which is rounding and differs between processors."""
+    return re.sub(r"(?<=converged), gap \S+| +$", "", output, flags=re.MULTILINE)
+
+
 def refreshed(page: Path) -> str:
     """Run a page's blocks in the current folder, and return its text with true output."""
     pyplot.switch_backend("agg")
@@ -37,8 +42,8 @@ def refreshed(page: Path) -> str:
         with contextlib.redirect_stdout(io.StringIO()) as stream:
             exec(compile(example["code"], page.name, "exec"), namespace)
         printed = re.sub(r" +$", "", stream.getvalue(), flags=re.MULTILINE)
-        shown = re.sub(r" +$", "", example["shown"] or "", flags=re.MULTILINE)
-        if example["shown"] is None or (shown and shown in printed):
+        shown = example["shown"]
+        if shown is None or (shown and _comparable(shown) in _comparable(printed)):
             return example[0]
         return f"```python\n{example['code']}```\n\n```text\n{printed}```"
 
