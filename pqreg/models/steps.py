@@ -31,7 +31,7 @@ from pqreg.selection.tuning import tune
 from pqreg.selection.untuned import refit_elsewhere
 
 
-def _selects(method: Method, tuning: Tuning) -> bool:
+def makes_selection(method: Method, tuning: Tuning) -> bool:
     return tuning.screen is not None or not method.is_unpenalized(tuning.grid)
 
 
@@ -40,7 +40,7 @@ def check_inference(options: InferenceOptions, method: Method, tuning: Tuning) -
         reason = "with refit=False, which gives no errors"
         refuse_unused(reason, cov_type=options.cov_type, cov_kwds=options.cov_kwds)
     check_choice("inference", options.inference, get_args(Inference))
-    selects = _selects(method, tuning)
+    selects = makes_selection(method, tuning)
     if options.inference != "naive" and not (selects and tuning.refit):
         cause = "with refit=False" if selects else "without a penalty, since nothing is selected"
         raise OptionError(f"inference={options.inference!r} has no effect {cause}.")
@@ -57,7 +57,7 @@ def select_and_refit(
     """The fit, and the choice of covariance on the rows that it was estimated on."""
     system = method.system(design)
     if inference == "naive":
-        outcome, selects = tune(design, method, tuning, workers), _selects(method, tuning)
+        outcome, selects = tune(design, method, tuning, workers), makes_selection(method, tuning)
         return Record(
             design, method, system, tuning, outcome, "selected" if selects else "none"
         ), choice

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -154,11 +154,6 @@ class BlockPasses:
                 "time, and a term may not be undefined only after center() or standardize()."
             )
         return found[1]
-
-    def narrowed(
-        self, columns: Ints, keeps: Callable[[RowBlock], Bools], n_rows: int
-    ) -> BlockPasses:
-        return BlockPasses(self.passes, replace(self.reader, columns=columns, keeps=keeps), n_rows)
 
 
 def _read(

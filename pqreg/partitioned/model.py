@@ -25,6 +25,7 @@ from pqreg.models.fit_options import (
 )
 from pqreg.models.options import read_flag, read_seed, read_workers
 from pqreg.models.rq import QuantReg, RqPenalty
+from pqreg.models.steps import check_inference, makes_selection
 from pqreg.models.tuning_options import read_tuning
 from pqreg.partitioned.blocks import BlockPasses, Roles
 from pqreg.partitioned.exact_fit import ExactFit, fit_exactly
@@ -167,11 +168,8 @@ class PartitionedQuantReg(QuantReg):
         in_memory._accept(dataset)
         choice = in_memory._read_covariance(options, method)[1]
         tuning = read_tuning(path, selection, method, dataset, None, seed)
-        selects = tuning.screen is not None or not method.is_unpenalized(tuning.grid)
-        if options.inference == "split" and not selects:
-            raise OptionError(
-                "inference='split' has no effect without a penalty, since nothing is selected."
-            )
+        check_inference(options, method, tuning)
+        selects = makes_selection(method, tuning)
         if survey.is_whole:
             options = replace(options, inference="split" if selects else "naive")
             state = in_memory._fit(method, path, selection, options)._state
