@@ -1,4 +1,4 @@
-"""Freeze a release: its public signatures, and a pickle of each kind of object with its numbers.
+"""Freeze a release: its signatures, and pickles and saved files of each kind with their numbers.
 
 In a checkout of the release: python -m tests.released.make COMMIT
 
@@ -10,9 +10,11 @@ import inspect
 import json
 import pickle
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
@@ -50,8 +52,53 @@ def _parameters(value):
     return [[one.name, one.kind.name, repr(one.default)] for one in parameters]
 
 
+def panel_frame():
+    return clean_frame().assign(firm=np.arange(120) // 4, year=np.arange(120) % 4, t=np.arange(120))
+
+
+def _feature_results():
+    """A result of each feature that has parts of its own in the format."""
+    data, taus = panel_frame(), [0.25, 0.5, 0.75]
+    by_firm = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+    two_way = {"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "lot"]}}
+    as_frame = {"cov_type": "cluster", "cov_kwds": {"groups": data[["firm", "year"]]}}
+    in_time = {"cov_type": "hac", "cov_kwds": {"time": "t"}}
+    lots = data.assign(lot=np.arange(120) % 15)
+    plain, panel = (pqreg.rq("y ~ x + z" + more, lots) for more in ("", " + absorb(firm, year)"))
+    grouped = pqreg.riaq("y ~ x + z", lots, groups="g")
+    # Over 20,000 rows, so that the fit takes passes.
+    tall = pd.concat([data] * 200, ignore_index=True)
+    tall["y"] += np.random.default_rng(0).normal(size=len(tall))
+    apart, few = (pqreg.rq("y ~ x + z", dd.from_pandas(rows, 3)) for rows in (tall, data))
+    return {
+        "ridge": grouped.fit([0.3, 0.7], penalty="ridge"),
+        "ridge clustered": pqreg.riaq("y ~ x + z", data, groups="firm").fit(
+            penalty="ridge", **by_firm
+        ),
+        "ridge two-way": grouped.fit(penalty="ridge", **as_frame),
+        "absorb": panel.fit(taus),
+        "absorb tuned": panel.fit(penalty="lasso", **by_firm),
+        "jackknife": pqreg.rq("y ~ x + z + absorb(firm)", data).fit(jackknife=True),
+        "jackknife hac": pqreg.rq("y ~ x + absorb(site)", data).fit(jackknife=True, **in_time),
+        "dask": apart.fit(taus),
+        "dask tuned": apart.fit(penalty="scad", **by_firm),
+        "dask small": few.fit(),
+        "noncrossing": plain.fit([0.48, 0.5, 0.52], noncrossing=True),
+        "fuse": plain.fit(taus, penalty="alasso", fuse=True),
+        "double": pqreg.rq("y ~ keep(x) + z + C(k)", data).fit(penalty="scad", inference="double"),
+        "hac": plain.fit(penalty="scad", **in_time),
+        "hac afterwards": plain.fit(penalty="scad").get_robustcov_results("hac", {"maxlags": 3}),
+        "two-way": plain.fit(penalty="scad", **two_way),
+        "two-way folds": plain.fit(penalty="lasso", cv=3, **two_way),
+        "two-way split": plain.fit(penalty="lasso", inference="split", **two_way),
+        "two-way riaq": grouped.fit(**two_way),
+        "riaq quantiles": grouped.fit(taus),
+        "riaq fused": grouped.fit(intercept="fused"),
+    }
+
+
 def _new_objects():
-    data = clean_frame().assign(firm=np.arange(120) // 4)
+    data = panel_frame()
     by_firm = {"groups": "firm"}
     made = {}
     for name in MODELS:
@@ -76,12 +123,21 @@ def _new_objects():
     for name in pqreg.sklearn.__all__:
         made[f"regressor {name}"] = getattr(pqreg.sklearn, name)().fit(data[["x", "z"]], data.y)
     made["error"] = pqreg.errors.DataError("a message")
-    return made
+    many = pqreg.riaq("y ~ x", data, groups="firm")
+    made["table numbered"] = many.fit_structure({"x": [[*range(25)], [*range(25, 30)]]}).params
+    made["table quantiles"] = made["model rq"].fit(np.arange(0.1, 0.4, 0.1)).coef
+    return made | {f"result {name}": result for name, result in _feature_results().items()}
 
 
-def report(kind, thing):
+def _saved(result, remove_data):
+    with tempfile.TemporaryDirectory() as folder:
+        result.save(Path(folder, "result"), remove_data=remove_data)
+        return Path(folder, "result").read_bytes()
+
+
+def report(kind, thing, has_rows=True):
     """What an object says about itself: texts, and numbers as flat lists."""
-    rows = clean_frame().assign(firm=np.arange(120) // 4, const=1.0).head(4)
+    rows = panel_frame().assign(const=1.0).head(4)
     family = kind.split()[0]
     if family == "model":
         thing, family = quick_fit(thing), "estimate"
@@ -89,7 +145,11 @@ def report(kind, thing):
         said = {"names": list(thing.params.index), "params": thing.params}
     elif family == "result":
         said = {"names": list(thing.params.index), "params": thing.params, "bic": thing.bic}
-        said |= {"lam": thing.lam, "path": thing.path.coef, "resid": thing.resid}
+        said |= {"lam": thing.lam, "path": thing.path.coef, "coef": thing.coef}
+        said |= {"summary": thing.summary().as_text(), "df": [thing.df_model, thing.df_resid]}
+        said |= {f"effects {name}": own for name, own in thing.fixed_effects.items()}
+        if has_rows and "dask" not in kind:
+            said["resid"] = thing.resid
         if kind == "result arrays":
             said["predictions"] = thing.predict(rows[["x", "z", "const"]], groups=rows.site)
         else:
@@ -98,6 +158,8 @@ def report(kind, thing):
             said |= {"bse": thing.bse, "pvalues": thing.pvalues, "cov_type": thing.cov_type}
     elif family == "path":
         said = {"coef": thing.coef, "frame": thing.to_frame().drop(columns="gap")}
+    elif family == "table":
+        said = {"text": thing.to_string()}
     elif family == "summary":
         said = {"text": thing.as_text(), "csv": thing.as_csv()}
     elif family == "prediction":
@@ -123,8 +185,14 @@ def main(commit):
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
     objects = _new_objects()
     pickles = {kind: pickle.dumps(thing) for kind, thing in objects.items()}
+    files = {
+        (kind, remove_data): _saved(pickle.loads(pickles[kind]), remove_data)
+        for kind in objects
+        for remove_data in (False, True)
+        if kind.startswith("result")
+    }
     reports = {kind: report(kind, thing) for kind, thing in objects.items()}
-    frozen = {"pandas": pd.__version__, "pickles": pickles, "reports": reports}
+    frozen = {"pandas": pd.__version__, "pickles": pickles, "files": files, "reports": reports}
     (FOLDER / f"{commit}-pickles.gz").write_bytes(gzip.compress(pickle.dumps(frozen), mtime=0))
 
 

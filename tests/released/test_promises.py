@@ -1,4 +1,4 @@
-"""Programs and pickles from each release still work, and give the numbers that they did."""
+"""Programs, pickles and files from each release still work, and give the numbers that they did."""
 
 import gzip
 import json
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import pqreg
 from tests.released.make import FOLDER, public_api, report
 
 pytestmark = pytest.mark.filterwarnings("ignore::pqreg.PqregWarning")
@@ -17,7 +18,7 @@ FROZEN = {
     for path in FOLDER.glob("*-pickles.gz")
 }
 #: Defaults that gave wrong answers. The changelog says how to ask for each by name.
-CORRECTED_DEFAULTS = {("pqreg.RIAQ.fit", "intercept")}
+CORRECTED_DEFAULTS = {("1366fa3", "pqreg.RIAQ.fit", "intercept")}
 
 
 @pytest.mark.parametrize("commit", FROZEN)
@@ -32,7 +33,7 @@ def test_released_calls_still_bind(commit):
             assert current[argument][1] == kind, (name, argument)
             if kind != "KEYWORD_ONLY":
                 assert now[name][position][0] == argument, (name, argument)
-            if (name, argument) not in CORRECTED_DEFAULTS:
+            if (commit, name, argument) not in CORRECTED_DEFAULTS:
                 assert current[argument][2] == default, (name, argument)
         for argument in set(current) - {parameter[0] for parameter in released}:
             assert "_empty" not in current[argument][2], f"{name} now requires {argument}"
@@ -45,8 +46,25 @@ def test_released_pickles_report_the_same(commit, kind):
     frozen = FROZEN[commit]
     if int(pd.__version__.split(".")[0]) < int(frozen["pandas"].split(".")[0]):
         pytest.skip("older pandas and NumPy cannot read the pickles of newer ones")
-    said = report(kind, pickle.loads(frozen["pickles"][kind]))
-    for key, expected in frozen["reports"][kind].items():
+    assert_same(report(kind, pickle.loads(frozen["pickles"][kind])), frozen["reports"][kind])
+
+
+@pytest.mark.parametrize(
+    ("commit", "kind", "remove_data"),
+    [(commit, *key) for commit in FROZEN for key in FROZEN[commit].get("files", ())],
+)
+def test_released_files_report_the_same_and_save_again(commit, kind, remove_data, tmp_path):
+    path, expected = tmp_path / "result.pqreg", dict(FROZEN[commit]["reports"][kind])
+    path.write_bytes(FROZEN[commit]["files"][kind, remove_data])
+    if remove_data:
+        expected.pop("resid", None)
+    pqreg.load(path).save(tmp_path / "again.pqreg")
+    for file in (path, tmp_path / "again.pqreg"):
+        assert_same(report(kind, pqreg.load(file), has_rows=not remove_data), expected)
+
+
+def assert_same(said, released):
+    for key, expected in released.items():
         if isinstance(expected, str) or key == "names":
             assert said[key] == expected, key
         else:
