@@ -1,12 +1,14 @@
 /* PQ_VECTORIZED compiles a function twice, for AVX2 with FMA and for any CPU, and lets the
-   loader choose. Where the platform cannot do that, the function is compiled once. */
+   loader choose. Where the platform cannot do that, the function is compiled once. So it
+   is with PQ_PORTABLE, by which a new processor can test what an old one runs. */
 #ifndef PQREG_DISPATCH_H
 #define PQREG_DISPATCH_H
 
 #include <stddef.h>
 #include <stdlib.h>
 
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12 \
+    && !defined(PQ_PORTABLE)
 #define PQ_VECTORIZED __attribute__((target_clones("arch=x86-64-v3", "default"), unused)) static
 #else
 #define PQ_VECTORIZED static inline

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pqreg.core.arrays import Floats, Ints, Matrix
+from pqreg.core.dependence import INDEPENDENT, Dependence
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,7 @@ class Design:
     n_missing: int
     #: At most two factors with fixed effects. They take the place of the intercept's column.
     absorbed: tuple[AbsorbedFactor, ...] = ()
+    dependence: Dependence = INDEPENDENT
 
     @property
     def n_rows(self) -> int:
@@ -68,6 +70,12 @@ class Design:
     @property
     def n_predictors(self) -> int:
         return self.n_columns - (self.intercept is not None)
+
+    @property
+    def by_unit(self) -> Dependence:
+        """Clusters by the first absorbed factor. Without one, the rows are independent."""
+        units = self.absorbed[0] if self.absorbed else None
+        return Dependence((units.codes,), name=units.name) if units else INDEPENDENT
 
     def response(self, response: int, rows: Ints | None) -> Floats:
         """One response on some rows; None stands for all of them."""
@@ -89,6 +97,7 @@ class Design:
             rows=self.rows[rows],
             index=self.index[rows],
             absorbed=tuple(factor.take_rows(rows) for factor in self.absorbed),
+            dependence=self.dependence.take_rows(rows),
         )
 
     def take_columns(self, columns: Ints) -> Design:

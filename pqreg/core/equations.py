@@ -49,7 +49,8 @@ class System:
     pooled: bool = False
     #: The second equation's coefficients are an increment: it fits X (b + phi).
     coupled: bool = False
-    #: Names number the clusters of a pooled system's groups, where their lists would be long.
+    #: Names number the ties of a pooled system's groups, where their lists would be long. It is
+    #: false only in results that release 0.1 saved.
     numbers_clusters: bool = False
 
     def __len__(self) -> int:
@@ -66,6 +67,11 @@ class System:
             return with_tau_keys(pd.MultiIndex.from_tuples(labels, names=self.label_names))
         index = pd.Index(labels, name=self.label_names[0], tupleize_cols=False)
         return index if self.pooled or self.coupled else with_tau_keys(index)
+
+    @property
+    def labels_end_in_tau(self) -> bool:
+        """The groups of a pooled system may themselves be called "tau"."""
+        return self.label_names[-1] == "tau" and not (self.pooled and self.has_one_output)
 
     def effective(self, coef: Floats) -> Floats:
         """Turn reported coefficients (anything x equations) into those each loss is taken at."""
@@ -100,7 +106,7 @@ class System:
 
     def rows_by_equation(self, design: Design) -> list[Ints | None]:
         """`Equation.rows` of every equation, in one pass over the rows however many there are."""
-        if design.experiment is None or self.equations[0].experiment is None:
+        if design.experiment is None or not self.splits_rows:
             return [equation.rows(design) for equation in self.equations]
         codes = np.array([equation.experiment for equation in self.equations])
         order = np.argsort(design.experiment, kind="stable")
@@ -113,6 +119,11 @@ class System:
         for members in self.samples():
             totals[members] = design.row_weights(self.rows_of(members, design)).sum()
         return totals
+
+    @property
+    def splits_rows(self) -> bool:
+        """Whether each equation fits the rows of one group or experiment."""
+        return self.equations[0].experiment is not None
 
     @property
     def has_one_output(self) -> bool:

@@ -18,3 +18,8 @@ def expectile_loss(residuals: Floats, tau: float | Floats) -> Floats:
 
 
 LOSSES = {"quantile": check_loss, "expectile": expectile_loss}
+
+
+def score_covariance(taus: Floats) -> Floats:
+    """The covariance of one row's check-loss slopes at several quantiles."""
+    return np.minimum.outer(taus, taus) - np.outer(taus, taus)

@@ -12,7 +12,7 @@ from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.scaling import ScaledColumns, response_scaling
 from pqreg.core.structure import Estimate, Structure
-from pqreg.panel.within import Indicators, Within
+from pqreg.core.within import Indicators, Within
 from pqreg.runtime.memory import check_memory
 
 

@@ -90,7 +90,7 @@ class Estimate:
     structure: Structure
     params: Floats
     #: For each absorbed factor, its levels x equations; NaN for a level without rows. A path's
-    #: candidates go without: see `pqreg.panel.effects.with_effects`.
+    #: candidates go without: see `pqreg.solvers.panel.effects.with_effects`.
     effects: tuple[Floats, ...] = ()
     #: The structure that a refit was asked for, if it dropped aliased parameters from it.
     before_aliasing: Structure | None = None

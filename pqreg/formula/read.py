@@ -39,15 +39,15 @@ def read_formula(
     formula: str,
     data: Any,
     *,
-    depth: int = 0,
+    namespace: Mapping[str, Any] | None = None,
     experiments: Any = None,
     weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
     experiments_name: str = "experiments",
 ) -> Dataset:
-    """Read a formula whose variables are those of the frame `depth` levels above the caller."""
-    namespace = caller_namespace(depth + 1)
+    """Read a formula whose variables are in `namespace`, by default the caller's own."""
+    namespace = caller_namespace(1) if namespace is None else namespace
     table = Table.of(data).detached() if isinstance(formula, str) else Table.without_columns(0)
     labels = ExperimentLabels.read(table, experiments, experiments_name)
     rows = Rows(table, weights, subset, missing)

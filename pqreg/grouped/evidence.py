@@ -13,8 +13,8 @@ from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.stored import stored_as
 from pqreg.core.structure import Estimate
+from pqreg.grouped.by_term.terms import GroupedTerms
 from pqreg.grouped.heterogeneity import HeterogeneityTest, grams_by, pseudo_inverse
-from pqreg.grouped.search.terms import GroupedTerms
 
 
 @stored_as("group_evidence")
@@ -33,13 +33,11 @@ class GroupEvidence:
     df: Ints
 
     @classmethod
-    def of(
-        cls, design: Design, system: System, estimate: Estimate, clusters: Ints | None
-    ) -> GroupEvidence:
+    def of(cls, design: Design, system: System, estimate: Estimate) -> GroupEvidence:
         tests = [
             test
             for equations in system.regressions()
-            for test in _test_terms(design, system, estimate, equations, clusters)
+            for test in _test_terms(design, system, estimate, equations)
         ]
         tests.sort(key=lambda test: design.block_names.index(test[0]))
         terms, taus, statistics, df = zip(*tests, strict=True) if tests else ((),) * 4
@@ -77,7 +75,7 @@ def unidentified_effects(design: Design, system: System, estimate: Estimate) -> 
         # As one term, the columns are made orthonormal together, whatever their correlations.
         own = _on_columns(design, columns)
         own = replace(own, blocks=0 * own.blocks, penalty_factor=np.ones(own.n_columns))
-        data = GroupedTerms(own, None)
+        data = GroupedTerms(own)
         basis = data.terms[0].basis
         grams = grams_by(data.group, data.n_groups, data.X, data.X) if basis.size else None
         lost = basis[None] if grams is None else basis - basis @ pseudo_inverse(grams)[0] @ grams
@@ -102,7 +100,7 @@ def _constant_columns(design: Design) -> Ints:
 
 
 def _test_terms(
-    design: Design, system: System, estimate: Estimate, equations: list[int], clusters: Ints | None
+    design: Design, system: System, estimate: Estimate, equations: list[int]
 ) -> list[tuple[str, float, float, int]]:
     """The test of each term that is kept, or selected at this quantile."""
     structure, tau = estimate.structure, system.equations[equations[0]].tau
@@ -111,7 +109,7 @@ def _test_terms(
     if not (columns != design.intercept).any():
         return []
     own = _on_columns(design, columns)
-    data = GroupedTerms(replace(own, penalty_factor=np.ones(own.n_columns)), clusters)
+    data = GroupedTerms(replace(own, penalty_factor=np.ones(own.n_columns)))
     coef = estimate.coef()[columns][:, equations]
     assert design.experiment is not None
     X = own.X if isinstance(own.X, np.ndarray) else own.X.toarray()

@@ -20,14 +20,21 @@ import numpy as np
 
 from pqreg._kernels.smoothed_groups import group_sums
 from pqreg.core.arrays import Floats, Ints
-from pqreg.grouped.search.noise import ErrorScale, smoothed_slopes
-from pqreg.grouped.search.terms import GroupedTerms
+from pqreg.core.density import smoothed_slopes
+from pqreg.core.dependence import joint_variance
+from pqreg.core.spread import log_spread_slopes
+from pqreg.grouped.by_term.noise import TermNoise
+from pqreg.grouped.by_term.terms import Cells, GroupedTerms
 
 #: A direction with less than this share of a group's information is not identified there.
 _ALIASED = 1e-9
 #: The null fit stops when a step gains this many noise units for each group.
 _TOLERANCE = 0.002
 _MOST_ITERATIONS = 40
+#: This share of the spread is added to each residual's size, so that one of zero has a logarithm.
+_SIZE_OFFSET = 0.1
+#: The fitted log spread stays within this of its mean, so that no few rows decide.
+_WIDEST_TREND = 3
 #: Draws of the wild bootstrap, and the arithmetic beyond which there are fewer.
 _DRAWS, _LEAST_DRAWS, _WORK = 400, 100, 5e6
 
@@ -88,14 +95,14 @@ class HeterogeneityTest:
         self, data: GroupedTerms, tau: float, coef: Floats, residuals: Floats, n_slopes: int
     ) -> None:
         self._data, self._tau, self._coef, self._residuals = data, tau, coef, residuals
-        scale = ErrorScale(data, tau, residuals, n_slopes, data.rounding(residuals))
+        scale = TermNoise(data, tau, residuals, n_slopes, data.rounding(residuals))
         self._scale, self._bandwidth = scale, scale.bandwidth[data.group]
         ones = np.full((len(data.y), int(data.has_intercepts)), len(data.y) ** -0.5)
         self._Z = np.hstack([data.X, ones])
         # Where the spread moves with a column, so does the weight that an estimate gives a row.
-        log_size = np.log(np.abs(residuals) / scale.spread[data.group] + 0.1)
-        trend = data.X @ np.linalg.lstsq(data.X, log_size - log_size.mean(), rcond=None)[0]
-        self._density = scale.density[data.group] * np.exp(-np.clip(trend, -3, 3))
+        sizes = np.abs(residuals) / scale.spread[data.group] + _SIZE_OFFSET
+        trend = np.clip(data.X @ log_spread_slopes(data.X, sizes), -_WIDEST_TREND, _WIDEST_TREND)
+        self._density = scale.density[data.group] * np.exp(-trend)
         self._curvature = self._grams(data.weights * self._density)
 
     def _grams(self, weights: Floats) -> Floats:
@@ -139,22 +146,31 @@ class HeterogeneityTest:
             return np.nan, 0
         slopes, freed = self._null_slopes(span), _Freed.of(self._curvature, span)
         slopes -= self._absorbed(slopes, freed)
+        if not data.ways:
+            return self._statistic(slopes, freed, None)
+        one_way = [self._statistic(slopes, freed, cells) for cells in data.ways]
+        if len(one_way) == 1:
+            return one_way[0]
+        return _two_way(one_way, self._statistic(slopes, freed, None))
+
+    def _statistic(self, slopes: Floats, freed: _Freed, cells: Cells | None) -> tuple[float, int]:
+        data = self._data
         # A group must have rows, or clusters, to spare for a variance.
         spare = data.sizes - freed.others_rank
-        if data.clusters is not None:
-            cells = np.bincount(data.cells[1], minlength=data.n_groups)
-            spare = np.minimum(spare, cells - data.has_intercepts)
+        if cells is not None:
+            counts = np.bincount(cells.group, minlength=data.n_groups)
+            spare = np.minimum(spare, counts - data.has_intercepts)
         ranks = freed.rank * (spare > freed.rank)
         contrasts = freed.contrasts * (ranks > 0)[:, None, None]
         df = int(ranks.sum() - pseudo_inverse(freed.gram[ranks > 0].sum(axis=0))[1])
         if df <= 0:
             return np.nan, 0
         columns = np.column_stack([self._fitted(own) for own in contrasts.transpose(2, 0, 1)])
-        if data.clusters is None:
+        if cells is None:
             Q, variances = self._on_rows(columns, slopes, spare, ranks)
             mean, variance = float(df), variances.sum() * df / ranks.sum()
         else:
-            Q, mean, variance = self._on_clusters(columns, slopes, freed)
+            Q, mean, variance = self._on_clusters(columns, slopes, freed, cells)
         if variance < 1e-6:
             return np.nan, 0
         return max(0.0, float(df + (Q - mean) * np.sqrt(2 * df / variance))), df
@@ -186,11 +202,11 @@ class HeterogeneityTest:
         return float(np.sum(scores * _times(precision, scores))), variances
 
     def _on_clusters(
-        self, columns: Floats, slopes: Floats, freed: _Freed
+        self, columns: Floats, slopes: Floats, freed: _Freed, cells: Cells
     ) -> tuple[float, float, float]:
         """Q from clustered scores, and its moments by a wild bootstrap (Kline and Santos 2012)."""
         data, K = self._data, self._data.n_groups
-        cell, group, cluster = data.cells
+        cell, group, cluster = cells
         weighted = columns * (data.weights * self._density)[:, None]
         # How a cell's score moves when the common coefficient does.
         by_common = grams_by(cell, len(group), weighted, columns)
@@ -203,8 +219,8 @@ class HeterogeneityTest:
             precision = pseudo_inverse(grams_by(group, K, scores, scores))[0]
             return float(np.sum(totals * _times(precision, totals)))
 
-        rng, cells = np.random.default_rng(0), np.bincount(group, minlength=K)
-        inflation = np.sqrt(cells / np.maximum(cells - 1, 1))[data.group]
+        rng, counts = np.random.default_rng(0), np.bincount(group, minlength=K)
+        inflation = np.sqrt(counts / np.maximum(counts - 1, 1))[data.group]
 
         def resampled() -> Floats:
             first, second = (
@@ -219,3 +235,13 @@ class HeterogeneityTest:
         draws = int(np.clip(_WORK / self._Z.size, _LEAST_DRAWS, _DRAWS))
         null = [statistic(resampled()) for _ in range(draws)]
         return statistic(slopes), float(np.mean(null)), float(np.var(null, ddof=1))
+
+
+def _two_way(one_way: list[tuple[float, int]], on_rows: tuple[float, int]) -> tuple[float, int]:
+    """``df / Q`` is proportional to the variance that a test assumes, so it combines as variances
+    do. The result is no more significant than either one-way test."""
+    tests = [*one_way, on_rows]
+    if not (df := min(own for _, own in tests)):
+        return np.nan, 0
+    *variances, of_rows = (own / max(Q, np.finfo(float).eps) for Q, own in tests)
+    return float(df / joint_variance(variances, of_rows)), df

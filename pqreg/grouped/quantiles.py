@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -14,14 +14,24 @@ from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Dimensions
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Outcome, Tuning
-from pqreg.selection.tuning import tune
+from pqreg.selection.selector import Selector
 from pqreg.solvers.path import Candidate
 
 
-def tune_each_quantile(design: Design, method: Method, tuning: Tuning, workers: Workers) -> Outcome:
+@dataclass(frozen=True)
+class EachQuantile(Selector):
+    method: Method
+    #: The selector at each of its quantiles.
+    parts: tuple[Selector, ...]
+
+    def select(self, design: Design, tuning: Tuning, workers: Workers) -> Outcome:
+        outcomes = [part.select(design, tuning, workers) for part in self.parts]
+        return _combined(outcomes, design, self.method)
+
+
+def _combined(parts: list[Outcome], design: Design, method: Method) -> Outcome:
     """The first candidate is the choice at every quantile. Each of the others departs from it at
     one quantile, and its criterion is the sum over all."""
-    parts = [tune(design, replace(method, tau=(tau,)), tuning, workers) for tau in method.tau]
     chosen = [part.best for part in parts]
     picks = [chosen] + [
         [*chosen[:at], other, *chosen[at + 1 :]]

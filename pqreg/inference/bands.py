@@ -13,10 +13,10 @@ from scipy.optimize import brentq
 from scipy.special import fdtrc, stdtrit
 
 from pqreg.core.arrays import Floats
+from pqreg.core.density import inner_bandwidth
 from pqreg.core.equations import System
 from pqreg.core.structure import Estimate
 from pqreg.inference.covariance import Covariance
-from pqreg.inference.density import bandwidth
 
 #: Enough directions to give a 95% critical value to about 0.3%.
 _DIRECTIONS = 20_000
@@ -55,7 +55,7 @@ def _local_df(taus: Floats, n_rows: float, df: float) -> float:
     1 / (2 n h), as has one on n h degrees of freedom. One interval hardly feels that, but the
     largest of many ratios seeks out the errors that came out small.
     """
-    windows = np.array([n_rows * bandwidth(tau, round(n_rows)) for tau in np.unique(taus)])
+    windows = np.array([n_rows * inner_bandwidth(tau, round(n_rows)) for tau in np.unique(taus)])
     return float(1 / (1 / df + np.mean(1 / windows)))
 
 

@@ -20,11 +20,11 @@ from pqreg.core.stacking import Stack, components
 from pqreg.core.structure import Estimate
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.fit import params_on
-from pqreg.inference.splitting import Units
-from pqreg.panel.dummies import with_dummies
 from pqreg.runtime.parallel import Workers
+from pqreg.selection.subsamples import Units
 from pqreg.solvers.conditioning import find_basis, qr_triangle
 from pqreg.solvers.least_squares import solve_asymmetric_least_squares
+from pqreg.solvers.panel.dummies import with_dummies
 from pqreg.solvers.refit import Refit, refit
 from pqreg.solvers.unpenalized import Unpenalized
 
@@ -168,15 +168,13 @@ def _prepare(fit: StackedFit, by_rows: bool) -> list[_Regression] | None:
 
 def bootstrap_root(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Floats:
     """A square root of the covariance of the parameters over resamples."""
-    clusters = choice.clusters
-    if clusters is None and fit.design.absorbed:
-        # Drawing single rows is not valid in a short panel.
-        clusters = fit.design.absorbed[0].codes
+    # Drawing single rows is not valid in a short panel.
+    (clusters,) = (choice.dependence or fit.design.by_unit).clusterings or (None,)
     regressions = _prepare(fit, by_rows=clusters is None)
     units = Units.of(fit.design, clusters, choice.seed)
     resampler = _Resampler(fit.design, fit.system, fit.estimate, regressions, units, choice.seed)
     tasks = _batches(range(choice.reps), -(-choice.reps // _MOST_TASKS))
     params, stopped = _joined(workers.map(resampler, tasks, "bootstrap"))
     if stopped:
-        fit.add_note(f"The solver stopped early {stopped} times in {choice.reps} resamples.")
+        fit.notes.add(f"The solver stopped early {stopped} times in {choice.reps} resamples.")
     return qr_triangle(params - params.mean(axis=0)).T / np.sqrt(choice.reps - 1)

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pqreg.core.arrays import Floats
+from pqreg.core.density import hall_sheather, inner_bandwidth
 from pqreg.core.losses import expectile_weights
-from pqreg.inference import density
+from pqreg.inference import classical
+from pqreg.inference.assembly import DENSITY_TITLES
 from pqreg.inference.columns import Columns, tall_chunks
 from pqreg.inference.diagnostics import ALONE, examine_density
 from pqreg.inference.effects import EffectErrors, effect_errors
@@ -17,12 +19,6 @@ from pqreg.inference.window import Window
 
 #: Where "nid" was not asked for by name, it is given up at this share of non-positive densities.
 _TOO_MANY_ROWS = 1 / 3
-_TITLES = {
-    "window": "Powell window",
-    "nid": "Hendricks-Koenker",
-    "kernel": "Powell kernel",
-    "iid": "common",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +35,7 @@ class Curvature:
 
 
 class Bread:
-    """`method` is one of `_TITLES` for quantiles. With `may_switch`, "kernel" stands in for "nid"
+    """`method` is one of `DENSITY_TITLES` for quantiles. With `may_switch`, "kernel" stands in for "nid"
     where that fails on too many rows."""
 
     def __init__(
@@ -48,13 +44,13 @@ class Bread:
         self._fit, self._method, self._may_switch = fit, method, may_switch
         self._is_quantile, self._used = fit.system.loss == "quantile", set[str]()
         regressions = [own for block in blocks for own in block.regressions]
-        rule = density.bandwidth if method in ("nid", "kernel") else density.hall_sheather
+        rule = inner_bandwidth if method in ("nid", "kernel") else hall_sheather
         self._bandwidths = np.zeros(len(fit.system))
         for own in regressions:
             n_rows = own.free_rows if method == "window" else len(own.sample)
             self._bandwidths[own.equations] = rule(own.tau, n_rows)
         if self._is_quantile and method == "nid":
-            self._ends = [density.shifted_fit(fit, sign * self._bandwidths) for sign in (1, -1)]
+            self._ends = [classical.shifted_fit(fit, sign * self._bandwidths) for sign in (1, -1)]
 
         #: Lacks the regressions that have no curvature at all.
         self.curvatures: dict[Regression, Curvature] = {}
@@ -70,10 +66,10 @@ class Bread:
                 if found:
                     self.curvatures[own] = found
                 elif self._is_quantile:
-                    fit.add_note(
+                    fit.notes.add(
                         "Standard errors are NaN: the response has no estimable density at this "
                         "quantile, because too few rows lie near it or their values are tied.",
-                        own,
+                        own.equations,
                     )
         #: For each block, maps summed scores to the parameters' error; NaN where unknown.
         self.inverses = {block: self._invert(block) for block in blocks}
@@ -97,22 +93,22 @@ class Bread:
         if method == "nid":
             rise = regression.fitted(self._ends[0]) - regression.fitted(self._ends[1])
             h = self._bandwidths[regression.equations[0]]
-            rows = density.difference_quotient(regression.snap(rise), weights, h)
+            rows = classical.difference_quotient(regression.snap(rise), weights, h)
             if self._may_switch and np.mean(rows == 0) > _TOO_MANY_ROWS:
                 method = "kernel"
-                self._fit.add_note(
+                self._fit.notes.add(
                     "Over a third of the 'nid' density estimates are non-positive, so the kernel "
                     "estimate is used instead. Tied responses, too few rows or the lack of an "
                     "intercept can cause this; compare cov_type='boot'.",
-                    regression,
+                    regression.equations,
                 )
         if method != "nid" and not residuals.any():
             rows = np.zeros(len(residuals))
         elif method == "kernel":
-            width = density.kernel_width(residuals * weights, tau, len(weights))
-            rows = density.powell_kernel(residuals, weights, width)
+            width = classical.kernel_width(residuals * weights, tau, len(weights))
+            rows = classical.powell_kernel(residuals, weights, width)
         elif method == "iid":
-            rows = density.common_density(residuals, weights, tau, regression.n_params)
+            rows = classical.common_density(residuals, weights, tau, regression.n_params)
         if rows.any():
             examine_density(self._fit, regression, method, rows)
         self._used.add(method)
@@ -129,22 +125,22 @@ class Bread:
             blind = directions[:, shares > 1 - ALONE]
             if blind.size:
                 hessian += np.mean([term.typical for term in terms]) * blind @ blind.T
-                self._fit.add_note(
-                    f"The rows that determine {self._fit.names(block.params_along(blind))} are too "
+                self._fit.notes.add(
+                    f"The rows that determine {self._fit.notes.names(block.params_along(blind))} are too "
                     "few or too tied to estimate a density. These standard errors borrow the "
                     "density of the other rows and are only a rough guide."
                 )
         try:
             return np.linalg.solve(hessian, block.back.T).T
         except np.linalg.LinAlgError:
-            self._fit.add_note("Standard errors are NaN: too few rows have a positive density.")
+            self._fit.notes.add("Standard errors are NaN: too few rows have a positive density.")
             return np.full(block.back.shape, np.nan)
 
     def describe(self) -> str:
         """Names the density estimates and their bandwidths."""
         if not self._is_quantile:
             return "Newey-Powell sandwich"
-        methods = " and ".join(title for key, title in _TITLES.items() if key in self._used)
+        methods = " and ".join(title for key, title in DENSITY_TITLES.items() if key in self._used)
         low, high = f"{self._bandwidths.min():.3g}", f"{self._bandwidths.max():.3g}"
         width = low if low == high else f"{low} to {high}"
         return f"{methods} density, Hall-Sheather bandwidth {width}"

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 from numbers import Integral
 
 from pqreg.core.arrays import Ints
+from pqreg.core.dependence import INDEPENDENT, Dependence
+from pqreg.core.features import those_of
 from pqreg.errors import OptionError
 
 
@@ -16,22 +18,23 @@ class CovarianceChoice:
     cov_type: str
     #: Whether the user left the estimator to pqreg.
     is_default: bool = False
-    #: Rows that folds, halves and resamples keep together: a code per row of the design, with -1
-    #: where a label is missing.
-    clusters: Ints | None = None
-    cluster_name: str | None = None
+    #: What the errors allow for: that of the design, unless it was changed after the fit.
+    dependence: Dependence = INDEPENDENT
     #: The bootstrap's number of resamples.
     reps: int = 200
     seed: int = 0
     #: For quantiles, how the density is estimated: "window", "nid", "kernel" or "iid".
     density: str = "nid"
-    #: Further codes per row and numbers, whose meaning is the estimator's.
-    codes: tuple[Ints, ...] = ()
+    #: Further numbers, whose meaning is the estimator's.
     settings: dict[str, int] = field(default_factory=dict)
 
+    @property
+    def features(self) -> set[str]:
+        """Those of `pqreg.core.features` that may show only once the clusters are read."""
+        return those_of(two_way=len(self.dependence.clusterings) > 1, boot=self.cov_type == "boot")
+
     def take_rows(self, rows: Ints) -> CovarianceChoice:
-        clusters = None if self.clusters is None else self.clusters[rows]
-        return replace(self, clusters=clusters, codes=tuple(own[rows] for own in self.codes))
+        return replace(self, dependence=self.dependence.take_rows(rows))
 
 
 def read_reps(reps: object) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pqreg.core.arrays import Floats, Ints, Matrix, dense_block, row_chunks
-from pqreg.panel.within import Indicators, Within
+from pqreg.core.within import Indicators, Within
 from pqreg.solvers.conditioning import gram, qr_triangle
 
 #: The least share of a column's sum of squares that the earlier columns may leave unexplained.

@@ -13,7 +13,7 @@ from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.structure import Structure
-from pqreg.panel.within import count_effects
+from pqreg.core.within import count_effects
 from pqreg.runtime.memory import check_memory
 
 

@@ -7,19 +7,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from pqreg.core.arrays import Bools, Floats, Ints
+from pqreg.core.density import inner_bandwidth
 from pqreg.inference.columns import tall_chunks
-from pqreg.inference.density import bandwidth
 from pqreg.inference.fit import JoinedRegressions, Regression, StackedFit, by_sample, with_residuals
+from pqreg.inference.notes import (
+    mass_size,
+    on_cluster_count,
+    on_confined,
+    on_few_rows,
+    on_ties,
+    tail_share,
+)
 from pqreg.inference.samples import Sample
 from pqreg.inference.scores import loss_slopes
 from pqreg.inference.spread import fit_spread
 
 #: Rows that carry all but this share of a direction are alone in determining it.
 ALONE = 1e-8
-_FEW_ROWS = 10
-_FEW_ROWS_IN_TAIL = 5
-_FEW_CLUSTERS = 15
-_MANY_TIES = 0.1
 #: Shares of the rows nearest the fit that have one and the same response.
 _ON_A_MASS, _BESIDE_A_MASS = 0.9, 0.5
 #: Below these numbers of rows within a bandwidth of the quantile, 95% intervals cover under 90%.
@@ -48,7 +52,7 @@ def examine_rows(fit: StackedFit, blocks: list[JoinedRegressions], refuse_masses
             continue
         if own.effects and sample.levels is not None:
             on_one_row[own.effect_params[sample.levels.counts == 1]] = True
-        least = _FEW_OWN_ROWS_IN_TAIL[fit.system.loss] / _tail(own)
+        least = _FEW_OWN_ROWS_IN_TAIL[fit.system.loss] / tail_share(own.tau)
         if len(sample) > 2 * least:
             is_rare[own.params[(sample.nonzero_counts < least) @ own.expand > 0]] = True
         lone = _lone_rows(own, residuals, is_joined=len(block.regressions) > 1)
@@ -58,13 +62,13 @@ def examine_rows(fit: StackedFit, blocks: list[JoinedRegressions], refuse_masses
             stand_ins = own.share * np.sqrt(np.mean(scores**2)) * lone.T
             borrowed[block] = borrowed.get(block, 0.0) + stand_ins @ stand_ins.T
     if on_one_row.any():
-        fit.add_note(
-            f"A single row determines {fit.names(np.flatnonzero(on_one_row))}, as with a level "
+        fit.notes.add(
+            f"A single row determines {fit.notes.names(np.flatnonzero(on_one_row))}, as with a level "
             "seen once. One row shows no noise, so these standard errors are unreliable."
         )
     if (is_rare := is_rare & ~on_one_row).any():
-        fit.add_note(
-            f"The standard errors of {fit.names(np.flatnonzero(is_rare))} are unreliable: their "
+        fit.notes.add(
+            f"The standard errors of {fit.notes.names(np.flatnonzero(is_rare))} are unreliable: their "
             "columns are zero on all but a few rows, too few to reach beyond tau."
         )
     return Findings(unknown, borrowed)
@@ -73,7 +77,7 @@ def examine_rows(fit: StackedFit, blocks: list[JoinedRegressions], refuse_masses
 def _has_errors(
     fit: StackedFit, regression: Regression, residuals: Floats, refuse_masses: bool
 ) -> bool:
-    sample, n_params, tail = regression.sample, regression.n_params, _tail(regression)
+    sample, n_params, tau = regression.sample, regression.n_params, regression.tau
     n_rows, n_effects = len(sample), sample.n_effects
     if n_rows <= n_params or not residuals.any():
         cause = (
@@ -81,34 +85,20 @@ def _has_errors(
             if n_rows <= n_params
             else "every residual is zero, as with a constant response"
         )
-        fit.add_note(f"Standard errors are NaN: {cause}.", regression)
+        fit.notes.add(f"Standard errors are NaN: {cause}.", regression.equations)
         return False
-    if n_rows - n_effects < max(_FEW_ROWS, 2 * (n_params - n_effects)):
-        fit.add_note(
-            f"Standard errors are unreliable with so few rows: under {_FEW_ROWS}, or under two "
-            "per parameter.",
-            regression,
-        )
-    elif n_rows * sample.effective_share * tail < max(_FEW_ROWS_IN_TAIL, n_params - n_effects):
-        fit.add_note(
-            f"Standard errors are unreliable at so extreme a tau: under {_FEW_ROWS_IN_TAIL} rows, "
-            "or under one per parameter, are expected beyond it.",
-            regression,
-        )
-    elif n_effects and _typical_level(sample) * tail < 1:
-        fit.add_note(
+    effective_rows = n_rows * sample.effective_share
+    if note := on_few_rows(n_rows - n_effects, effective_rows, n_params - n_effects, tau):
+        fit.notes.add(note, regression.equations)
+    elif n_effects and _typical_level(sample) * tail_share(tau) < 1:
+        fit.notes.add(
             "Standard errors are unreliable at so extreme a tau: under one row of a typical unit "
             "or group is expected beyond it, so its effect cannot reach the quantile.",
-            regression,
+            regression.equations,
         )
     return fit.system.loss != "quantile" or _is_off_masses(
         fit, regression, residuals, refuse_masses
     )
-
-
-def _tail(regression: Regression) -> float:
-    """The share of the rows beyond tau, with room for rounding."""
-    return min(regression.tau, 1 - regression.tau) * (1 + 1e-9)
 
 
 def _typical_level(sample: Sample) -> float:
@@ -123,29 +113,22 @@ def _is_off_masses(
 ) -> bool:
     """A fit on a mass of equal responses, or just beside one, has no normal law."""
     sample, tau = regression.sample, regression.tau
-    n_tied = np.count_nonzero(residuals == 0) - regression.n_params
-    # Sampling moves the quantile's rank by about this many rows. A larger heap holds it fast.
-    rank_error = np.sqrt(len(sample) * tau * (1 - tau))
-    mass = max(_MANY_TIES * len(sample), 3 * rank_error)
-    crowding = 0.0
+    n_tied = int(np.count_nonzero(residuals == 0)) - regression.n_params
+    mass, crowding = mass_size(len(sample), tau), 0.0
     if sample.largest_heap > mass:
-        n_near = round(2 * bandwidth(tau, len(sample)) * len(sample)) + regression.n_params
+        n_near = round(2 * inner_bandwidth(tau, len(sample)) * len(sample)) + regression.n_params
         near = np.argsort(np.abs(residuals))[:n_near]
         crowding = np.unique(sample.y[near], return_counts=True)[1].max() / len(near)
     if refuse and (n_tied > mass or crowding > _ON_A_MASS):
-        fit.add_note(
+        fit.notes.add(
             "Standard errors are NaN: the fitted quantile lies on a mass point, where over a tenth "
             "of the rows are tied, and an interval needs a continuous response. Choose a tau away "
             "from the mass.",
-            regression,
+            regression.equations,
         )
         return False
-    if n_tied > min(_MANY_TIES * len(sample), 4 * rank_error) or crowding > _BESIDE_A_MASS:
-        fit.add_note(
-            "Many rows at or near the fitted quantile are tied. Standard errors assume a "
-            "continuous response and are unreliable.",
-            regression,
-        )
+    note = on_ties(n_tied, len(sample), tau, crowding > _BESIDE_A_MASS)
+    fit.notes.add(note, regression.equations)
     return True
 
 
@@ -174,7 +157,7 @@ def examine_density(fit: StackedFit, regression: Regression, method: str, rows: 
     """Say where a classical estimate, which gave the `rows` their curvatures, covers too rarely."""
     sample, reasons = regression.sample, []
     n_rows = len(sample) * sample.effective_share
-    n_near = 2 * n_rows * bandwidth(regression.tau, n_rows)
+    n_near = 2 * n_rows * inner_bandwidth(regression.tau, n_rows)
     if method == "nid":
         densities = rows / sample.weights
         if np.mean(rows == 0) > 0.1:
@@ -193,10 +176,10 @@ def examine_density(fit: StackedFit, regression: Regression, method: str, rows: 
         if _is_heteroscedastic(sample):
             reasons.append("the noise's spread varies between rows")
     if reasons:
-        fit.add_note(
+        fit.notes.add(
             f"Standard errors from the {method!r} density are unreliable, and may be far too "
             f"small: {'; '.join(reasons)}. The default density allows for this.",
-            regression,
+            regression.equations,
         )
 
 
@@ -211,15 +194,9 @@ def examine_clusters(fit: StackedFit, blocks: list[JoinedRegressions], clusters:
     for factor in fit.design.absorbed:  # A level's only row says nothing about the slopes.
         is_counted &= np.bincount(factor.codes)[factor.codes] > 1
     n_clusters = max(1, int(np.count_nonzero(np.bincount(clusters[is_counted]))))
-    if n_clusters == 1:
-        fit.add_note("Standard errors are NaN: all rows are in one cluster.")
-        return n_clusters
-    if n_clusters < _FEW_CLUSTERS:
-        fit.add_note(
-            f"Standard errors are unreliable with only {n_clusters} clusters, and tend to be too "
-            "small."
-        )
-    examine_confined(fit, blocks, clusters, "a single cluster")
+    fit.notes.add(on_cluster_count(n_clusters))
+    if n_clusters > 1:
+        examine_confined(fit, blocks, clusters, "a single cluster")
     return n_clusters
 
 
@@ -246,11 +223,7 @@ def examine_confined(
             for own in with_effects:
                 last[own.effect_params[is_confined]] = top
     if len(confined := np.flatnonzero((first <= last) & (last - first <= reach))):
-        fit.add_note(
-            f"The rows that determine {fit.names(confined)} lie in {place}, so these "
-            "standard errors cannot allow for their dependence, and may be too small. The other "
-            "parameters' are not affected."
-        )
+        fit.notes.add(on_confined(fit.notes.names(confined), place))
 
 
 def confined_levels(sample: Sample, codes: Ints, reach: int = 0) -> Bools:
@@ -269,8 +242,8 @@ def zero_errors(fit: StackedFit, blocks: list[JoinedRegressions], errors: Floats
         floor[block.params] = rounding * np.linalg.norm(block.back, axis=1)
     zero = np.flatnonzero(errors <= floor)
     if len(zero):
-        fit.add_note(
-            f"The standard errors of {fit.names(zero)} are NaN: their estimated variance is zero, "
+        fit.notes.add(
+            f"The standard errors of {fit.notes.names(zero)} are NaN: their estimated variance is zero, "
             "because the responses that determine them are tied or too few."
         )
     return zero

@@ -13,11 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from pqreg.core.arrays import Bools, Floats, Ints, Matrix
+from pqreg.core.losses import score_covariance
+from pqreg.core.within import Within
+from pqreg.inference.assembly import semidefinite_root
 from pqreg.inference.diagnostics import confined_levels
 from pqreg.inference.fit import Regression
 from pqreg.inference.samples import Sample
-from pqreg.inference.scores import Scores, semidefinite_root
-from pqreg.panel.within import Within
+from pqreg.inference.scores import Scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +100,7 @@ def _independent_terms(quantiles: list[Regression]) -> Matrix:
         _, firsts, cells = np.unique(keys, return_index=True, return_inverse=True)
     sizes = np.sqrt(np.bincount(cells, quantiles[0].sample.weights ** 2))
     taus = np.array([own.tau for own in quantiles])
-    bridge = semidefinite_root(np.minimum.outer(taus, taus) - np.outer(taus, taus))
+    bridge = semidefinite_root(score_covariance(taus))
     levels = (
         _one_per_row(sizes, own.sample.level_codes[firsts], own.sample.n_effects)
         for own in quantiles

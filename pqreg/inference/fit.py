@@ -1,4 +1,4 @@
-"""A refit as the covariance estimators see it, and the notes that they make on it.
+"""A refit as the covariance estimators see it.
 
 Cross products of raw columns square their condition number, which ruins a polynomial in a large
 variable. Here they are taken in coordinates where the stacked design of each set of joined
@@ -20,7 +20,7 @@ from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.stacking import components
 from pqreg.core.structure import Estimate, Structure
-from pqreg.errors import listing
+from pqreg.inference.notes import LEANS_ON, Notes
 from pqreg.inference.samples import EffectParameters, Sample, plain_regressions
 from pqreg.solvers.conditioning import qr_triangle
 
@@ -128,7 +128,7 @@ class JoinedRegressions:
     def params_along(self, directions: Floats) -> Ints:
         """The parameters that depend most on some orthonormal directions (the columns)."""
         shares = np.sum((self.back @ directions) ** 2, axis=1) / np.sum(self.back**2, axis=1)
-        return self.params[shares >= min(0.3, shares.max())]
+        return self.params[shares >= min(LEANS_ON, shares.max())]
 
 
 class StackedFit:
@@ -145,9 +145,7 @@ class StackedFit:
         self.design = design
         self.system = system
         self.estimate = estimate
-        self._param_names = param_names
-        self._equation_names = equation_names
-        self._notes: dict[str, set[int]] = {}
+        self.notes = Notes(param_names, equation_names)
 
     def blocks(self, least_levels: float) -> list[JoinedRegressions]:
         """The regressions, with a factor of `least_levels` levels or more set apart as effects."""
@@ -186,22 +184,6 @@ class StackedFit:
             for own, link in zip(members, np.split(links, ends[:-1]), strict=True):
                 own.link = link.T
         return blocks
-
-    def add_note(self, message: str, regression: Regression | None = None) -> None:
-        """Record why errors are missing or unreliable, in one regression or in all."""
-        self._notes.setdefault(message, set()).update(regression.equations if regression else ())
-
-    def names(self, params: Ints) -> str:
-        return listing((self._param_names[k] for k in params), most=6)
-
-    def notes(self) -> tuple[str, ...]:
-        """Each note once, however many equations it concerns."""
-        notes = []
-        for message, equations in self._notes.items():
-            names = [self._equation_names[e] for e in sorted(equations)]
-            is_partial = 0 < len(names) < len(self.system)
-            notes.append(message + (f" This concerns {listing(names, 6)}." if is_partial else ""))
-        return tuple(notes)
 
 
 def by_sample(regressions: Iterable[Regression]) -> dict[Sample, list[Regression]]:

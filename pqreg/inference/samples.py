@@ -20,10 +20,10 @@ from pqreg.core.equations import System
 from pqreg.core.scaling import response_scaling
 from pqreg.core.stacking import Component, Stack
 from pqreg.core.structure import Structure
+from pqreg.core.within import Indicators, Within
 from pqreg.inference.columns import Columns
-from pqreg.panel.dummies import largest_factor
-from pqreg.panel.within import Indicators, Within
 from pqreg.runtime.memory import check_memory
+from pqreg.solvers.panel.dummies import largest_factor
 
 #: The response's spread is taken on about this many rows.
 _SPREAD_ROWS = 10_000

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pqreg.core.arrays import Floats, Ints
+from pqreg.inference.assembly import Labels, sandwich_root
 from pqreg.inference.bread import Bread
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import (
@@ -21,7 +22,7 @@ from pqreg.inference.covariance import (
 from pqreg.inference.diagnostics import examine_rows, zero_errors
 from pqreg.inference.effects import DependentSums, own_noise
 from pqreg.inference.fit import JoinedRegressions, StackedFit
-from pqreg.inference.scores import Scores, semidefinite_root
+from pqreg.inference.scores import Scores
 from pqreg.runtime.parallel import one_blas_thread
 
 #: A factor's parameters are set apart as effects from this many levels. The classical densities
@@ -32,10 +33,10 @@ _EAGER_ENTRIES = 250_000
 
 
 @dataclass(frozen=True, eq=False)
-class Dependence:
-    """What an estimator assumes about the rows."""
+class Meat:
+    """How an estimator takes the covariance of the summed scores."""
 
-    meat: Callable[[Scores], Floats]
+    of: Callable[[Scores], Floats]
     #: Starts the description.
     detail: str = ""
     #: Whether the meat rests on the scores that were seen, and not on their known law.
@@ -66,57 +67,58 @@ class Sandwich:
     def scores(self, blocks: list[JoinedRegressions]) -> Scores:
         return Scores(self.fit, blocks, self._columns)
 
-    def covariance(self, dependence: Dependence) -> Covariance:
+    def covariance(self, meat: Meat) -> Covariance:
         fit, blocks = self.fit, self.blocks
         size = len(fit.estimate.params) * sum(len(block.params) + 1 for block in blocks)
         groups = [blocks] if size <= _EAGER_ENTRIES else [[block] for block in blocks]
-        parts = [self._roots(group, dependence) for group in groups]
+        parts = [self._roots(group, meat) for group in groups]
         errors = np.empty(len(fit.estimate.params))
         for params, root, own in parts:
             errors[params] = Covariance(root, 1, "", (), None, own).standard_errors
-        if dependence.n_clusters == 1:
+        if meat.n_clusters == 1:
             errors[:] = np.nan
         errors[self._findings.unknown] = np.nan
         errors[zero_errors(fit, blocks, errors)] = np.nan
 
-        df = dependence.df
+        df = meat.df
         if df is None:
             df = residual_df(fit.design, fit.system, fit.estimate.structure)
-        details = ", ".join(filter(None, [dependence.detail, self._bread.describe()]))
-        facts = max(df, 1), f"{self._name} ({details})", fit.notes(), dependence.n_clusters
+        details = meat.detail, self._bread.describe()
+        labels = Labels.of(self._name, details, fit.notes, df, meat.n_clusters)
 
         def piece(params: Ints, root: Floats, own: sparse.csc_array | None) -> Piece:
             root[np.isnan(errors[params])] = np.nan
-            return params, Covariance(root, *facts, own)
+            return params, Covariance(root, *labels, own)
 
         def join(chosen: Ints) -> Piece:
             with one_blas_thread():
-                return piece(*self._roots([blocks[k] for k in chosen], dependence))
+                return piece(*self._roots([blocks[k] for k in chosen], meat))
 
         pieces = [piece(*part) for part in parts]
         return pieces[0][1] if len(pieces) == 1 else BlockwiseCovariance(pieces, join)
 
     def _roots(
-        self, blocks: list[JoinedRegressions], dependence: Dependence
+        self, blocks: list[JoinedRegressions], meat: Meat
     ) -> tuple[Ints, Floats, sparse.csc_array | None]:
         """The parameters of some blocks, increasing, with their `Covariance.root` and `own`."""
         params = np.sort(np.concatenate([block.all_params for block in blocks]))
         scores = self.scores(blocks)
         check_joint(len(params), scores.size)
-        meat = dependence.meat(scores) if scores.size else np.zeros((0, 0))
-        if dependence.is_observed:
+        matrix = meat.of(scores) if scores.size else np.zeros((0, 0))
+        if meat.is_observed:
             for block, span in scores.spans.items():
-                meat[span, span] += self._findings.borrowed_meat.get(block, 0.0)
-        meat_root = semidefinite_root(meat)
-        root = np.full((len(params), meat_root.shape[1]), np.nan)
+                matrix[span, span] += self._findings.borrowed_meat.get(block, 0.0)
+        at = {block: np.searchsorted(params, block.params) for block in blocks}
+        root = sandwich_root(
+            matrix, [(at[b], self._bread.inverses[b]) for b in blocks], len(params)
+        )
         levels = {}
-        for block, span in scores.spans.items():
-            slopes = self._bread.inverses[block] @ meat_root[span]
-            root[np.searchsorted(params, block.params)] = slopes
+        for block in blocks:
+            slopes = root[at[block]]
             for own in block.regressions:
                 if own in self._columns and (terms := self._bread.curvatures[own].effects):
                     root[np.searchsorted(params, own.effect_params)] = terms.on_slopes @ slopes
                     levels[own] = terms.on_own_scores
         if not levels:
             return params, root, None
-        return params, root, own_noise(levels, params, scores, dependence.sums)
+        return params, root, own_noise(levels, params, scores, meat.sums)

@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dpstrf
 
 from pqreg.core.arrays import Floats, Ints
-from pqreg.core.losses import expectile_weights
+from pqreg.core.losses import expectile_weights, score_covariance
+from pqreg.core.within import Within
+from pqreg.inference.assembly import jackknife_meat
 from pqreg.inference.columns import Columns, tall_chunks
 from pqreg.inference.fit import JoinedRegressions, Regression, StackedFit
-from pqreg.panel.within import Within
 
 
 def loss_slopes(loss: str, regression: Regression, residuals: Floats) -> Floats:
@@ -86,7 +86,7 @@ class Scores:
                     Z = np.hstack([own.block(chunk) @ link for own, link in pairs])
                     gram += (Z.T * sample.weights[chunk] ** 2) @ Z
             taus = np.repeat([own.tau for own in members], [len(own.params) for own in members])
-            gram *= np.minimum.outer(taus, taus) - np.outer(taus, taus)
+            gram *= score_covariance(taus)
             at = self.coordinates(members)
             if len(np.unique(at)) == len(at):
                 meat[np.ix_(at, at)] += gram
@@ -103,12 +103,7 @@ class Scores:
         return meat
 
     def cluster_meat(self, clusters: Ints) -> Floats:
-        """The outer products of the `cluster_sums`, scaled as in a jackknife."""
-        meat, count = np.zeros((self.size, self.size)), 0
-        for sums in self.cluster_sums(clusters):
-            meat += sums.T @ sums
-            count += len(sums)
-        return meat * (1 - 1 / count)
+        return jackknife_meat(self.cluster_sums(clusters), self.size)
 
     def cluster_sums(self, clusters: Ints) -> Iterator[Floats]:
         """The summed scores of the clusters that have rows, in batches and in order.
@@ -208,15 +203,3 @@ def square_roots(matrix: Floats) -> tuple[Floats, Floats]:
     kept = values > 1e-12 * values.max(initial=0)
     roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
     return (vectors * roots) @ vectors.T, (vectors / roots) @ vectors.T
-
-
-def semidefinite_root(matrix: Floats) -> Floats:
-    """A square root, by Cholesky's method with pivoting, that has at least one column."""
-    if not matrix.size:
-        return np.zeros((0, 1))
-    scale = np.sqrt(np.diag(matrix))
-    divisor = np.where(scale > 0, scale, 1.0)
-    lower, pivots, rank, _ = dpstrf(matrix / np.outer(divisor, divisor), lower=True)
-    root = np.zeros((len(matrix), max(rank, 1)))
-    root[pivots - 1, :rank] = np.tril(lower)[:, :rank]
-    return root * scale[:, None]

@@ -13,8 +13,8 @@ from functools import partial
 import numpy as np
 
 from pqreg.core.arrays import Floats, Ints
+from pqreg.core.within import Within
 from pqreg.inference.samples import Sample
-from pqreg.panel.within import Within
 
 _MOST_LOCATION_STEPS, _SCALE_STEPS = 30, 3
 #: No row's spread is taken to be further than this factor from the typical one.

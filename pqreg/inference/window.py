@@ -16,29 +16,16 @@ from __future__ import annotations
 import numpy as np
 
 from pqreg.core.arrays import Floats, Ints
-from pqreg.inference.density import hall_sheather
+from pqreg.core.density import window_edges
 from pqreg.inference.fit import Regression
 from pqreg.inference.samples import Sample
 from pqreg.inference.scores import loss_slopes
 from pqreg.inference.spread import fit_spread
 
-#: The window takes at most this share of the rows on one side.
-_MOST_OF_A_SIDE = 0.6
 #: A row borrows half of its density when the window holds this many rows per parameter.
 _ROWS_PER_PARAMETER = 4.0
 #: A unit is short if no more rows than this are expected beyond its quantile.
 _SHORT_TAIL = 3.0
-
-
-def window_edges(residuals: Floats, tau: float, n_rows: float) -> tuple[float, float]:
-    """The window for `n_rows` rows, from their residuals or a random sample of them."""
-    counts = [int(np.count_nonzero(side)) for side in (residuals < 0, residuals > 0)]
-    wanted = hall_sheather(tau, n_rows) * sum(counts)
-    below, above = (max(1, round(min(wanted, _MOST_OF_A_SIDE * count))) for count in counts)
-    ordered = np.sort(residuals)
-    low = ordered[counts[0] - below] if counts[0] else 0.0
-    high = ordered[len(ordered) - counts[1] + above - 1] if counts[1] else 0.0
-    return float(low), float(high)
 
 
 class Window:

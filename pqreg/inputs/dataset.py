@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
@@ -14,7 +14,7 @@ from scipy import sparse
 from pqreg.core.arrays import Bools, Floats, Ints, Matrix, dense_block, row_chunks
 from pqreg.core.design import AbsorbedFactor, Design
 from pqreg.errors import DataError
-from pqreg.inputs.columns import Labels
+from pqreg.inputs.columns import Labels, refuse_unseen
 from pqreg.inputs.experiments import Experiments
 from pqreg.inputs.rows import Rows
 from pqreg.inputs.source import Source
@@ -32,6 +32,16 @@ class NewRows(NamedTuple):
     absorbed: tuple[AbsorbedFactor, ...] = ()
     #: Labels that the model does not know, by factor. Their rows are complete, with code -1.
     unseen: Mapping[str, Labels] = MappingProxyType({})
+
+    def refuse_unseen(self, known: Callable[[str], Labels], average: str) -> None:
+        """`known` gives the labels of a factor; `average` names what could stand in."""
+        for name, labels in self.unseen.items():
+            unseen = set(labels)
+            try:
+                refuse_unseen(labels, [one for one in known(name) if one not in unseen], name)
+            except DataError as error:
+                remedy = f"unseen='average' gives them the average {average}."
+                raise DataError(f"{error} {remedy}") from None
 
 
 class Encoder(Protocol):

@@ -45,6 +45,13 @@ def is_dask_frame(data: object) -> bool:
     return is_dask(data) and hasattr(data, "npartitions") and hasattr(data, "columns")
 
 
+def empty_frame(frame: Any) -> pd.DataFrame:
+    """The columns, dtypes and index of a Dask DataFrame, without reading it."""
+    from dask.dataframe.dispatch import make_meta
+
+    return make_meta(frame)
+
+
 class Table:
     """Columns, and named levels of the index, by their names as text. It is never written to."""
 

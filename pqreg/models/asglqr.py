@@ -33,6 +33,7 @@ from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Select
+from pqreg.selection.path_method import PathMethod
 from pqreg.selection.terms import group_factors
 from pqreg.solvers.blocks import GroupWeights, read_group_weights
 from pqreg.solvers.path import PathSolver
@@ -40,11 +41,9 @@ from pqreg.solvers.sparse_group.path import SparseGroupPath
 
 
 @dataclass(frozen=True)
-class AsglqrMethod(Method):
+class AsglqrMethod(PathMethod):
     name = "asglqr"
     title = "Sparse group quantile regression"
-    takes_double_selection = True
-    selects_blocks = True
 
     alpha: float
     adaptive: bool
@@ -52,6 +51,10 @@ class AsglqrMethod(Method):
 
     def system(self, design: Design) -> System:
         return one_per_tau(self.tau)
+
+    @property
+    def selects_blocks(self) -> bool:
+        return True
 
     @property
     def selects_members(self) -> bool:
@@ -81,6 +84,8 @@ class ASGLQR(Model):
     blocks : sequence, optional
         A group label per column of `exog`. By default each column is its own group.
     """
+
+    _name = "asglqr"
 
     @explain_slips
     def __init__(

@@ -6,30 +6,27 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, NoReturn, TypeVar, cast
+from typing import Any, ClassVar, NoReturn, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pqreg import errors
 from pqreg.core.arrays import Floats, Matrix
+from pqreg.core.dependence import INDEPENDENT, Dependence
 from pqreg.core.design import Design
+from pqreg.core.features import check_features, takes, those_of
 from pqreg.errors import (
     ConvergenceWarning,
-    DataError,
     OptionError,
-    PqregWarning,
     UsageError,
     warn,
 )
 from pqreg.formula.read import read_formula
 from pqreg.formula.variables import caller_namespace
-from pqreg.grouped.pooling import PoolingMethod
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.estimators import read_covariance
 from pqreg.inputs.dataset import Dataset
-from pqreg.inputs.table import is_dask_frame
 from pqreg.models.fit_options import (
     ByColumn,
     CovType,
@@ -41,27 +38,26 @@ from pqreg.models.fit_options import (
 )
 from pqreg.models.keywords import explain_slips
 from pqreg.models.named_structure import read_structure
-from pqreg.models.noncrossing import check_noncrossing, without_crossing
 from pqreg.models.options import (
+    read_flag,
     read_penalty_factor,
     read_seed,
     read_strengths,
     read_taus,
     read_workers,
 )
-from pqreg.models.panels import check_panel, finish_panel
-from pqreg.models.ridge import check_ridge_options, fit_ridge
-from pqreg.models.steps import check_inference, report, select_and_refit
+from pqreg.models.steps import carry_out, read_selector
 from pqreg.models.tuning_options import read_path_tuning, read_tuning
-from pqreg.panel.jackknife_covariance import jackknife_default
 from pqreg.results.path import Path
-from pqreg.results.record import Record
+from pqreg.results.record import Plan
 from pqreg.results.results import Results
 from pqreg.runtime.memory import check_memory
+from pqreg.runtime.parallel import one_blas_thread
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Tuning
-from pqreg.selection.tuning import solve_path
-from pqreg.selection.untuned import fit_given
+from pqreg.selection.path_walk import solve_path
+from pqreg.selection.stage import Stage
+from pqreg.selection.untuned import GivenStructure
 
 SomeModel = TypeVar("SomeModel", bound="Model")
 
@@ -74,15 +70,9 @@ class Model(ABC):
     """A model's data. A subclass adds `fit` and `fit_path`, which gather the shared options for
     `_fit` and `_fit_path`, and `_method`, which checks the options that are its own."""
 
+    #: Its row in the tables of `pqreg.core.features`.
+    _name: ClassVar[str]
     _default_tau: ClassVar[tuple[float, ...]] = (0.5,)
-    _takes_several_taus: ClassVar[bool] = False
-    _takes_several_responses: ClassVar[bool] = False
-    _takes_experiments: ClassVar[bool] = False
-    _takes_absorbed: ClassVar[bool] = False
-    #: Whether the solver reads a sparse `exog` as it is.
-    _keeps_sparse: ClassVar[bool] = False
-    #: Whether a formula's data may be a Dask DataFrame.
-    _reads_partitions: ClassVar[bool] = False
 
     fit: Callable[..., Results]
 
@@ -92,29 +82,29 @@ class Model(ABC):
 
     def _accept(self, dataset: Dataset) -> None:
         """Take the data, or refuse what this model cannot use."""
-        design, name = dataset.design, type(self).__name__
-        if len(design.responses) > 1 and not self._takes_several_responses:
-            raise DataError(
-                f"{name} takes one response, but got {errors.listing(design.responses)}. "
-                "Use mqr for several."
-            )
-        if design.experiment is not None and not self._takes_experiments:
-            raise DataError(f"{name} fits one data set. Use riaq or mqr with experiment(...).")
-        if design.absorbed and not self._takes_absorbed:
-            raise DataError(f"{name} cannot absorb fixed effects; rq can. Or write keep(C(...)).")
         self._dataset = dataset
+        check_features(self._name, self._data_features)
+
+    @property
+    def _data_features(self) -> set[str]:
+        design = self._dataset.design
+        return those_of(
+            several_responses=len(design.responses) > 1,
+            data_sets=design.experiment is not None,
+            absorb=bool(design.absorbed),
+        )
 
     @classmethod
     def _from_formula(cls: type[SomeModel], formula: str, data: Any, **options: Any) -> SomeModel:
-        if cls._reads_partitions and is_dask_frame(data):
-            from pqreg.partitioned.model import PartitionedQuantReg
-
-            return cast(
-                SomeModel, PartitionedQuantReg(formula, data, caller_namespace(3), **options)
-            )
-        model = cls.__new__(cls)
         # Above this frame are the formula function, its wrapper, and then the user.
-        model._accept(read_formula(formula, data, depth=3, **options))
+        return cls._read_formula(formula, data, caller_namespace(3), **options)
+
+    @classmethod
+    def _read_formula(
+        cls: type[SomeModel], formula: str, data: Any, namespace: Mapping[str, Any], **options: Any
+    ) -> SomeModel:
+        model = cls.__new__(cls)
+        model._accept(read_formula(formula, data, namespace=namespace, **options))
         return model
 
     @classmethod
@@ -220,20 +210,15 @@ class Model(ABC):
         -------
         Results
         """
+        self._check("fit_structure")
         method, workers = self._method(self._read_taus(tau, q)), read_workers(n_jobs, progress)
         options = InferenceOptions("naive", cov_type, cov_kwds, random_state)
-        dataset, choice = self._read_covariance(options, method)
-        design = self._design(dataset)
-        check_noncrossing(noncrossing, method, design, refit=True)
-        check_panel(design, jackknife=False, refit=True)
-        system = method.system(design)
-        outcome = fit_given(
-            design, system, read_structure(structure, design, system), True, workers
-        )
-        record = Record(design, method, system, Tuning(), outcome, "given")
-        if noncrossing:
-            record = without_crossing(record, design)
-        return report(finish_panel(record, False, workers), dataset, choice, workers)
+        asked = method.features | those_of(noncrossing=read_flag("noncrossing", noncrossing))
+        asked = self._check(*asked, *options.features)
+        dataset, choice = self._read_covariance(options, method, asked)
+        design = self._design(dataset, None, choice.dependence)
+        given = GivenStructure(method, read_structure(structure, design, method.system(design)))
+        return carry_out(Plan(dataset, design, method, Tuning(), given, choice, workers), asked)
 
     def _fit(
         self,
@@ -244,37 +229,52 @@ class Model(ABC):
         noncrossing: bool = False,
         jackknife: bool = False,
     ) -> Results:
+        asked = self._features(method, selection, options, noncrossing, jackknife)
+        return carry_out(self._plan(method, path, selection, options, asked), asked)
+
+    def _features(
+        self,
+        method: Method,
+        selection: SelectionOptions,
+        options: InferenceOptions,
+        noncrossing: bool,
+        jackknife: bool,
+    ) -> set[str]:
+        """The features that a call asks for, once they are known to go together."""
+        flags = those_of(
+            noncrossing=read_flag("noncrossing", noncrossing),
+            jackknife=read_flag("jackknife", jackknife),
+        )
+        return self._check(*flags, *method.features, *selection.features, *options.features)
+
+    def _check(self, *features: str) -> set[str]:
+        asked = self._data_features.union(features)
+        check_features(self._name, asked)
+        return asked
+
+    def _plan(
+        self,
+        method: Method,
+        path: PathOptions,
+        selection: SelectionOptions,
+        options: InferenceOptions,
+        asked: set[str],
+    ) -> Plan:
         workers = read_workers(path.n_jobs, path.progress)
-        dataset, choice = self._read_covariance(options, method)
-        design = self._design(dataset, path.penalty_factor)
-        if isinstance(method, PoolingMethod):
-            check_ridge_options(path, selection, options)
-            choice = replace(choice, cov_type="jackknife")
-            return report(fit_ridge(design, method, workers), dataset, choice, workers)
-        two_way = choice.codes if choice.cov_type == "cluster" else ()
-        tuning = read_tuning(
-            path, selection, method, dataset, choice.clusters, choice.seed, two_way=two_way
-        )
-        check_inference(options, method, tuning)
-        check_noncrossing(noncrossing, method, design, tuning.refit)
-        check_panel(design, jackknife, tuning.refit)
-        for name in method.unused_options(tuning.select):
-            warn(f"{name} does not affect this fit, given its other options.", PqregWarning)
-        record, choice = select_and_refit(
-            design, method, tuning, options.inference, choice, workers
-        )
-        if noncrossing:
-            record = without_crossing(record, design)
-        if jackknife:
-            choice = jackknife_default(choice, record.design)
-        return report(finish_panel(record, jackknife, workers), dataset, choice, workers)
+        dataset, choice = self._read_covariance(options, method, asked)
+        design = self._design(dataset, path.penalty_factor, choice.dependence)
+        tuning = read_tuning(path, selection, method, dataset, choice.seed)
+        selector = read_selector(method, tuning, options)
+        return Plan(dataset, design, method, tuning, selector, choice, workers)
 
     def _fit_path(self, method: Method, path: PathOptions) -> Path:
+        self._check("fit_path", *method.features)
         workers = read_workers(path.n_jobs, path.progress)
         if method.penalty is None:
             raise OptionError("A path needs a penalty: 'lasso', 'alasso', 'scad' or 'mcp'.")
         design = self._design(self._dataset, path.penalty_factor)
-        candidates = solve_path(design, method, read_path_tuning(path), workers)
+        with one_blas_thread():
+            candidates = solve_path(Stage(design, method, read_path_tuning(path), workers))
         if (lam := read_strengths("lam", path.lam)) is not None:
             at_strength = defaultdict(list)
             for candidate in candidates:
@@ -290,15 +290,11 @@ class Model(ABC):
 
     def _read_taus(self, tau: ArrayLike | None, q: ArrayLike | None) -> tuple[float, ...]:
         taus = read_taus(tau, q, self._default_tau)
-        if len(taus) > 1 and not self._takes_several_taus:
-            raise OptionError(
-                f"{type(self).__name__} fits one tau at a time. Fit each in turn, or use rq, hetqr "
-                "or mqr for several."
-            )
+        self._check(*those_of(several_taus=len(taus) > 1))
         return taus
 
     def _read_covariance(
-        self, options: InferenceOptions, method: Method
+        self, options: InferenceOptions, method: Method, asked: set[str]
     ) -> tuple[Dataset, CovarianceChoice]:
         """The data less any rows whose cluster is missing, and the choice of covariance on it."""
         dataset = self._dataset
@@ -310,18 +306,24 @@ class Model(ABC):
             dataset.design,
             read_seed(options.random_state),
         )
-        if choice.clusters is None:
+        self._check(*asked, *choice.features)
+        if not (dependence := choice.dependence):
             return dataset, choice
-        kept = dataset.drop_missing(choice.clusters < 0, choice.cluster_name or "the clusters")
+        kept = dataset.drop_missing(dependence.is_missing, dependence.name or "the clusters")
         return kept, choice.take_rows(
             np.flatnonzero(np.isin(dataset.design.rows, kept.design.rows))
         )
 
-    def _design(self, dataset: Dataset, penalty_factor: ByColumn | None = None) -> Design:
+    def _design(
+        self,
+        dataset: Dataset,
+        penalty_factor: ByColumn | None,
+        dependence: Dependence = INDEPENDENT,
+    ) -> Design:
         """The design as the solver needs it, once it is known to fit in memory."""
-        design = dataset.design
+        design = replace(dataset.design, dependence=dependence)
         n, p = design.X.shape
-        stays_sparse = sparse.issparse(design.X) and self._keeps_sparse
+        stays_sparse = sparse.issparse(design.X) and takes(self._name, "sparse")
         # The design, one scaled or reordered copy, and the solver's vectors.
         n_bytes = (36.0 * design.X.nnz if stays_sparse else 16.0 * n * p) + 100.0 * (n + p)
         check_memory(n_bytes, f"A fit of {n:,} rows and {p:,} columns")

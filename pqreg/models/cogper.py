@@ -40,7 +40,6 @@ from pqreg.solvers.path import PathSolver
 class CogperMethod(GperMethod):
     name = "cogper"
     title = "Coupled group penalized expectile regression"
-    takes_double_selection = False
     other_strengths = ("lam_scale",)
 
     nu: float
@@ -70,6 +69,7 @@ class COGPER(GroupExpectileModel):
         A group label per column of `exog`. By default each column is its own group.
     """
 
+    _name = "cogper"
     _default_tau = (0.85,)
 
     def _method(

@@ -7,12 +7,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from numbers import Real
+from typing import Any, Literal, TypeAlias, get_args
 
 from numpy.typing import ArrayLike
 
-from pqreg.errors import OptionError
+from pqreg.core.features import those_of
+from pqreg.errors import OptionError, check_choice
 from pqreg.inference.estimators import CovType as CovType
+from pqreg.models.options import read_flag
 from pqreg.selection.outcome import Select
 
 Inference: TypeAlias = Literal["naive", "split", "double"]
@@ -41,6 +44,13 @@ class SelectionOptions:
     screen: int | None
     refit: bool
 
+    @property
+    def features(self) -> set[str]:
+        return those_of(
+            no_refit=not read_flag("refit", self.refit),
+            given_folds=not (self.cv is None or isinstance(self.cv, Real)),
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class InferenceOptions:
@@ -48,6 +58,14 @@ class InferenceOptions:
     cov_type: CovType | None
     cov_kwds: Mapping[str, Any] | None
     random_state: int
+
+    @property
+    def features(self) -> set[str]:
+        check_choice("inference", self.inference, get_args(Inference))
+        keywords = self.cov_kwds if isinstance(self.cov_kwds, Mapping) else {}
+        named = {name: self.cov_type == name for name in ("hac", "boot", "iid")}
+        is_other = self.cov_type not in (None, "cluster", *named) or "density" in keywords
+        return those_of(double=self.inference == "double", other_errors=is_other, **named)
 
 
 def refuse_unused(reason: str, **options: object) -> None:

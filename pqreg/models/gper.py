@@ -31,8 +31,9 @@ from pqreg.models.tuning_options import with_forward_test
 from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
-from pqreg.selection.method import Method, Search
-from pqreg.selection.outcome import Select
+from pqreg.selection.method import Search
+from pqreg.selection.outcome import Select, Tuning
+from pqreg.selection.path_method import PathMethod
 from pqreg.selection.terms import group_factors
 from pqreg.solvers.blocks import GroupWeights, read_group_weights
 from pqreg.solvers.expectile_path import ExpectilePath
@@ -42,11 +43,9 @@ Algorithm = Literal["direct", "lla"]
 
 
 @dataclass(frozen=True)
-class GperMethod(Method):
+class GperMethod(PathMethod):
     name = "gper"
     title = "Group penalized expectile regression"
-    takes_double_selection = True
-    selects_blocks = True
 
     method: Algorithm
     group_weights: GroupWeights | None
@@ -59,13 +58,17 @@ class GperMethod(Method):
         return ExpectilePath(problem, penalty, self.method == "lla", self.group_weights)
 
     @property
+    def selects_blocks(self) -> bool:
+        return True
+
+    @property
     def selects_members(self) -> bool:
         return False
 
     def penalty_factors(self, design: Design) -> Floats:
         return group_factors(design, self.group_weights, 1.0)
 
-    def unused_options(self, select: Select | None) -> list[str]:
+    def unused_options(self, tuning: Tuning) -> list[str]:
         return ["method"] if self.method == "lla" and self.penalty == "lasso" else []
 
     def search(self, solver: PathSolver, design: Design, search: Search) -> Iterable[Candidate]:
@@ -121,6 +124,8 @@ class GPER(GroupExpectileModel):
     blocks : sequence, optional
         A group label per column of `exog`. By default each column is its own group.
     """
+
+    _name = "gper"
 
     @explain_slips
     @with_shared_parameters

@@ -32,6 +32,7 @@ from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Select
+from pqreg.selection.path_method import PathMethod
 from pqreg.solvers.path import PathSolver
 from pqreg.solvers.reweighting import ReweightedPath
 from pqreg.solvers.rules import (
@@ -42,11 +43,9 @@ from pqreg.solvers.rules import (
 
 
 @dataclass(frozen=True)
-class HetqrMethod(Method):
+class HetqrMethod(PathMethod):
     name = "hetqr"
     title = "Heterogeneous quantile regression"
-    takes_double_selection = True
-    takes_noncrossing = True
 
     tau_weights: tuple[float, ...] | None
 
@@ -73,9 +72,8 @@ class HetQR(Model):
     {array_parameters}
     """
 
+    _name = "hetqr"
     _default_tau = (0.25, 0.5, 0.75)
-    _takes_several_taus = True
-    _keeps_sparse = True
 
     @explain_slips
     def __init__(

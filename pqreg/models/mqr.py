@@ -34,9 +34,10 @@ from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Criteria, Dimensions
 from pqreg.selection.method import Method
-from pqreg.selection.outcome import Select
+from pqreg.selection.outcome import Select, Tuning
+from pqreg.selection.path_method import PathMethod
 from pqreg.solvers.path import PathSolver
-from pqreg.solvers.pooled_entry import PooledEntryPath
+from pqreg.solvers.reweighting import ReweightedPath
 from pqreg.solvers.rules import (
     Shared,
     column_factors,
@@ -48,10 +49,9 @@ def _experiments(design: Design) -> tuple[Hashable, ...]:
 
 
 @dataclass(frozen=True)
-class MqrMethod(Method):
+class MqrMethod(PathMethod):
     name = "mqr"
     title = "Multiple quantile regression across experiments"
-    takes_noncrossing = True
     shown_criterion = "mqbic"
 
     T: float | None
@@ -77,10 +77,10 @@ class MqrMethod(Method):
 
     def solver(self, problem: Problem, workers: Workers) -> PathSolver:
         rule = Shared(make_penalty(self.penalty, self.a), column_factors(problem))
-        return PooledEntryPath(problem, rule, workers)
+        return ReweightedPath(problem, rule, workers)
 
-    def unused_options(self, select: Select | None) -> list[str]:
-        return ["T"] if self.T is not None and select != "mqbic" else []
+    def unused_options(self, tuning: Tuning) -> list[str]:
+        return ["T"] if self.T is not None and tuning.select != "mqbic" else []
 
     def criteria(self, dimensions: Dimensions) -> Criteria:
         return Criteria(dimensions, self.T)
@@ -99,11 +99,8 @@ class MQR(Model):
         The experiment of each row. Several responses are experiments too, on the same rows.
     """
 
+    _name = "mqr"
     _default_tau = (0.25, 0.5, 0.75)
-    _takes_several_taus = True
-    _takes_several_responses = True
-    _takes_experiments = True
-    _keeps_sparse = True
 
     @explain_slips
     def __init__(

@@ -2,26 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pqreg.core.arrays import Floats, Ints
-from pqreg.core.design import Design
-from pqreg.core.equations import System, one_per_group
-from pqreg.core.penalties import ConcavePenalty, Mcp, Scad, resolve_concavity
-from pqreg.core.problem import Problem
-from pqreg.core.structure import Structure
+from pqreg.core.penalties import ConcavePenalty, resolve_concavity
 from pqreg.errors import DataError, OptionError, check_choice, listing
-from pqreg.grouped.fused.candidates import candidates_to_validate
-from pqreg.grouped.fused.complexity import parameter_weight
-from pqreg.grouped.pooling import PoolingMethod
-from pqreg.grouped.quantiles import tune_each_quantile
-from pqreg.grouped.strength_grid import search_grid
-from pqreg.grouped.tuning import TermTuner, tune_fused
+from pqreg.grouped.method import Intercept, RiaqMethod
 from pqreg.inputs.dataset import Dataset
 from pqreg.inputs.from_arrays import read_arrays
 from pqreg.models.base import Model
@@ -38,125 +27,11 @@ from pqreg.models.fit_options import (
 )
 from pqreg.models.keywords import explain_slips
 from pqreg.models.options import read_flag, read_number, read_strengths
-from pqreg.models.ridge import WITH_RIDGE
+from pqreg.pooling.slopes import PoolingMethod
 from pqreg.results.path import Path
 from pqreg.results.results import Results
-from pqreg.runtime.parallel import Workers
-from pqreg.selection.criteria import Criteria, Dimensions
-from pqreg.selection.method import Method, Search
-from pqreg.selection.outcome import Outcome, Select, Tuning
-from pqreg.solvers.fusion.path import FusionSolver
-from pqreg.solvers.path import Candidate, PathSolver
-
-Intercept = Literal["fused", "separate", "common"]
-
-
-@dataclass(frozen=True)
-class RiaqCriteria(Criteria):
-    c: float = 1.0
-
-    def bic(self, structure: Structure) -> float:
-        return self.c * parameter_weight(self.dimensions) * structure.n_params
-
-
-@dataclass(frozen=True)
-class RiaqMethod(Method):
-    name = "riaq"
-    title = "Integrative quantile regression"
-    searches_one_path = False
-    other_strengths = ("gamma",)
-
-    #: Decreasing strengths of the sparsity penalty, or None to tune it.
-    gamma: tuple[float, ...] | None
-    c: float
-    #: Whether candidates come from the structure search, and not from a grid of strengths.
-    refine: bool
-    intercept: Intercept
-    #: What that search clusters: whole "terms", or the paper's "columns" and intercept.
-    searches: Literal["terms", "columns"] | None = None
-    #: Not used, but held by the results that earlier releases saved.
-    cross_validates: bool = False
-
-    def system(self, design: Design) -> System:
-        return one_per_group(design, self.tau)
-
-    @property
-    def default_select(self) -> Select:
-        return "ebic" if self.refine else "bic"
-
-    def settings(self) -> dict[str, str]:
-        if self.searches == "columns":
-            return {"Structure": f"searched, {self.intercept} intercept"}
-        return {"Structure": "searched by term, no penalty"} if self.searches else {}
-
-    def solver(self, problem: Problem, workers: Workers) -> PathSolver:
-        assert self.a is not None
-        penalty = Scad(self.a) if self.penalty == "scad" else Mcp(self.a)
-        return FusionSolver(problem, penalty, self.intercept, self.gamma)
-
-    @property
-    def tunes_second_strength(self) -> bool:
-        return self.gamma is None or len(self.gamma) > 1
-
-    @property
-    def follows_strengths(self) -> bool:
-        return not self.refine
-
-    def is_unpenalized(self, grid: Floats | None) -> bool:
-        return self.gamma == (0.0,) and super().is_unpenalized(grid)
-
-    def full_structure(self, design: Design, system: System, columns: Ints) -> Structure:
-        labels = np.tile(np.arange(len(system)) + 1, (len(columns), 1))
-        if self.intercept == "common":
-            labels[columns == design.intercept] = np.arange(len(system)) % len(self.tau) + 1
-        return Structure.from_labels(design.n_columns, columns, labels)
-
-    def unused_options(self, select: Select | None) -> list[str]:
-        unused = ["c"] if self.c != 1 and select in (None, "aic", "mqbic") else []
-        if self.searches == "terms" and self.penalty != "mcp":
-            return [*unused, "penalty"]
-        has_own_a = self.searches == "terms" and self.a != resolve_concavity("mcp", None)
-        return [*unused, "a"] if has_own_a else unused
-
-    def criteria(self, dimensions: Dimensions) -> Criteria:
-        return RiaqCriteria(dimensions, c=self.c)
-
-    def size(self, structure: Structure, design: Design) -> int:
-        """The distinct non-zero effects of the penalized columns."""
-        return int(np.count_nonzero(design.penalty_factor[structure.param_columns]))
-
-    def own_tuning(self, design: Design, tuning: Tuning, workers: Workers) -> Outcome | None:
-        if not self.refine and tuning.select == "ebic":
-            raise OptionError(
-                "select='ebic' belongs to riaq's structure search. Leave out lam, gamma and "
-                "refine=False, or choose among penalized solutions by 'bic' or 'cv'."
-            )
-        if len(self.tau) > 1:
-            if not self.refine and tuning.select is not None:
-                raise OptionError(
-                    "riaq tunes lam and gamma for one tau at a time. Fit each in turn, give one "
-                    "number for each strength, or leave out lam, gamma and refine=False."
-                )
-            return tune_each_quantile(design, self, tuning, workers)
-        if self.searches == "terms":
-            c = 1.0 if tuning.select in ("aic", "mqbic") else self.c
-            return TermTuner(design, self, tuning, c).run(workers)
-        if self.refine and not tuning.cross_validates:
-            return tune_fused(design, self, tuning, workers)
-        return None
-
-    def search(self, solver: PathSolver, design: Design, search: Search) -> Iterable[Candidate]:
-        assert isinstance(solver, FusionSolver)
-        if self.refine:
-            return candidates_to_validate(solver, self.c, search.max_size)
-        return search_grid(solver, search)
-
-    def replay(self, solver: PathSolver, candidates: list[Candidate]) -> Iterable[Candidate]:
-        assert isinstance(solver, FusionSolver)
-        if self.refine:
-            sizes = (solver.data.size(one.estimate.structure) for one in candidates)
-            return candidates_to_validate(solver, self.c, max(sizes))
-        return [solver.solve(one.lam, one.other_strengths["gamma"]) for one in candidates]
+from pqreg.selection.method import Method
+from pqreg.selection.outcome import Select
 
 
 @with_shared_parameters
@@ -175,8 +50,7 @@ class RIAQ(Model):
         The data set that each row belongs to. There must be two or more.
     """
 
-    _takes_experiments = True
-    _takes_several_taus = True
+    _name = "riaq"
 
     @explain_slips
     def __init__(
@@ -232,7 +106,10 @@ class RIAQ(Model):
                 "intercept": intercept in ("fused", "common"),
             }
             refuse_unused(
-                WITH_RIDGE, a=a, gamma=gamma, **{k: v or None for k, v in unusual.items()}
+                PoolingMethod.tunes_itself,
+                a=a,
+                gamma=gamma,
+                **{k: v or None for k, v in unusual.items()},
             )
             return PoolingMethod(tau, penalty, None)
         check_choice("intercept", intercept, (*get_args(Intercept), None))

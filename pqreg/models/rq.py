@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 
 from pqreg.core.design import Design
 from pqreg.core.equations import System, one_per_tau
+from pqreg.core.features import those_of
 from pqreg.core.penalties import make_penalty, resolve_concavity
 from pqreg.core.problem import Problem
 from pqreg.errors import OptionError, check_choice
 from pqreg.inputs.from_arrays import read_arrays
+from pqreg.inputs.table import is_dask_frame
 from pqreg.models.base import Model
 from pqreg.models.docstrings import with_shared_parameters
 from pqreg.models.fit_options import (
@@ -33,6 +35,7 @@ from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Select
+from pqreg.selection.path_method import PathMethod
 from pqreg.solvers.fused_quantiles import FusedPath, with_steps
 from pqreg.solvers.path import PathSolver
 from pqreg.solvers.reweighting import ReweightedPath, times
@@ -47,13 +50,15 @@ RqPenalty = Literal["lasso", "alasso", "scad", "mcp"]
 
 
 @dataclass(frozen=True)
-class RqMethod(Method):
+class RqMethod(PathMethod):
     name = "rq"
     title = "Quantile regression"
-    takes_double_selection = True
-    takes_noncrossing = True
 
     fuse: bool = False
+
+    @property
+    def features(self) -> set[str]:
+        return super().features | those_of(fuse=self.fuse)
 
     def system(self, design: Design) -> System:
         return one_per_tau(self.tau)
@@ -89,10 +94,7 @@ class QuantReg(Model):
         constant out of `exog`.
     """
 
-    _takes_several_taus = True
-    _takes_absorbed = True
-    _keeps_sparse = True
-    _reads_partitions = True
+    _name = "rq"
 
     @explain_slips
     def __init__(
@@ -109,6 +111,17 @@ class QuantReg(Model):
             read_arrays(endog, exog, absorb=absorb, weights=weights, subset=subset, missing=missing)
         )
 
+    @classmethod
+    def _read_formula(
+        cls, formula: str, data: Any, namespace: Mapping[str, Any], **options: Any
+    ) -> QuantReg:
+        if not is_dask_frame(data):
+            return super()._read_formula(formula, data, namespace, **options)
+        # Dask is optional, so that subclass is imported only when it is needed.
+        from pqreg.models.rq_partitioned import PartitionedQuantReg
+
+        return PartitionedQuantReg(formula, data, namespace, **options)
+
     def _method(
         self,
         tau: tuple[float, ...],
@@ -118,14 +131,9 @@ class QuantReg(Model):
     ) -> Method:
         check_choice("penalty", penalty, (None, *get_args(RqPenalty)))
         if read_flag("fuse", fuse):
-            if len(tau) == 1:
-                raise OptionError("fuse has no effect on a single quantile. Give several as tau.")
+            self._check("fuse", *those_of(several_taus=len(tau) > 1))
             if penalty is None:
                 raise OptionError("fuse has no effect without a penalty. Try penalty='alasso'.")
-            if self._dataset.design.absorbed:
-                raise OptionError(
-                    "fuse=True cannot be combined with absorb. Enter the factor as keep(C(...))."
-                )
         return RqMethod(tau, penalty, resolve_concavity(penalty, a), bool(fuse))
 
     @explain_slips

@@ -1,83 +1,75 @@
-"""The steps of `fit` once its options are read: select, refit and report."""
+"""The steps of `fit` that follow from its options: the way to select, and the kind of estimate."""
 
 from __future__ import annotations
 
-from typing import get_args
+from collections.abc import Collection
 
 from pqreg import errors
-from pqreg.core.design import Design
-from pqreg.errors import (
-    ConvergenceWarning,
-    OptionError,
-    check_choice,
-    warn,
-)
-from pqreg.inference.choice import CovarianceChoice
-from pqreg.inference.double import select_twice
-from pqreg.inference.splitting import split_rows
-from pqreg.inputs.dataset import Dataset
-from pqreg.models.fit_options import (
-    Inference,
-    InferenceOptions,
-    refuse_unused,
-)
-from pqreg.results.record import Record
+from pqreg.errors import ConvergenceWarning, InferenceWarning, OptionError, PqregWarning, warn
+from pqreg.grouped.state import GroupedFit
+from pqreg.models.fit_options import InferenceOptions, refuse_unused
+from pqreg.panel.absorbed import AbsorbedFit
+from pqreg.panel.jackknifed import JackknifedFit
+from pqreg.partitioned.state import PartitionedFit
+from pqreg.pooling.state import PooledFit
+from pqreg.results.ordered import OrderedFit
+from pqreg.results.record import Plan
 from pqreg.results.results import Results, new_results
 from pqreg.results.state import FitState
-from pqreg.runtime.parallel import Workers
+from pqreg.runtime.parallel import one_blas_thread
+from pqreg.selection.double import DoubleSelection
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Tuning
-from pqreg.selection.tuning import tune
-from pqreg.selection.untuned import refit_elsewhere
+from pqreg.selection.selector import Selector
+from pqreg.selection.splitting import OnHalfTheRows
+
+#: The first of these features that a fit has decides its kind. `pqreg.core.features` refuses the
+#: pairs of which neither kind is a subclass of the other.
+_KINDS: dict[str, type[FitState]] = {
+    "dask": PartitionedFit,
+    "jackknife": JackknifedFit,
+    "absorb": AbsorbedFit,
+    "ridge": PooledFit,
+    "shared_effects": GroupedFit,
+    "noncrossing": OrderedFit,
+}
+#: The values of ``inference`` that wrap the model's own selector.
+_WRAPPERS = {"split": OnHalfTheRows, "double": DoubleSelection}
 
 
-def makes_selection(method: Method, tuning: Tuning) -> bool:
-    return tuning.screen is not None or not method.is_unpenalized(tuning.grid)
-
-
-def check_inference(options: InferenceOptions, method: Method, tuning: Tuning) -> None:
+def read_selector(method: Method, tuning: Tuning, options: InferenceOptions) -> Selector:
     if not tuning.refit:
         reason = "with refit=False, which gives no errors"
         refuse_unused(reason, cov_type=options.cov_type, cov_kwds=options.cov_kwds)
-    check_choice("inference", options.inference, get_args(Inference))
-    selects = makes_selection(method, tuning)
-    if options.inference != "naive" and not (selects and tuning.refit):
-        cause = "with refit=False" if selects else "without a penalty, since nothing is selected"
-        raise OptionError(f"inference={options.inference!r} has no effect {cause}.")
+    selector = method.selector(tuning)
+    if options.inference != "naive":
+        if method.tunes_itself:
+            refuse_unused(method.tunes_itself, inference=options.inference)
+        selects = selector.origin(tuning) != "none"
+        if not (selects and tuning.refit):
+            cause = (
+                "with refit=False" if selects else "without a penalty, since nothing is selected"
+            )
+            raise OptionError(f"inference={options.inference!r} has no effect {cause}.")
+        selector = _WRAPPERS[options.inference](method, selector)
+    for name in method.unused_options(tuning):
+        warn(f"{name} does not affect this fit, given its other options.", PqregWarning)
+    return selector
 
 
-def select_and_refit(
-    design: Design,
-    method: Method,
-    tuning: Tuning,
-    inference: Inference,
-    choice: CovarianceChoice,
-    workers: Workers,
-) -> tuple[Record, CovarianceChoice]:
-    """The fit, and the choice of covariance on the rows that it was estimated on."""
-    system = method.system(design)
-    if inference == "naive":
-        outcome, selects = tune(design, method, tuning, workers), makes_selection(method, tuning)
-        return Record(
-            design, method, system, tuning, outcome, "selected" if selects else "none"
-        ), choice
-    if inference == "double":
-        outcome = select_twice(design, method, tuning, choice.clusters, workers)
-        return Record(design, method, system, tuning, outcome, "double"), choice
-    selecting, estimating = split_rows(design, choice.clusters, tuning.seed)
-    on_half = tuning.on_rows(selecting, design.n_rows)
-    outcome = tune(design.take_rows(selecting), method, on_half, workers)
-    tuning, design = tuning.on_rows(estimating, design.n_rows), design.take_rows(estimating)
-    outcome = refit_elsewhere(outcome, design, system, tuning.standardize, workers)
-    record = Record(design, method, system, tuning, outcome, "split", len(selecting))
-    return record, choice.take_rows(estimating)
+def carry_out(plan: Plan, features: Collection[str]) -> Results:
+    kind = next((kind for name, kind in _KINDS.items() if name in features), FitState)
+    with one_blas_thread():
+        return report(kind.fit(plan))
 
 
-def report(record: Record, dataset: Dataset, choice: CovarianceChoice, workers: Workers) -> Results:
+def report(state: FitState) -> Results:
     """Give the fit's warnings, and its result."""
-    outcome = record.outcome
+    outcome = state.record.outcome
     if not outcome.converged:
         warn(f"The solver stopped early, at a gap of {outcome.gap:.2g}.", ConvergenceWarning)
     for text, category in outcome.notes:
         warn(text, getattr(errors, category))
-    return new_results(FitState(record, dataset.encoder, dataset.source, choice, workers))
+    for text in state.known_covariance.notes if state.known_covariance else ():
+        warn(text, InferenceWarning)
+    return new_results(state)

@@ -35,21 +35,22 @@ def with_forward_test(method: Method, forward_test: bool | None) -> Method:
 
 
 def read_tuning(
-    path: PathOptions,
-    selection: SelectionOptions,
-    method: Method,
-    dataset: Dataset,
-    clusters: Ints | None,
-    seed: int,
-    two_way: tuple[Ints, ...] = (),
+    path: PathOptions, selection: SelectionOptions, method: Method, dataset: Dataset, seed: int
 ) -> Tuning:
+    if method.tunes_itself:
+        refuse_unused(
+            method.tunes_itself,
+            lam=path.lam,
+            penalty_factor=path.penalty_factor,
+            standardize=None if path.standardize else False,
+            **vars(selection) | {"refit": None if selection.refit else False},
+        )
+        return Tuning()
     tuning = replace(
         read_path_tuning(path),
         screen=None if selection.screen is None else read_count("screen", selection.screen, 1),
         refit=read_flag("refit", selection.refit),
         seed=seed,
-        clusters=clusters,
-        two_way=two_way,
     )
     grid, select, cv, max_size = tuning.grid, selection.select, selection.cv, selection.max_size
     choosing = {

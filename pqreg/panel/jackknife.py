@@ -17,9 +17,9 @@ from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.structure import Estimate, Structure
 from pqreg.errors import DataError, listing
-from pqreg.panel.effects import with_effects
 from pqreg.runtime.memory import check_memory
 from pqreg.runtime.parallel import Workers
+from pqreg.solvers.panel.effects import with_effects
 from pqreg.solvers.refit import Refit, refit
 
 #: Only a unit with this many rows says something about the slopes in both halves.

@@ -12,8 +12,9 @@ from typing import Protocol
 import numpy as np
 
 from pqreg.core.arrays import Floats
-from pqreg.inference import density
-from pqreg.inference.window import window_edges
+from pqreg.core.density import window_edges
+from pqreg.core.spread import log_spread_slopes
+from pqreg.inference import classical
 from pqreg.partitioned.blocks import RowBlock
 from pqreg.partitioned.survey import RandomSample
 
@@ -24,8 +25,8 @@ _PRIOR_ROWS = 3.0
 
 
 class RowCurvature(Protocol):
-    def of(self, block: RowBlock, residuals: Floats, rarity: Floats) -> Floats:
-        """`rarity` is each row's leverage over the average."""
+    def of(self, block: RowBlock, residuals: Floats, leverage: Floats) -> Floats:
+        """`leverage` is as a multiple of the average row's."""
 
 
 def _drawn(sample: RandomSample) -> np.ndarray:
@@ -60,10 +61,10 @@ class WindowCurvature:
         limits = float(log_spread.min()), float(log_spread.max())
         return cls(slopes, limits, window_edges(scaled, tau, n_rows))
 
-    def of(self, block: RowBlock, residuals: Floats, rarity: Floats) -> Floats:
+    def of(self, block: RowBlock, residuals: Floats, leverage: Floats) -> Floats:
         (low, high), curvature = self.edges, np.zeros(len(residuals))
         log_spread = np.clip(block.X @ self.slopes, *self.limits) - self.limits[1]
-        stretch = np.exp(log_spread + np.log(np.maximum(1, rarity)) / 3)
+        stretch = np.exp(log_spread + np.log(np.maximum(1, leverage)) / 3)
         scaled = residuals / stretch
         # The rows that the fit passes through are no sign of density.
         inside = np.flatnonzero((low <= scaled) & (scaled <= high) & (scaled != 0))
@@ -78,9 +79,7 @@ def spread_slopes(X: Floats, sizes: Floats) -> Floats:
         return np.zeros(X.shape[1])
     ranges = np.ptp(X, axis=0)
     unit = np.divide(1, ranges, out=np.zeros(len(ranges)), where=ranges > 0)
-    Z = (X - X.mean(axis=0)) * unit
-    ridge = Z.T @ Z + _PRIOR_ROWS * np.eye(len(unit))
-    return unit * np.linalg.solve(ridge, (np.log(sizes) - np.log(sizes).mean()) @ Z)
+    return unit * log_spread_slopes((X - X.mean(axis=0)) * unit, sizes, _PRIOR_ROWS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +90,9 @@ class DifferenceQuotient:
     h: float
     rounding: float
 
-    def of(self, block: RowBlock, residuals: Floats, rarity: Floats) -> Floats:
+    def of(self, block: RowBlock, residuals: Floats, leverage: Floats) -> Floats:
         rise = block.X @ self.difference
-        return density.difference_quotient(rise * (rise > self.rounding), block.weights, self.h)
+        return classical.difference_quotient(rise * (rise > self.rounding), block.weights, self.h)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +106,7 @@ class NormalKernel:
         cls, sample: RandomSample, residuals: Floats, tau: float, n_rows: int
     ) -> NormalKernel:
         weighted = residuals * sample.weights / sample.counts
-        return cls(density.kernel_width(weighted[_drawn(sample)], tau, n_rows))
+        return cls(classical.kernel_width(weighted[_drawn(sample)], tau, n_rows))
 
-    def of(self, block: RowBlock, residuals: Floats, rarity: Floats) -> Floats:
-        return density.powell_kernel(residuals, block.weights, self.width)
+    def of(self, block: RowBlock, residuals: Floats, leverage: Floats) -> Floats:
+        return classical.powell_kernel(residuals, block.weights, self.width)

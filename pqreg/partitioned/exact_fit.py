@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pqreg.core.arrays import Floats, Ints
+from pqreg.core.density import inner_bandwidth
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.structure import Estimate, Structure
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import Covariance
-from pqreg.inference.density import bandwidth
-from pqreg.inference.estimators.cluster import describe_clusters
+from pqreg.inference.estimability import find_aliasing
+from pqreg.inference.notes import Notes
 from pqreg.partitioned import sandwich
 from pqreg.partitioned.blocks import BlockPasses
 from pqreg.partitioned.constant import ConstantFit
@@ -26,14 +27,12 @@ from pqreg.partitioned.curvature import (
 from pqreg.partitioned.solve import MOST_ROUNDS, PassSearch
 from pqreg.partitioned.survey import RandomSample, Survey
 from pqreg.partitioned.totals import Solved, Totaller, Totals
-from pqreg.results.estimability import find_aliasing
 from pqreg.results.facts import RowFacts
-from pqreg.results.names import parameter_names
+from pqreg.results.names import equation_names, parameter_names
 from pqreg.solvers.refit import Refit
 
 #: The relative duality gap that rounding can leave.
 _EXACT = 1e-13
-_DENSITIES = {"window": "Powell window", "nid": "Hendricks-Koenker", "kernel": "Powell kernel"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +55,7 @@ def fit_exactly(
     if len(support) < structure.n_columns:
         data = replace(data, reader=replace(data.reader, columns=support))
     columns = [np.flatnonzero(labels) for labels in structure.labels.T]
-    widths = np.array([bandwidth(tau, n_rows) for tau in taus])
+    widths = np.array([inner_bandwidth(tau, n_rows) for tau in taus])
     shifts = [0, 1, -1] if choice.density == "nid" else [0]
     search = PassSearch(
         data, sample, np.ravel([taus + k * widths for k in shifts]), columns * len(shifts)
@@ -91,7 +90,9 @@ def fit_exactly(
     for position, equation in enumerate(reported):
         link, triangle = np.linalg.qr(to_columns[:, equation.columns])
         equations.append(
-            sandwich.Coordinates(link, np.linalg.inv(triangle), fitted.in_equation(position)[1])
+            sandwich.Coordinates(
+                equation.tau, link, np.linalg.inv(triangle), fitted.in_equation(position)[1]
+            )
         )
     estimate = Estimate.from_values(fitted, coef[free.any(axis=1)])
     facts = _facts(totals, constants, n_rows, n_rows - int(free.sum(axis=0).max()))
@@ -99,14 +100,16 @@ def fit_exactly(
         estimate = replace(estimate, before_aliasing=structure)
         spanning = _design_of(search.anchor, support, survey.dataset.design)
         facts = replace(facts, aliasing=find_aliasing(spanning, system, estimate))
-    names = parameter_names(survey.dataset.design.columns, system, fitted)
+    notes = Notes(
+        parameter_names(survey.dataset.design.columns, system, fitted), equation_names(system)
+    )
     refit = Refit(
         estimate,
         aliased=support[((structure.labels > 0) & ~free).any(axis=1)],
         gap=float(max(gaps.max(), *(equation.gap for equation in search.equations))),
         converged=converged,
     )
-    covariance = _covariance(data, basis, totals, equations, taus, names, choice, facts.df_resid)
+    covariance = sandwich.covariance(data, basis, totals, equations, choice, notes, facts.df_resid)
     return ExactFit(refit, facts, covariance)
 
 
@@ -148,28 +151,3 @@ def _facts(totals: Totals, constants: list[ConstantFit], n_rows: int, df_resid: 
         ordered_digest=labelled,
         labelled_digest=labelled,
     )
-
-
-def _covariance(
-    data: BlockPasses,
-    basis: Floats,
-    totals: Totals,
-    equations: list[sandwich.Coordinates],
-    taus: Floats,
-    names: list[str],
-    choice: CovarianceChoice,
-    df: int,
-) -> Covariance:
-    detail, n_clusters = f"{_DENSITIES[choice.density]} density, summed over partitions", None
-    if totals.clusters is None:
-        meat, notes = sandwich.independent_meat(totals, taus, equations), []
-    else:
-        meat = sandwich.cluster_meat(data, basis, totals, equations)
-        n_clusters = len(totals.clusters.labels)
-        notes, df = sandwich.cluster_notes(totals, equations, names), n_clusters - 1
-        detail = f"{describe_clusters([n_clusters], choice)}, {detail}"
-    root, reasons = sandwich.covariance_root(meat, totals, equations, names)
-    if n_clusters == 1:
-        root[:] = np.nan
-    description = f"{choice.cov_type} ({detail})"
-    return Covariance(root, max(df, 1), description, (*notes, *reasons), n_clusters)

@@ -8,7 +8,6 @@ from typing import Any, Generic, TypeVar
 
 import dask
 import pandas as pd
-from dask.dataframe.dispatch import make_meta
 
 from pqreg.errors import DataError
 from pqreg.runtime.parallel import Workers, one_blas_thread
@@ -16,11 +15,6 @@ from pqreg.runtime.parallel import Workers, one_blas_thread
 Result = TypeVar("Result")
 #: Results that one task merges. The tree is fixed, so rounding does not depend on the scheduler.
 _FAN_IN = 4
-
-
-def empty_frame(frame: Any) -> pd.DataFrame:
-    """The columns, dtypes and index of a Dask DataFrame, without reading it."""
-    return make_meta(frame)
 
 
 class _Job(Generic[Result]):

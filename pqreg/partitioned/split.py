@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pqreg.core.arrays import Bools, Ints
+from pqreg.core.arrays import Bools
 from pqreg.core.design import Design
 from pqreg.errors import DataError
 from pqreg.partitioned.blocks import BlockPasses, RowBlock
@@ -50,13 +50,15 @@ class Split:
         taken = aside & (block.uniforms(2, self.seed) < self.rate / self.cluster_rate)
         return int(aside.sum()), [block.take(taken)]
 
-    def draw(self, data: BlockPasses, design: Design) -> tuple[Design, Ints | None, int]:
-        """The sample as a design like the one given, its clusters, and the rows set aside."""
+    def draw(self, data: BlockPasses, design: Design) -> tuple[Design, int]:
+        """The sample as a design like the one given, and the rows set aside."""
         n_aside, blocks = data.run(self._draw, _merge)
         y = np.concatenate([block.y for block in blocks])
         if not len(y) or n_aside == data.n_rows:
             raise DataError("The rows cannot be split: their clusters are too few.")
         weights = np.concatenate([block.weights for block in blocks])
+        labels = [block.clusters for block in blocks if block.clusters is not None]
+        clusterings = (labels[0].append(labels[1:]).factorize()[0],) if labels else ()
         design = replace(
             design,
             X=np.vstack([block.X for block in blocks]),
@@ -64,9 +66,9 @@ class Split:
             weights=None if design.weights is None else weights,
             rows=np.arange(len(y)),
             index=pd.RangeIndex(len(y)),
+            dependence=replace(design.dependence, clusterings=clusterings),
         )
-        labels = [block.clusters for block in blocks if block.clusters is not None]
-        return design, labels[0].append(labels[1:]).factorize()[0] if labels else None, n_aside
+        return design, n_aside
 
 
 def _merge(parts: Sequence[tuple[int, list[RowBlock]]]) -> tuple[int, list[RowBlock]]:

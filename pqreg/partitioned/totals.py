@@ -50,6 +50,7 @@ class Totals:
     #: ``sum weight**2 u u'``.
     squares: Floats
     weight: Floats
+    squared_weight: Floats
     digests: np.ndarray
     constant_sums: list[Floats]
     #: Each cluster's sum of weight x score x u, for one quantile after another.
@@ -92,7 +93,7 @@ class Totaller:
     def totals(self, block: RowBlock) -> Totals:
         U, weights = times(block.X, self.basis), block.weights
         lengths = np.einsum("ij,ij->i", U, U)
-        rarity = lengths / max(1, U.shape[1])
+        leverage = lengths / max(1, U.shape[1])
         gaps, by_quantile, scores = [], [], []
         for position, solved in enumerate(self.solved):
             residuals = solved.residuals(block)
@@ -102,7 +103,7 @@ class Totaller:
             tied = np.flatnonzero(residuals == 0)
             scores.append(weights * (solved.trial.tau - (residuals < 0)))
             scores[-1][tied] = 0.0
-            curvature = self.curvatures[position].of(block, residuals, rarity)
+            curvature = self.curvatures[position].of(block, residuals, leverage)
             near = np.flatnonzero(curvature)
             V, own = U[near], curvature[near]
             by_quantile.append(
@@ -127,6 +128,7 @@ class Totaller:
             hessian_noise=noise,
             squares=_cross(U, weights**2),
             weight=weights.sum(keepdims=True),
+            squared_weight=np.sum(weights**2, keepdims=True),
             digests=row_digests(block.index, block.y[:, None], weights / self.largest_weight),
             constant_sums=[constant.sums(block.y, weights) for constant in self.constants],
             clusters=clusters,

@@ -48,7 +48,7 @@ def compare(*results: Results, names: Sequence[str] | None = None) -> pd.DataFra
     p = max(result._record.outcome.dimensions.p for result in results)
     rows = []
     for result in results:
-        record, losses = result._record, result._state.facts.losses
+        state, record, losses = result._state, result._record, result._state.facts.losses
         criteria = Criteria(
             Dimensions(
                 first.nobs, p, n_losses, n_losses, record.design.intercept, record.system.loss
@@ -59,11 +59,11 @@ def compare(*results: Results, names: Sequence[str] | None = None) -> pd.DataFra
         rows.append(
             {
                 "loss": sum(losses),
-                "size": record.n_params,
+                "size": state.n_params,
                 "predictors": len(result.selected),
-                "bic": fit + record.complexity(criteria, "bic"),
-                "mqbic": fit + record.complexity(criteria, "mqbic"),
-                "aic": fit + record.complexity(criteria, "aic"),
+                "bic": fit + state.complexity(criteria, "bic"),
+                "mqbic": fit + state.complexity(criteria, "mqbic"),
+                "aic": fit + state.complexity(criteria, "aic"),
             }
         )
     return pd.DataFrame(rows, pd.Index(labels, name="model"))

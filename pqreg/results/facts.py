@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,7 @@ from pqreg.core.design import Design
 from pqreg.core.losses import LOSSES, expectile_weights
 from pqreg.core.scoring import Scorer
 from pqreg.inference.covariance import residual_df
-from pqreg.panel.within import Indicators
-from pqreg.results.estimability import Aliasing, find_aliasing
+from pqreg.inference.estimability import Aliasing, find_aliasing
 from pqreg.results.record import Record
 
 
@@ -52,7 +51,7 @@ class RowFacts:
         weights = design.row_weights(None)
         responses = [equation.response for equation in system.equations]
         losses = np.bincount(responses, sums) / (weights @ ~np.isnan(design.y))
-        facts = cls(
+        return cls(
             design.n_rows,
             tuple(design.n_rows if r is None else len(r) for r in system.rows_by_equation(design)),
             residual_df(design, system, estimate.structure),
@@ -60,16 +59,6 @@ class RowFacts:
             tuple(losses.tolist()),
             *_digests(design, weights),
             find_aliasing(design, system, estimate),
-        )
-        if not design.absorbed:
-            return facts
-        indicators = Indicators(design.absorbed)
-        counts = [indicators.counts[span] for span in indicators.spans]
-        return replace(
-            facts,
-            level_components=indicators.components if len(counts) == 2 else None,
-            levels=tuple(int(np.count_nonzero(each)) for each in counts),
-            singletons=tuple(int(np.count_nonzero(each == 1)) for each in counts),
         )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from pqreg.core.arrays import Bools, Floats
-from pqreg.errors import DataError, InferenceError, InferenceWarning, check_choice, warn
+from pqreg.errors import InferenceError, InferenceWarning, check_choice, warn
 from pqreg.inference.constraints import read_constraints
 from pqreg.inference.wald import comparable_equations, equal_slopes, wald_statistic
 from pqreg.results.names import vocabulary
@@ -68,27 +68,12 @@ def equal_slopes_test(
         raise InferenceError(
             f"There is nothing to test: no slope differs across {across} in this structure."
         )
-    if system.pooled and across == "experiments" and state.record.selection == "selected":
-        warn(
-            "These rows chose the splits that are tested, so the p-value is far too small. Use "
-            "test_heterogeneity(), or fit with inference='split'.",
-            InferenceWarning,
-        )
+    state.examine_comparison(across)
     if not joint:
         tests = ((design.columns[j], R[columns == j]) for j in np.unique(columns))
         return _table_of_tests(state, tests, across == "quantiles")
     F, _, count, df = _f_test(state, R, across == "quantiles")
     return ContrastResults(F=F, df_num=count, df_denom=df)
-
-
-def heterogeneity_test(state: FitState) -> pd.DataFrame:
-    if not state.record.system.pooled:
-        raise InferenceError(
-            "test_heterogeneity compares the groups of riaq. See test_equal_slopes."
-        )
-    if (evidence := state.evidence) is None:
-        raise DataError("This result was saved without its rows, and without this test.")
-    return evidence.heterogeneity(by_tau=len(state.record.method.tau) > 1)
 
 
 def _picking(is_picked: Bools) -> Floats:
@@ -112,9 +97,8 @@ def _direction(state: FitState, across: str | None) -> str:
 
 def _constraints(state: FitState, given: object) -> tuple[Floats, Floats]:
     record = state.tested
-    words = vocabulary(
-        record.design.columns, record.system, state.tested.outcome.estimate.structure
-    )
+    structure = record.outcome.estimate.structure
+    words = vocabulary(record.design.columns, record.system, structure, state.names)
     return read_constraints(given, words, len(state.names))
 
 

@@ -14,9 +14,6 @@ from pqreg.core.structure import Structure
 from pqreg.errors import listing
 from pqreg.inference.constraints import Vocabulary
 
-#: Clusters are numbered where the list of one's members is longer than this.
-_LONGEST_LIST = 60
-
 
 class NumberedName(str):
     """A name such as ``x[cluster 2]``. The name that lists the members also serves as its key."""
@@ -46,24 +43,17 @@ def tau_names(system: System) -> dict[float, str]:
 def equation_names(system: System) -> list[str]:
     """A name per equation: ``tau=0.25``, ``Pacific``, ``VIX, tau=0.25`` or ``scale``."""
     taus, names = tau_names(system), []
-    ends_in_tau = system.label_names[-1] == "tau" and not (system.pooled and len(taus) == 1)
     for equation in system.equations:
         label = equation.label
         parts = label if isinstance(label, tuple) and len(system.label_names) > 1 else (label,)
         words = [str(part) for part in parts]
-        if ends_in_tau:
+        if system.labels_end_in_tau:
             words[-1] = taus[equation.tau]
         names.append(", ".join(words))
     return names
 
 
-def group_names(system: System) -> list[str]:
-    """The groups of a pooled system, in the order of each of its regressions."""
-    labels: list[Any] = [system.equations[e].label for e in system.regressions()[0]]
-    return list(map(str, labels if system.has_one_output else (label[0] for label in labels)))
-
-
-def clusters_of(labels: list[int], names: list[str]) -> dict[int, list[str]]:
+def members_by_label(labels: list[int], names: list[str]) -> dict[int, list[str]]:
     """The names that have each non-zero label, in the order in which labels are first met."""
     members: dict[int, list[str]] = {}
     for label, name in zip(labels, names, strict=True):
@@ -72,51 +62,24 @@ def clusters_of(labels: list[int], names: list[str]) -> dict[int, list[str]]:
     return members
 
 
-def cluster_numbers(members: dict[int, list[str]], n_groups: int) -> dict[int, int]:
-    """A number for each cluster of one column, or none if all can be listed by their members."""
-    lists = [", ".join(own) for own in members.values() if 1 < len(own) < n_groups]
-    if max(map(len, lists), default=0) <= _LONGEST_LIST:
-        return {}
-    several = (label for label, own in members.items() if len(own) > 1)
-    return {label: number for number, label in enumerate(several, 1)}
-
-
 def parameter_names(columns: Sequence[str], system: System, structure: Structure) -> list[str]:
     """A name per free parameter: its column, and its equations unless it is in all of them."""
-    if system.pooled:
-        return _names_by_group(columns, system, structure)
     equations, names = equation_names(system), []
     for column, labels in zip(structure.support, structure.labels.tolist(), strict=True):
-        for own in clusters_of(labels, equations).values():
-            names.append(_name(columns[column], own if len(own) < len(equations) else []))
+        for own in members_by_label(labels, equations).values():
+            names.append(name_in(columns[column], own if len(own) < len(equations) else []))
     return names
 
 
-def _names_by_group(columns: Sequence[str], system: System, structure: Structure) -> list[str]:
-    groups, taus, names = group_names(system), tau_names(system), [""] * structure.n_params
-    for equations in system.regressions():
-        at_tau = [taus[system.equations[equations[0]].tau]] if len(taus) > 1 else []
-        for j, labels in zip(
-            structure.support, structure.labels[:, equations].tolist(), strict=True
-        ):
-            members = clusters_of(labels, groups)
-            numbers = cluster_numbers(members, len(groups)) if system.numbers_clusters else {}
-            for label, own in members.items():
-                name = _name(columns[j], (own if len(own) < len(groups) else []) + at_tau)
-                if label in numbers:
-                    short = NumberedName(_name(columns[j], [f"cluster {numbers[label]}", *at_tau]))
-                    short.in_full, name = name, short
-                names[label - 1] = name
-    return names
-
-
-def _name(column: str, places: list[str]) -> str:
+def name_in(column: str, places: list[str]) -> str:
     return f"{column}[{', '.join(places)}]" if places else column
 
 
-def vocabulary(columns: Sequence[str], system: System, structure: Structure) -> Vocabulary:
+def vocabulary(
+    columns: Sequence[str], system: System, structure: Structure, names: list[str]
+) -> Vocabulary:
     """What a constraint may name: each parameter, and each coefficient as ``column[equation]``."""
-    names, equations = parameter_names(columns, system, structure), equation_names(system)
+    equations = equation_names(system)
     zero = "is zero in the selected structure, so it has no standard error to test with."
     words: dict[str, int | str] = {column: f"{column!r} {zero}" for column in columns}
     for position, labels in zip(structure.support, structure.labels, strict=True):

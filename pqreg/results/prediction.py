@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,8 @@ from pqreg.core.structure import Estimate
 from pqreg.errors import DataWarning, OptionError, warn
 from pqreg.inference.covariance import Covariance
 from pqreg.results.facts import RowFacts
+
+Unseen = Literal["error", "average"]
 
 #: Quantiles that cross by less than this share of their size are equal but for rounding.
 _ROUNDING = 1e-11
@@ -50,29 +53,25 @@ class PredictionRows:
     def of(cls, design: Design, system: System) -> PredictionRows:
         return cls(system, design.X, design.experiment, design.index, design.absorbed)
 
-    @property
-    def _are_split(self) -> bool:
-        return self.system.equations[0].experiment is not None
-
     @cached_property
     def _equations(self) -> Ints:
         """Experiments x outputs: the equation behind each. Rows that are not split are one."""
         equations = self.system.equations
-        if not self._are_split:
+        if not self.system.splits_rows:
             return np.arange(len(equations))[None]
         by_experiment = np.array([one.experiment for one in equations]).argsort(kind="stable")
         return by_experiment.reshape(-1, len({one.tau for one in equations}))
 
     @property
     def outputs(self) -> pd.Index:
-        if self._are_split:
+        if self.system.splits_rows:
             return tau_index(self.system.taus[self._equations[0]].tolist())
         return self.system.labels
 
     @cached_property
     def _rows_by_experiment(self) -> list[Ints]:
         """The rows of each experiment and, last, those with code -1."""
-        if self.experiment is None or not self._are_split:
+        if self.experiment is None or not self.system.splits_rows:
             return [np.arange(len(self.index)), np.zeros(0, dtype=np.intp)]
         codes = self.experiment % (len(self._equations) + 1)
         counts = np.bincount(codes, minlength=len(self._equations) + 1)
@@ -92,7 +91,7 @@ class PredictionRows:
         return values
 
     def predict(self, estimate: Estimate) -> Floats:
-        if not self._are_split:
+        if not self.system.splits_rows:
             return self._blanked(estimate.fitted(self.X, self.absorbed))
         own = self._equations[self.experiment].T
         values = np.column_stack([estimate.in_own_equation(self.X, each) for each in own])

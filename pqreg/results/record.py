@@ -1,21 +1,34 @@
-"""Everything that a result is made of."""
+"""What a fit is asked to do, and what it leaves."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from pqreg.core.design import Design
 from pqreg.core.equations import System
-from pqreg.core.structure import Structure
-from pqreg.grouped.pooling import Pooling
-from pqreg.selection.criteria import Criteria
+from pqreg.inference.choice import CovarianceChoice
+from pqreg.inputs.dataset import Dataset
+from pqreg.runtime.parallel import Workers
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Outcome, Tuning
+from pqreg.selection.selector import Origin, Selector
 
-Origin = Literal["none", "selected", "split", "double", "given"]
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The data and the checked options of one call to ``fit``."""
+
+    dataset: Dataset
+    #: The dataset's design, with the penalty factors and the dependence of this call.
+    design: Design
+    method: Method
+    tuning: Tuning
+    selector: Selector
+    choice: CovarianceChoice
+    workers: Workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,33 +41,31 @@ class Record:
     system: System
     tuning: Tuning
     outcome: Outcome
-    #: Where the structure came from: "none" (no penalty), "selected" on the same rows, "split"
-    #: (selected on other rows), "double" (for the kept columns too) or "given" by the user.
     selection: Origin
-    #: Under "split", the rows that chose the structure.
+    #: After a split: the rows that chose the structure, and those that were in neither part.
     n_selection_rows: int = 0
-    #: Passes over a Dask frame; 0 for data in memory.
-    n_passes: int = 0
-    #: Under ``noncrossing=True``, how many constraints bind and how many there are.
-    binding: tuple[int, int] | None = None
-    #: Under ``penalty="ridge"``, the mean slopes and their spread.
-    pooling: Pooling | None = None
-    #: The free absorbed effects of all equations, and whether the slopes' bias was corrected.
-    n_effects: int = 0
-    jackknife: bool = False
+    n_between_rows: int = 0
 
-    @property
-    def n_params(self) -> float:
-        """The parameters that criteria count. Shrunken slopes count in part."""
-        if self.pooling is None:
-            return self.outcome.estimate.structure.n_params + self.n_effects
-        return float(self.pooling.effective_params.sum())
+    @classmethod
+    def of(cls, plan: Plan, outcome: Outcome) -> Record:
+        design, tuning, origin = plan.design, plan.tuning, plan.selector.origin(plan.tuning)
+        record = cls(design, plan.method, plan.method.system(design), tuning, outcome, origin)
+        if outcome.halves is None:
+            return record
+        selecting, estimating = outcome.halves
+        return replace(
+            record,
+            design=design.take_rows(estimating),
+            tuning=tuning.on_rows(estimating, design.n_rows),
+            outcome=replace(outcome, halves=None),
+            n_selection_rows=len(selecting),
+            n_between_rows=design.n_rows - len(selecting) - len(estimating),
+        )
 
-    def complexity(self, criteria: Criteria, name: str) -> float:
-        """The penalty that the criterion of this name adds to the log of the loss."""
-        structure = self.outcome.estimate.structure
-        penalty = getattr(criteria, name)(structure)
-        if name == "mqbic" or self.n_params == structure.n_params:
-            return penalty
-        one = Structure.untied(1, np.zeros(1, dtype=np.intp), np.ones((1, 1), dtype=bool))
-        return self.n_params * getattr(criteria, name)(one)
+    def without_rows(self) -> Record:
+        none, tuning = np.zeros(0, dtype=np.intp), self.tuning
+        if not isinstance(tuning.cv, int):
+            tuning = replace(tuning, cv=((none, none),) * len(tuning.cv))
+        # Even an empty categorical index lists the rows' labels.
+        design = replace(self.design.take_rows(none), index=pd.RangeIndex(0))
+        return replace(self, design=design, tuning=tuning)

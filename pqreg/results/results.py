@@ -5,32 +5,29 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
-from pqreg.core.structure import Estimate
+from pqreg.core.features import check_features
 from pqreg.errors import DataError, InferenceError, OptionError
 from pqreg.formula.variables import caller_namespace
 from pqreg.inference.choice import read_reps
 from pqreg.inference.estimators import CovType, read_covariance
-from pqreg.inference.splitting import Units
-from pqreg.inference.stability import Retuner, Stability, assess_stability
-from pqreg.inputs.table import is_dask_frame
 from pqreg.results import hypotheses, storage
 from pqreg.results.archive import FilePath
-from pqreg.results.new_rows import Unseen, predictions, rows_to_predict
-from pqreg.results.panels import fixed_effects
+from pqreg.results.new_rows import Predictor
 from pqreg.results.path import Path
 from pqreg.results.plots.choose import plot_results
-from pqreg.results.prediction import Prediction
+from pqreg.results.prediction import Prediction, Unseen
 from pqreg.results.report import Summary
 from pqreg.results.state import FitState
 from pqreg.results.summary import summarize
 from pqreg.results.table_packages import ModelNames, register_with_stargazer
+from pqreg.selection.stability import Retuner, Stability, assess_stability
+from pqreg.selection.subsamples import Subsampler
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,18 +63,12 @@ class Results:
     @property
     def coef(self) -> pd.Series | pd.DataFrame:
         """Every design column's coefficient, zeros included, with a column per equation."""
-        return self._coef_table(self._state.estimate)
+        return self._state.coef_table(self._state.estimate)
 
     @property
     def coef_penalized(self) -> pd.Series | pd.DataFrame:
         """The penalized solution that selected the structure, laid out like `coef`."""
-        return self._coef_table(self._record.outcome.chosen.estimate)
-
-    def _coef_table(self, estimate: Estimate) -> pd.Series | pd.DataFrame:
-        columns, system = list(self._record.design.columns), self._record.system
-        if len(system) == 1 and not system.pooled:
-            return pd.Series(estimate.coef()[:, 0], columns)
-        return pd.DataFrame(estimate.coef(), columns, system.labels)
+        return self._state.coef_table(self._record.outcome.chosen.estimate)
 
     @property
     def structure(self) -> pd.DataFrame:
@@ -94,7 +85,7 @@ class Results:
 
         The first factor's include the intercept. The second's are zero at its first level.
         """
-        return fixed_effects(self._state)
+        return self._state.fixed_effects()
 
     @property
     def selected(self) -> list[str]:
@@ -228,19 +219,7 @@ class Results:
             or that is not estimable, gets NaN. The expectile of `cogper` is the sum of its "mean"
             and "scale" columns.
         """
-        predict = partial(
-            predictions,
-            groups=groups,
-            experiments=experiments,
-            absorb=absorb,
-            unseen=unseen,
-            rearrange=rearrange,
-        )
-        if is_dask_frame(data):
-            from pqreg.partitioned.predict import predict_lazily
-
-            return predict_lazily(self._state, data, predict)
-        return predict(self._state, data)
+        return Predictor(self._state, groups, experiments, absorb, unseen, rearrange)(data)
 
     @property
     def cov_type(self) -> str:
@@ -283,8 +262,7 @@ class Results:
 
         Under ``penalty="ridge"`` the rows are mean slopes, with their ``spread`` across groups.
         """
-        table, pooling = self._state.statistics(alpha), self._record.pooling
-        return table if pooling is None else table.assign(spread=pooling.spread)
+        return self._state.summary_frame(alpha)
 
     def get_prediction(
         self,
@@ -298,22 +276,13 @@ class Results:
 
         The intervals are for the fitted quantile or expectile, not for a new observation.
         """
-        self._refuse_with_ridge("intervals for the groups' own predictions; use predict")
-        if self._record.design.absorbed:
-            raise InferenceError(
-                "Absorbed effects have no standard errors, so predictions that include them have "
-                "none. Use predict(), or enter the factor as C(...) for intervals."
-            )
-        rows = rows_to_predict(self._state, data, groups, experiments, unseen=unseen)
+        self._state.require_prediction_errors()
+        rows = Predictor(self._state, groups, experiments, unseen=unseen).rows(data)
         covariance = self._state.covariance
         values = rows.predict(self._state.estimate)
         rows.warn_of_crossing(values)
         errors = rows.standard_errors(self._state.estimate, covariance)
         return Prediction(rows.label(values), rows.label(errors), covariance.df)
-
-    def _refuse_with_ridge(self, what: str) -> None:
-        if self._record.pooling is not None:
-            raise InferenceError(f"A fit with penalty='ridge' has no {what}.")
 
     def t_test(self, r_matrix: object) -> ContrastResults:
         """Test linear constraints on `params`, each by itself.
@@ -408,7 +377,7 @@ class Results:
             chi-squared ``df`` and ``pvalue``, and ``i2``, the share of the estimates' variation
             that is beyond chance. NaN where fewer than two groups can estimate the term.
         """
-        return hypotheses.heterogeneity_test(self._state)
+        return self._state.heterogeneity()
 
     def get_robustcov_results(
         self,
@@ -427,8 +396,7 @@ class Results:
             The same as ``cov_kwds={"groups": groups}``, as statsmodels spells it.
         """
         state, record = self._state, self._record
-        state.require_refit()
-        self._refuse_with_ridge("other covariance; give any clusters to fit")
+        state.require_other_covariances()
         design = state.design_for("a new covariance")
         assert state.source is not None  # It leaves with the rows.
         if groups is not None:
@@ -438,14 +406,13 @@ class Results:
         choice = read_covariance(
             cov_type, cov_kwds, record.system.loss, state.source, design, state.choice.seed
         )
-        if choice.clusters is not None and (choice.clusters < 0).any():
+        check_features(record.method.name, choice.features)
+        if n_missing := np.count_nonzero(choice.dependence.is_missing):
             raise DataError(
-                f"The cluster is missing on {(choice.clusters < 0).sum()} of the fitted rows. To "
-                "drop those rows, give cov_type and cov_kwds to fit()."
+                f"The cluster is missing on {n_missing} of the fitted rows. To drop those rows, "
+                "give cov_type and cov_kwds to fit()."
             )
-        return new_results(
-            FitState(record, state.encoder, state.source, choice, state.workers, state.known_facts)
-        )
+        return new_results(state.with_covariance(choice))
 
     def stability(
         self,
@@ -497,8 +464,9 @@ class Results:
             raise OptionError(f"n_jobs must be a non-zero whole number or None, not {n_jobs!r}.")
         given = {"n_jobs": n_jobs, "progress": progress}
         workers = replace(self._state.workers, **{k: v for k, v in given.items() if v is not None})
-        units = Units.of(design, self._state.choice.clusters, random_state)
-        retuner = Retuner(design, record.method, record.tuning, units, fraction, random_state)
+        sampler = Subsampler(design, self._state.choice.dependence, random_state)
+        selector = record.method.selector(record.tuning)
+        retuner = Retuner(design, selector, record.tuning, sampler, fraction, random_state)
         return assess_stability(retuner, record.system, reps, workers)
 
     def summary(self, alpha: float = 0.05) -> Summary:

@@ -1,12 +1,24 @@
 """A finished fit, and what is computed from it when first needed.
 
-`Results` is its public face. Summaries, plots, tests and storage work on this.
+`Results` is its public face. Summaries, plots, tests and storage work on a `FitState`, and never
+ask which kind of estimate it holds. Each kind is a subclass, which overrides what differs:
+
+| Kind | Where | The estimate is |
+| --- | --- | --- |
+| `FitState` | here | the refit on the selected structure |
+| `OrderedFit` | `pqreg.results.ordered` | that refit, constrained not to cross |
+| `AbsorbedFit`, `JackknifedFit` | `pqreg.panel` | a refit with fixed effects, or that less its bias |
+| `GroupedFit` | `pqreg.grouped` | a refit whose coefficients groups may share |
+| `PooledFit` | `pqreg.pooling` | the groups' slopes, drawn towards their mean |
+| `PartitionedFit` | `pqreg.partitioned` | a refit on rows that were never held together |
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,58 +26,88 @@ from scipy.special import stdtr
 
 from pqreg.core.arrays import Floats
 from pqreg.core.design import Design
-from pqreg.core.equations import one_per_tau
-from pqreg.core.structure import Estimate
-from pqreg.errors import DataError, InferenceError, InferenceWarning, warn
-from pqreg.grouped.evidence import GroupEvidence
-from pqreg.grouped.pooling_errors import jackknife_covariance
+from pqreg.core.structure import Estimate, Structure
+from pqreg.errors import DataError, InferenceError, InferenceWarning, OptionError, warn
 from pqreg.inference.bands import simultaneous_limits
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import Covariance
 from pqreg.inference.estimators import estimate_covariance
 from pqreg.inference.fit import StackedFit
-from pqreg.inputs.dataset import Encoder
+from pqreg.inputs.dataset import Encoder, NewRows
 from pqreg.inputs.source import Source
-from pqreg.panel.jackknife_covariance import half_panel_covariance
+from pqreg.results import summary_facts, summary_notes
 from pqreg.results.facts import RowFacts
 from pqreg.results.names import as_index, equation_names, parameter_names
-from pqreg.results.prediction import PredictionRows, critical_value
-from pqreg.results.record import Record
+from pqreg.results.prediction import PredictionRows, Unseen, critical_value
+from pqreg.results.record import Plan, Record
+from pqreg.results.report import ReportTable
+from pqreg.results.statistics import Statistics
+from pqreg.results.summary_facts import Facts
+from pqreg.results.summary_tables import tables_for
 from pqreg.runtime.parallel import Workers, one_blas_thread
-from pqreg.selection.criteria import log_loss
+from pqreg.selection.criteria import Criteria, log_loss
+
+Kind = TypeVar("Kind", bound="FitState")
 
 
+@dataclass(eq=False, repr=False)
 class FitState:
-    """`facts` and `covariance` are given where they are known, or cannot be had from the rows."""
+    """The fields, and those that a subclass adds, are what a saved result holds."""
 
-    def __init__(
-        self,
-        record: Record,
-        encoder: Encoder,
-        source: Source | None,
-        choice: CovarianceChoice,
-        workers: Workers,
-        facts: RowFacts | None = None,
-        covariance: Covariance | None = None,
-        evidence: GroupEvidence | None = None,
-    ) -> None:
-        self.record, self.encoder, self.source = record, encoder, source
-        self.choice, self.workers = choice, workers
-        self.known_facts, self.known_covariance = facts, covariance
-        self.known_evidence = evidence
+    #: The name under which this kind is stored.
+    kind: ClassVar[str] = "refit"
+    by_kind: ClassVar[dict[str, type[FitState]]] = {}
+    #: Whether `plot_groups` is the default plot.
+    plots_groups: ClassVar[bool] = False
+
+    record: Record
+    encoder: Encoder
+    source: Source | None
+    choice: CovarianceChoice
+    workers: Workers
+    known_facts: RowFacts | None = None
+    known_covariance: Covariance | None = None
+
+    def __init_subclass__(cls) -> None:
+        FitState.by_kind[vars(cls)["kind"]] = cls
+
+    # Fitting
+
+    @classmethod
+    def fit(cls: type[Kind], plan: Plan) -> Kind:
+        """Select and estimate. Warnings are left in the outcome's notes."""
+        outcome = plan.selector.select(plan.design, plan.tuning, plan.workers)
+        choice = plan.choice if outcome.halves is None else plan.choice.take_rows(outcome.halves[1])
+        dataset = plan.dataset
+        return cls(Record.of(plan, outcome), dataset.encoder, dataset.source, choice, plan.workers)
+
+    def with_covariance(self: Kind, choice: CovarianceChoice) -> Kind:
+        return replace(self, choice=choice, known_covariance=None)
+
+    def without_rows(self: Kind) -> Kind:
+        """A copy that predicts for new rows, and keeps whatever else is already known."""
+        record = self.record.without_rows()
+        choice = self.choice.take_rows(record.design.rows)
+        return replace(self, record=record, source=None, choice=choice, known_facts=self.facts)
+
+    def use_rows(self) -> None:
+        """Compute all that a summary needs the rows for."""
+        if self.record.tuning.refit:
+            _ = self.covariance
+
+    def check_own_parts(self) -> None:
+        """After loading, check what this kind adds; see `pqreg.results.validation`."""
+
+    # Parameters
 
     @property
     def estimate(self) -> Estimate:
         return self.record.outcome.estimate
 
-    @cached_property
+    @property
     def tested(self) -> Record:
-        """The fit that `params`, errors and tests describe: under partial pooling, the means."""
-        record = self.record
-        if record.pooling is None:
-            return record
-        outcome = replace(record.outcome, estimate=record.pooling.means)
-        return replace(record, system=one_per_tau(record.method.tau), outcome=outcome)
+        """The fit that `params`, errors and tests describe."""
+        return self.record
 
     @property
     def params(self) -> Floats:
@@ -82,55 +124,101 @@ class FitState:
         return as_index(self.names)
 
     @property
-    def evidence(self) -> GroupEvidence | None:
-        """What `riaq`'s groups say by themselves; None for other models, or without the rows."""
-        record = self.record
-        if self.known_evidence is None and record.system.pooled and record.design.n_rows:
-            with one_blas_thread():
-                self.known_evidence = GroupEvidence.of(
-                    record.design, record.system, self.estimate, self.choice.clusters
-                )
-        return self.known_evidence
-
-    @property
     def selected(self) -> list[str]:
         design = self.record.design
         used = self.estimate.structure.support[self.estimate.values.any(axis=1)]
         return [design.columns[j] for j in used if j != design.intercept]
 
     @property
+    def n_params(self) -> float:
+        """The parameters that criteria count."""
+        return self.estimate.structure.n_params
+
+    def coef_table(self, estimate: Estimate) -> pd.Series | pd.DataFrame:
+        columns, system = list(self.record.design.columns), self.record.system
+        if len(system) == 1:
+            return pd.Series(estimate.coef()[:, 0], columns)
+        return pd.DataFrame(estimate.coef(), columns, system.labels)
+
+    def fixed_effects(self) -> dict[str, pd.Series | pd.DataFrame]:
+        return {}
+
+    def complexity(self, criteria: Criteria, name: str) -> float:
+        """The penalty that the criterion of this name adds to the log of the loss."""
+        penalty, structure = getattr(criteria, name), self.estimate.structure
+        if name == "mqbic" or self.n_params == structure.n_params:
+            return penalty(structure)
+        one = Structure.untied(1, np.zeros(1, dtype=np.intp), np.ones((1, 1), dtype=bool))
+        return self.n_params * penalty(one)
+
+    def criterion(self, name: str) -> float:
+        """The information criterion of this name, as the model defines it."""
+        outcome = self.record.outcome
+        criteria = self.record.method.criteria(outcome.dimensions)
+        return float(log_loss(outcome.loss) + self.complexity(criteria, name))
+
+    # Rows
+
+    @property
     def facts(self) -> RowFacts:
         if self.known_facts is None:
-            facts, pooling = RowFacts.of(self.record), self.record.pooling
-            if pooling is not None:
-                facts = replace(facts, df_resid=round(facts.nobs - pooling.effective_params.max()))
-            self.known_facts = facts
+            self.known_facts = self._row_facts()
         return self.known_facts
+
+    def _row_facts(self) -> RowFacts:
+        return RowFacts.of(self.record)
+
+    def design_for(self, purpose: str) -> Design:
+        """The design, which must still have its rows."""
+        if self.record.design.n_rows == 0:
+            raise DataError(
+                f"This result was saved with remove_data=True, so it lacks the rows for {purpose}."
+            )
+        return self.record.design
+
+    def own_rows(self, purpose: str) -> PredictionRows:
+        return PredictionRows.of(self.design_for(purpose), self.record.system)
+
+    def residuals(self, rows: PredictionRows) -> Floats:
+        """The response less the fit, on `own_rows`."""
+        system = self.record.system
+        residuals = system.effective(rows.predict(self.estimate))
+        for equation, (picked, output) in zip(system.equations, rows.placements(), strict=True):
+            y = self.record.design.y[picked, equation.response]
+            residuals[picked, output] = y - residuals[picked, output]
+        return residuals
+
+    def check_prediction(self, has_data: bool, absorb: object, unseen: Unseen) -> None:
+        """Refuse the arguments of ``predict`` that this kind has no use for."""
+        if absorb is not None:
+            raise OptionError("absorb has no effect on a model without fixed effects.")
+        if unseen == "average":
+            raise OptionError("unseen has no effect here: it is for riaq, and for rq with absorb.")
+
+    def encode(self, data: object, labels: object, absorb: object, unseen: Unseen) -> NewRows:
+        return self.encoder.encode(data, labels, self.record.system.splits_rows)
+
+    @property
+    def determines_all_predictions(self) -> bool:
+        return self.estimate.before_aliasing is None
+
+    # Inference
 
     @property
     def covariance(self) -> Covariance:
         if self.known_covariance is None:
             self.require_refit()
             with one_blas_thread():
-                covariance = self._estimate_covariance(self.design_for("a new covariance"))
+                covariance = self.estimate_covariance(self.design_for("a new covariance"))
             for note in covariance.notes:
                 warn(note, InferenceWarning)
             self.known_covariance = covariance
         return self.known_covariance
 
-    def _estimate_covariance(self, design: Design) -> Covariance:
-        record, choice, workers = self.record, self.choice, self.workers
-        if record.pooling is not None:
-            taus, pooling = record.method.tau, record.pooling
-            return jackknife_covariance(
-                design, taus, pooling, choice.clusters, choice.seed, workers
-            )
-        equations = equation_names(record.system)
-        if record.jackknife:
-            structure, names = self.estimate.structure, (self.names, equations)
-            return half_panel_covariance(design, record.system, structure, names, choice, workers)
-        fit = StackedFit(design, record.system, self.estimate, self.names, equations)
-        return estimate_covariance(fit, choice, workers)
+    def estimate_covariance(self, design: Design) -> Covariance:
+        system = self.record.system
+        fit = StackedFit(design, system, self.estimate, self.names, equation_names(system))
+        return estimate_covariance(fit, self.choice, self.workers)
 
     def require_refit(self) -> None:
         if not self.record.tuning.refit:
@@ -139,24 +227,11 @@ class FitState:
                 "and has no valid standard errors. Fit with refit=True for errors and tests."
             )
 
-    def design_for(self, purpose: str) -> Design:
-        """The design, which must still have its rows."""
-        if self.record.n_passes:
-            raise DataError(
-                f"A fit on a Dask DataFrame holds no rows, so it lacks them for {purpose}. Give "
-                "the frame to predict, or cov_type to fit."
-            )
-        if self.record.design.n_rows == 0:
-            raise DataError(
-                f"This result was saved with remove_data=True, so it lacks the rows for {purpose}."
-            )
-        return self.record.design
+    def require_other_covariances(self) -> None:
+        self.require_refit()
 
-    def criterion(self, name: str) -> float:
-        """The information criterion of this name, as the model defines it."""
-        outcome = self.record.outcome
-        criteria = self.record.method.criteria(outcome.dimensions)
-        return float(log_loss(outcome.loss) + self.record.complexity(criteria, name))
+    def require_prediction_errors(self) -> None:
+        """Refuse, if the covariance does not cover all that a prediction is made of."""
 
     def statistics(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row per parameter: its estimate, error, test against zero and interval."""
@@ -173,26 +248,62 @@ class FitState:
         }
         return pd.DataFrame(table, self.index, copy=True)
 
+    def summary_frame(self, alpha: float) -> pd.DataFrame:
+        return self.statistics(alpha)
+
     def band(self, alpha: float = 0.05) -> Floats:
         """A row per parameter: limits that hold at all of its column's quantiles at once."""
         if len(self.record.method.tau) == 1:
             raise InferenceError("A band needs a fit at several quantiles. For one, use conf_int.")
         critical_value(alpha, self.covariance.df)  # Checks alpha.
-        tested = self.tested
-        # Partial pooling's jackknife is over groups, and has its noise in its degrees of freedom.
-        n_rows = tested.outcome.dimensions.n if tested.pooling is None else None
-        return simultaneous_limits(
-            tested.system, tested.outcome.estimate, self.covariance, alpha, n_rows
+        system, estimate = self.tested.system, self.tested.outcome.estimate
+        return simultaneous_limits(system, estimate, self.covariance, alpha, self._density_rows)
+
+    @property
+    def _density_rows(self) -> float | None:
+        """The rows behind the density in the errors, whose noise a band allows for."""
+        return self.record.outcome.dimensions.n
+
+    def examine_comparison(self, across: str) -> None:
+        """Warn, if a test of equal slopes in this direction cannot be trusted."""
+
+    def heterogeneity(self) -> pd.DataFrame:
+        raise InferenceError(
+            "test_heterogeneity compares the groups of riaq. See test_equal_slopes."
         )
 
-    def own_rows(self, purpose: str) -> PredictionRows:
-        return PredictionRows.of(self.design_for(purpose), self.record.system)
+    # The sections of the summary, in order, and the plot
 
-    def residuals(self, rows: PredictionRows) -> Floats:
-        """The response less the fit, on `own_rows`."""
-        system = self.record.system
-        residuals = system.effective(rows.predict(self.estimate))
-        for equation, (picked, output) in zip(system.equations, rows.placements(), strict=True):
-            y = self.record.design.y[picked, equation.response]
-            residuals[picked, output] = y - residuals[picked, output]
-        return residuals
+    def rows_section(self) -> Facts:
+        return summary_facts.of_rows(self.record, self.facts)
+
+    def model_section(self) -> Facts:
+        return summary_facts.of_equations(self.record, self.facts, "Experiments")
+
+    def tuning_section(self) -> Facts:
+        return summary_facts.of_tuning(self.record)
+
+    def size_section(self) -> Facts:
+        return [
+            ("Predictors", f"{len(self.selected):,} of {self.record.design.n_predictors:,}"),
+            ("Parameters", f"{self.n_params:,.0f}"),
+        ]
+
+    def tables(self, statistics: Statistics) -> list[ReportTable]:
+        return tables_for(self.record, statistics)
+
+    def structure_notes(self) -> list[str]:
+        return summary_notes.on_structure(self.record)
+
+    def estimate_notes(self) -> list[str]:
+        """How far the errors of a refit can be trusted, given how it was reached."""
+        return summary_notes.on_selection(self.record)
+
+    def closing_notes(self) -> list[str]:
+        return []
+
+    def plot_groups(self, columns: Sequence[str] | None, ax: Any) -> Any:
+        raise OptionError("The 'groups' plot needs riaq.")
+
+
+FitState.by_kind[FitState.kind] = FitState

@@ -2,17 +2,16 @@
 
 The state is plain data: each dataclass below, or marked by `stored_as`, is stored under its tag,
 with its fields by name. Classes can thus be renamed and moved, and can gain fields that have
-defaults. Any other change needs a new `FORMAT_VERSION`, and a step that converts older states.
+defaults. Any other change needs a new `FORMAT_VERSION`, and a step in `migration`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pqreg.core.design import AbsorbedFactor, Design
 from pqreg.core.equations import Equation, System
@@ -29,6 +28,7 @@ from pqreg.inputs.from_arrays import ArrayEncoder
 from pqreg.inputs.source import SourceLabels
 from pqreg.results.archive import FilePath, read_archive, write_archive
 from pqreg.results.facts import RowFacts
+from pqreg.results.migration import CHANGED_IN_3, to_format_3
 from pqreg.results.plain import Codec
 from pqreg.results.record import Record
 from pqreg.results.state import FitState
@@ -39,7 +39,7 @@ from pqreg.selection.method import Method
 from pqreg.selection.outcome import Outcome, Tuning
 from pqreg.solvers.path import Candidate
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "pqreg result"
 _RECORDS: dict[str, type] = {
     "fit": Record,
@@ -81,24 +81,15 @@ def save(fit: FitState, path: FilePath, remove_data: bool = False) -> None:
 
 def pack(fit: FitState, remove_data: bool = False) -> dict[str, Any]:
     """A result as a dict of plain data. Without its rows, the covariance must be computed now."""
-    record, choice, source = fit.record, fit.choice, fit.source
-    covariance = fit.known_covariance
     if remove_data:
-        if covariance is None and record.tuning.refit:
-            covariance = fit.covariance
-        record, source = without_rows(record), None
-        choice = choice.take_rows(record.design.rows)
-    parts = {
-        "record": record,
-        "encoder": _storable(fit.encoder),
-        "source": None if source is None else source.labels_only(record.design),
-        "choice": choice,
-        "workers": fit.workers,
-        "facts": fit.facts,
-        "covariance": None if covariance is None else covariance.for_storage(remove_data),
-    }
-    if (evidence := fit.evidence if remove_data else fit.known_evidence) is not None:
-        parts["evidence"] = evidence
+        fit.use_rows()
+        fit = fit.without_rows()
+    parts = {field.name: getattr(fit, field.name) for field in fields(fit)}
+    parts |= {"kind": fit.kind, "encoder": _storable(fit.encoder), "known_facts": fit.facts}
+    if fit.source is not None:
+        parts["source"] = fit.source.labels_only(fit.record.design)
+    if fit.known_covariance is not None:
+        parts["known_covariance"] = fit.known_covariance.for_storage(remove_data)
     codec = _codec([])
     packed = {name: codec.pack(part) for name, part in parts.items()}
     return {"format": _FORMAT, "version": FORMAT_VERSION, "parts": packed, "arrays": codec.arrays}
@@ -107,9 +98,11 @@ def pack(fit: FitState, remove_data: bool = False) -> dict[str, Any]:
 def unpack(state: dict[str, Any], namespace: Mapping[str, Any] | None = None) -> FitState:
     """The fit again. `namespace` may hold the formula's functions that could not be stored."""
     _check_format(state)
-    codec = _codec(state["arrays"])
+    is_old = state["version"] < 3
+    codec = _codec(state["arrays"], CHANGED_IN_3 if is_old else ())
     try:
         parts = {name: codec.unpack(part) for name, part in state["parts"].items()}
+        parts = to_format_3(parts) if is_old else parts
         if parts["source"] is not None:
             parts["source"] = parts["source"].source()
         if isinstance(parts["encoder"], FormulaEncoder):
@@ -117,7 +110,7 @@ def unpack(state: dict[str, Any], namespace: Mapping[str, Any] | None = None) ->
             if state["version"] == 1:
                 for recipe in parts["encoder"].recipes:
                     recipe.update_states()
-        fit = FitState(**parts)
+        fit = FitState.by_kind[parts.pop("kind")](**parts)
         check_fit(fit)
         return fit
     except Mismatch as error:
@@ -128,8 +121,8 @@ def unpack(state: dict[str, Any], namespace: Mapping[str, Any] | None = None) ->
         ) from error
 
 
-def _codec(arrays: list[np.ndarray]) -> Codec:
-    return Codec({**_RECORDS, **STORED, **Method.by_name}, arrays)
+def _codec(arrays: list[np.ndarray], as_dicts: tuple[str, ...] = ()) -> Codec:
+    return Codec({**_RECORDS, **STORED, **Method.by_name, **dict.fromkeys(as_dicts, dict)}, arrays)
 
 
 def _check_format(state: Any) -> None:
@@ -140,18 +133,6 @@ def _check_format(state: Any) -> None:
             f"The result was saved by a newer version of pqreg, in format version "
             f"{state['version']}; this one reads up to {FORMAT_VERSION}. Upgrade pqreg to load it."
         )
-
-
-def without_rows(record: Record) -> Record:
-    none = np.zeros(0, dtype=np.intp)
-    design, tuning = record.design.take_rows(none), record.tuning
-    if tuning.clusters is not None:
-        # The summary still has to say that the tuning was clustered.
-        tuning = replace(tuning, clusters=none, two_way=(none,) * len(tuning.two_way))
-    if not isinstance(tuning.cv, int):
-        tuning = replace(tuning, cv=((none, none),) * len(tuning.cv))
-    # Even an empty categorical index lists the rows' labels.
-    return replace(record, design=replace(design, index=pd.RangeIndex(0)), tuning=tuning)
 
 
 def _storable(encoder: Any) -> Any:

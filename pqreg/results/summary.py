@@ -1,34 +1,39 @@
-"""What a summary says about a fit."""
+"""Putting a summary together from the sections that its kind of estimate supplies."""
 
 from __future__ import annotations
 
-from pqreg.results.group_tables import heterogeneity_tables, notes_by_group, tables_by_group
-from pqreg.results.pooling_tables import pooling_notes, pooling_tables
-from pqreg.results.report import Summary
+from pqreg.results.report import Summary, show
 from pqreg.results.state import FitState
 from pqreg.results.statistics import Statistics
-from pqreg.results.summary_facts import facts_of
-from pqreg.results.summary_notes import notes_of
-from pqreg.results.summary_tables import tables_for
+from pqreg.results.summary_facts import Facts
+from pqreg.results.summary_notes import on_hierarchy, on_lack_of_errors
 
 
 def summarize(state: FitState, alpha: float) -> Summary:
     record = state.record
-    facts, notes = facts_of(state), notes_of(state)
+    facts = state.rows_section() + state.model_section() + state.tuning_section()
+    facts += state.size_section() + _fit_section(state)
+    notes = state.structure_notes() + on_hierarchy(record)
     if record.tuning.refit:
+        facts.append(("Std. errors", state.covariance.description))
+        notes += [*state.estimate_notes(), *state.covariance.notes]
         header = ("coef", "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
         statistics = Statistics(state.names, header, state.statistics(alpha).to_numpy())
     else:
+        notes.append(on_lack_of_errors(record))
         statistics = Statistics(state.names, ("coef",), state.params[:, None])
-    if not record.system.pooled:
-        return Summary(record.method.title, facts, tables_for(record, statistics), notes)
-    # A result that an earlier release saved prints what it did then.
-    evidence = state.evidence if record.system.numbers_clusters else None
-    notes += notes_by_group(record, evidence)
-    if record.pooling is None:
-        tables = tables_by_group(record, statistics.without("t"), evidence)
-    else:
-        notes = pooling_notes(state.choice.clusters is not None) + notes
-        tables = pooling_tables(record, record.pooling, statistics)
-        tables += heterogeneity_tables(record, evidence)
-    return Summary(record.method.title, facts, tables, notes)
+    notes += [text for text, category in record.outcome.notes if category == "SelectionWarning"]
+    notes += state.closing_notes()
+    return Summary(record.method.title, facts, state.tables(statistics), notes)
+
+
+def _fit_section(state: FitState) -> Facts:
+    record, outcome = state.record, state.record.outcome
+    name = "mqbic" if record.tuning.select == "mqbic" else record.method.shown_criterion
+    solver = "converged" if outcome.converged else "STOPPED EARLY"
+    return [
+        ("Loss", show(outcome.loss)),
+        ("Pseudo R2", state.facts.prsquared),
+        (name.upper(), state.criterion(name)),
+        ("Solver", f"{solver}, gap {outcome.gap:.0e}" if outcome.gap > 1e-12 else solver),
+    ]

@@ -4,26 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from pqreg.inference.double import confounding_note, validity_note
 from pqreg.results.hierarchy import orphaned_interactions, term_name
 from pqreg.results.record import Record
-from pqreg.results.state import FitState
 from pqreg.results.statistics import name_list
+from pqreg.selection.double import confounding_note, validity_note
 
 
-def notes_of(state: FitState) -> list[str]:
-    record = state.record
-    notes = _structure_notes(record) + _hierarchy_notes(record)
-    if record.tuning.refit:
-        notes += _selection_notes(record) + _constraint_notes(record) + list(state.covariance.notes)
-    elif record.method.follows_strengths:
-        notes.append("These are penalized estimates (refit=False), which have no standard errors.")
-    else:
-        notes.append("With refit=False, the search's estimates come without standard errors.")
-    return notes + [text for text, kind in record.outcome.notes if kind == "SelectionWarning"]
+def on_lack_of_errors(record: Record) -> str:
+    if record.method.follows_strengths:
+        return "These are penalized estimates (refit=False), which have no standard errors."
+    return "With refit=False, the search's estimates come without standard errors."
 
 
-def _structure_notes(record: Record) -> list[str]:
+def on_structure(record: Record, most: int = 30) -> list[str]:
+    """Lists of columns, each cut short at `most` names."""
     design, outcome = record.design, record.outcome
     everything = np.arange(design.n_columns)
     dropped = np.setdiff1d(
@@ -46,7 +40,6 @@ def _structure_notes(record: Record) -> list[str]:
         varies = np.ptp(structure.labels, axis=1) > 0
         lists["One slope at all quantiles"] = structure.support[is_slope & ~varies]
         lists["Slope changes with the quantile"] = structure.support[is_slope & varies]
-    most = 100 if record.system.pooled and not record.system.numbers_clusters else 30
     return [
         f"{what} ({len(columns):,}): {name_list((design.columns[j] for j in columns), most)}."
         for what, columns in lists.items()
@@ -54,7 +47,7 @@ def _structure_notes(record: Record) -> list[str]:
     ]
 
 
-def _hierarchy_notes(record: Record) -> list[str]:
+def on_hierarchy(record: Record) -> list[str]:
     design, structure = record.design, record.outcome.estimate.structure
     pairs = dict.fromkeys(
         "{} beside {}".format(*(term_name(design.columns[j]) for j in pair))
@@ -69,31 +62,18 @@ def _hierarchy_notes(record: Record) -> list[str]:
     return [note] if pairs else []
 
 
-def _constraint_notes(record: Record) -> list[str]:
-    if not record.binding or not record.binding[0]:
-        return []
-    return [
-        "Estimates are constrained not to cross. Standard errors leave the constraints out, "
-        "which is right in large samples if the true quantiles are linear and strictly ordered."
-    ]
-
-
-def _selection_notes(record: Record) -> list[str]:
+def on_selection(record: Record) -> list[str]:
     if record.selection == "double":
         return [validity_note(record.design)]
     confounding = confounding_note(record.design, record.method)
-    if record.selection == "split" and record.n_passes:
-        return [
-            f"The structure was selected on a random sample. The {record.n_selection_rows:,} rows "
-            "set aside for it took no part in this exact refit, so it has the errors of a split.",
-            *confounding,
-        ]
     if record.selection == "split":
-        return [
+        note = (
             f"The structure was selected on {record.n_selection_rows:,} other rows, so these "
-            "errors do not suffer from the selection.",
-            *confounding,
-        ]
+            "errors do not suffer from the selection."
+        )
+        if record.n_between_rows:
+            note += f" The {record.n_between_rows:,} rows that share clusters with both are unused."
+        return [note, *confounding]
     if record.selection == "selected":
         return [
             "Estimates are the unpenalized refit. Standard errors take the selected structure as "

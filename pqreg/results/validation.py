@@ -25,25 +25,22 @@ def check_fit(fit: FitState) -> None:
     design, n_equations = record.design, len(record.system)
     _check_design(design)
     for estimate in (outcome.estimate, *(one.estimate for one in outcome.candidates)):
-        _check_estimate(estimate, design, n_equations)
+        check_estimate(estimate, design, n_equations)
     _require(0 <= outcome.best < len(outcome.candidates), "the chosen candidate")
     for values in (outcome.criterion, outcome.criterion_se):
-        _numbers(values, (len(outcome.candidates),), "the criterion")
-    _positions(outcome.aliased, (None,), design.n_columns, "the aliased columns")
-    _numbers(record.tuning.grid, (None,), "the strengths")
+        check_numbers(values, (len(outcome.candidates),), "the criterion")
+    check_positions(outcome.aliased, (None,), design.n_columns, "the aliased columns")
+    check_numbers(record.tuning.grid, (None,), "the strengths")
     for fold in () if isinstance(record.tuning.cv, int) else record.tuning.cv:
         for rows in fold:
-            _positions(rows, (None,), design.n_rows, "the folds")
-    _positions(fit.choice.clusters, (design.n_rows,), design.n_given, "the clusters")
-    if (pooling := record.pooling) is not None:
-        n_taus, slopes = len(record.method.tau), pooling.means.structure.support
-        _check_estimate(pooling.means, design, n_taus)
-        _numbers(pooling.spread, (len(fit.params),), "the spreads")
-        _numbers(pooling.sd, (n_taus, len(slopes)), "the spreads")
-        for values in (pooling.noise, pooling.effective_params):
-            _numbers(values, (n_taus,), "the spreads")
+            check_positions(rows, (None,), design.n_rows, "the folds")
+    for dependence in (design.dependence, fit.choice.dependence):
+        for codes in dependence.clusterings:
+            check_positions(codes, (design.n_rows,), design.n_given, "the clusters")
+        check_numbers(dependence.periods, (design.n_rows,), "the periods", "iu")
+    fit.check_own_parts()
     if fit.known_covariance is not None:
-        _numbers(fit.known_covariance.root, (len(fit.params), None), "the covariance")
+        check_numbers(fit.known_covariance.root, (len(fit.params), None), "the covariance")
     _require(len(fit.encoder.columns) == design.n_columns, "the columns")
     if isinstance(fit.encoder, FormulaEncoder):
         _check_encoder(fit.encoder)
@@ -53,38 +50,40 @@ def check_fit(fit: FitState) -> None:
 
 def _check_design(design: Design) -> None:
     n, p = len(design.index), design.n_columns
-    _numbers(design.X, (n, p), "the design matrix")
+    check_numbers(design.X, (n, p), "the design matrix")
     if sparse.issparse(design.X):
         design.X.check_format(full_check=True)
-    _numbers(design.y, (n, len(design.responses)), "the response")
-    _numbers(design.weights, (n,), "the weights")
-    _numbers(design.penalty_factor, (p,), "the penalty factors")
-    _positions(design.blocks, (p,), len(design.block_names), "the predictor groups")
-    _positions(design.experiment, (n,), len(design.experiment_labels), "the data sets")
-    _positions(design.rows, (n,), design.n_given, "the rows")
+    check_numbers(design.y, (n, len(design.responses)), "the response")
+    check_numbers(design.weights, (n,), "the weights")
+    check_numbers(design.penalty_factor, (p,), "the penalty factors")
+    check_positions(design.blocks, (p,), len(design.block_names), "the predictor groups")
+    check_positions(design.experiment, (n,), len(design.experiment_labels), "the data sets")
+    check_positions(design.rows, (n,), design.n_given, "the rows")
     for factor in design.absorbed:
-        _positions(factor.codes, (n,), len(factor.labels), "the absorbed factors")
+        check_positions(factor.codes, (n,), len(factor.labels), "the absorbed factors")
 
 
-def _check_estimate(estimate: Estimate, design: Design, n_equations: int) -> None:
+def check_estimate(estimate: Estimate, design: Design, n_equations: int) -> None:
     structure = estimate.structure
-    _numbers(estimate.params, (None,), "the coefficients")
-    _positions(structure.support, (None,), design.n_columns, "the structure")
+    check_numbers(estimate.params, (None,), "the coefficients")
+    check_positions(structure.support, (None,), design.n_columns, "the structure")
     shape = (len(structure.support), n_equations)
-    _positions(structure.labels, shape, structure.labels.size + 1, "the structure")
+    check_positions(structure.labels, shape, structure.labels.size + 1, "the structure")
     _require(len(estimate.params) == structure.n_params, "the coefficients")
     for effects, factor in zip(estimate.effects, design.absorbed, strict=False):
-        _numbers(effects, (len(factor.labels), n_equations), "the fixed effects")
+        check_numbers(effects, (len(factor.labels), n_equations), "the fixed effects")
 
 
 def _check_encoder(encoder: FormulaEncoder) -> None:
-    _positions(encoder.plain_places, (len(encoder.plain),), len(encoder.columns), "the columns")
+    check_positions(
+        encoder.plain_places, (len(encoder.plain),), len(encoder.columns), "the columns"
+    )
     n_columns = len(encoder.plain)
     for product in encoder.products:
         width = 1
         for factor, contrast in zip(product.factors, product.contrasts, strict=True):
             coding = encoder.codings[factor]
-            _numbers(contrast, (len(coding.levels or ()), None), "the contrasts")
+            check_numbers(contrast, (len(coding.levels or ()), None), "the contrasts")
             width *= coding.width if contrast is None else contrast.shape[1]
         n_columns += width
     _require(n_columns == len(encoder.columns), "the contrasts")
@@ -101,7 +100,7 @@ def _check_basis(state: dict[str, Any], coding: Coding, call: int) -> None:
         widths = [len(state["norms"])]
         _require(state["shifts"].shape == state["norms"].shape == tuple(widths), part)
     else:
-        _numbers(state["knots"], (None,), part)
+        check_numbers(state["knots"], (None,), part)
         n_splines = len(state["knots"]) - state["degree"] - 1 - state["first"]
         widths = [n_splines, n_splines - 2]  # Natural splines lose one at each end.
     is_whole_factor = compile_expression(str(coding.recipe.code)).steps[-1].call == call
@@ -113,14 +112,14 @@ def _require(holds: bool, part: str) -> None:
         raise Mismatch(part)
 
 
-def _numbers(array: Any, shape: Shape, part: str, kinds: str = "iuf") -> None:
+def check_numbers(array: Any, shape: Shape, part: str, kinds: str = "iuf") -> None:
     """None in `shape` allows any length. An array that is None is not there to check."""
     if array is not None:
         _require(array.dtype.kind in kinds and array.ndim == len(shape), part)
         _require(all(a in (None, b) for a, b in zip(shape, array.shape, strict=True)), part)
 
 
-def _positions(array: Any, shape: Shape, count: int, part: str) -> None:
-    _numbers(array, shape, part, "iu")
+def check_positions(array: Any, shape: Shape, count: int, part: str) -> None:
+    check_numbers(array, shape, part, "iu")
     if array is not None and array.size:
         _require(np.min(array) >= 0 and np.max(array) < count, part)

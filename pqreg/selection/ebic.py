@@ -11,11 +11,7 @@ from math import lgamma, log
 import numpy as np
 
 from pqreg._kernels.signals import check_interrupt
-from pqreg.core.design import Design
-from pqreg.core.equations import System
 from pqreg.core.structure import Estimate, Structure
-from pqreg.selection.method import Method
-from pqreg.selection.outcome import Tuning
 from pqreg.selection.score_tests import Coefficient, FitScores, ScoreTests
 from pqreg.selection.stage import Stage
 from pqreg.selection.terms import Terms
@@ -25,22 +21,17 @@ LEVEL = 0.04
 
 
 class Ebic:
-    """Scores the structures of a stage. `offered` is the design before any screen, since a screen
-    has already searched all of its columns."""
+    """Scores the structures of a stage."""
 
-    def __init__(
-        self, stage: Stage, offered: Design, system: System, method: Method, tuning: Tuning
-    ) -> None:
-        self.stage, self.method, self.level = stage, method, LEVEL
-        self.tests = ScoreTests(stage.design, system, tuning.clusterings)
-        self.terms, on_offer = (
-            Terms(design, system, method.penalty_factors(design), method.selects_blocks)
-            for design in (stage.design, offered)
-        )
+    def __init__(self, stage: Stage) -> None:
+        self.stage, self.method, self.level = stage, stage.method, LEVEL
+        self.tests = ScoreTests(stage.design, stage.system)
+        self.terms = Terms.of(stage.design, stage.method)
         factors = self.terms.factors
         # A heavier penalty asks for more evidence, but a lighter one does not let noise in.
         self._heavier = np.maximum(factors / np.median(factors), 1) if len(factors) else factors
-        self._n_offered = len(on_offer)
+        # A screen has already searched all the columns that it was offered.
+        self._n_offered = len(Terms.of(stage.offered, stage.method))
         self._values: dict[frozenset[int], float] = {frozenset(): 0.0}
 
     def change(
@@ -90,7 +81,7 @@ class Ebic:
         self._values[present] = value
         return value
 
-    def generous(self, estimate: Estimate) -> float:
+    def unordered(self, estimate: Estimate) -> float:
         """The criterion less the log of the k! orders in which k terms can enter, which is Chen and
         Chen's (2008) count of models. Effects that mask each other show only when all are in, so
         stepwise moves start from the best model by this measure."""

@@ -56,18 +56,26 @@ def _strata(design: Design) -> Ints:
 
 
 def folds_of(design: Design, tuning: Tuning) -> tuple[Fold, ...]:
-    """The folds that the user gave, or else random ones."""
-    if isinstance(tuning.cv, int):
-        return random_folds(design, tuning.cv, tuning.seed, tuning.clusters)
-    return tuning.cv
+    """The folds that the user gave, or else random ones.
+
+    With two clusterings, each is dealt into folds and every pair of those is held out in turn. Its
+    training rows share no cluster with it in either way (Chiang, Kato, Ma and Sasaki 2022).
+    """
+    if not isinstance(tuning.cv, int):
+        return tuning.cv
+    order = shuffled_rows(design, np.random.default_rng(tuning.seed))
+    ways = design.dependence.ways or (None,)
+    labels = np.column_stack([_deal(design, order, tuning.cv, clusters) for clusters in ways])
+    pairs = np.unique(labels[(labels >= 0).all(axis=1)], axis=0)
+    return tuple(
+        (np.flatnonzero((labels != pair).all(axis=1)), np.flatnonzero((labels == pair).all(axis=1)))
+        for pair in pairs
+    )
 
 
-def random_folds(
-    design: Design, count: int, seed: int, clusters: Ints | None = None
-) -> tuple[Fold, ...]:
-    """Folds that keep clusters whole and spread each experiment evenly. A row or cluster that is
-    all of an experiment is never held out."""
-    order = shuffled_rows(design, np.random.default_rng(seed))
+def _deal(design: Design, order: Ints, count: int, clusters: Ints | None) -> Ints:
+    """A fold for each row, which keeps clusters whole and spreads each experiment evenly. A row or
+    cluster that is all of an experiment gets -1, and is never held out."""
     strata = _strata(design)
     if clusters is not None and design.absorbed:
         # A unit that is held out whole gets its effect from its own rows.
@@ -89,7 +97,7 @@ def random_folds(
     fold_of_unit[dealt] = np.arange(len(dealt)) % count
     labels = np.empty(design.n_rows, dtype=np.intp)
     labels[order] = fold_of_unit[units]
-    return folds_from_labels(labels)
+    return labels
 
 
 def folds_from_labels(labels: Ints) -> tuple[Fold, ...]:

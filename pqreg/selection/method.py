@@ -16,7 +16,8 @@ from pqreg.core.problem import Problem
 from pqreg.core.structure import Structure
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Criteria, Dimensions
-from pqreg.selection.outcome import Outcome, Select, Tuning
+from pqreg.selection.outcome import Select, Tuning
+from pqreg.selection.selector import Selector
 from pqreg.solvers.path import Candidate, PathSolver
 
 
@@ -44,23 +45,20 @@ class Method(ABC):
     name: ClassVar[str]
     #: Heads the summary.
     title: ClassVar[str]
-    #: Whether predictors enter by whole groups, so that screening must keep groups whole.
-    selects_blocks: ClassVar[bool] = False
     #: Whether `search` gives ever larger models, so that tuning may stop well past the best.
     searches_one_path: ClassVar[bool] = True
-    #: Whether `fit` takes ``inference="double"``, and ``noncrossing=True``.
-    takes_double_selection: ClassVar[bool] = False
-    takes_noncrossing: ClassVar[bool] = False
     #: The information criterion that the summary shows.
     shown_criterion: ClassVar[str] = "bic"
     #: The public names of the penalty's strengths besides `lam`.
     other_strengths: ClassVar[tuple[str, ...]] = ()
+    #: Completes "has no effect ..." for a method that takes none of the options of tuning.
+    tunes_itself: ClassVar[str | None] = None
     by_name: ClassVar[dict[str, type[Method]]] = {}
 
     tau: tuple[float, ...]
     penalty: str | None
     a: float | None
-    #: Whether `PathSolver.with_missed_term` follows tuning. None: only on the default grid.
+    #: Whether the forward test follows tuning. None: only on the default grid.
     forward_test: bool | None = field(default=None, kw_only=True)
 
     def __init_subclass__(cls) -> None:
@@ -71,7 +69,16 @@ class Method(ABC):
     def system(self, design: Design) -> System: ...
 
     @abstractmethod
+    def selector(self, tuning: Tuning) -> Selector:
+        """The way to select that these options ask for."""
+
+    @abstractmethod
     def solver(self, problem: Problem, workers: Workers) -> PathSolver: ...
+
+    @property
+    def features(self) -> set[str]:
+        """Those of `pqreg.core.features` that these options ask for."""
+        return {"several_taus"} if len(self.tau) > 1 else set()
 
     @property
     def default_select(self) -> Select:
@@ -88,6 +95,11 @@ class Method(ABC):
         return True
 
     @property
+    def selects_blocks(self) -> bool:
+        """Whether predictors enter by whole groups, so that screening must keep groups whole."""
+        return False
+
+    @property
     def selects_members(self) -> bool:
         """Whether a selected column or group may still be zero in some equations or columns."""
         return True
@@ -100,10 +112,6 @@ class Method(ABC):
     def penalty_factors(self, design: Design) -> Floats:
         """How heavily the user has each column penalized: 0 if not at all."""
         return design.penalty_factor
-
-    def own_tuning(self, design: Design, tuning: Tuning, workers: Workers) -> Outcome | None:
-        """The outcome, for a method that does not choose among the candidates of `search`."""
-        return None
 
     def is_unpenalized(self, grid: Floats | None) -> bool:
         """Whether these strengths ask for the plain fit on all columns."""
@@ -118,8 +126,8 @@ class Method(ABC):
         """The model's own options that the summary should show beside the penalty."""
         return {}
 
-    def unused_options(self, select: Select | None) -> list[str]:
-        """The model's own options that were given, but do not affect a fit tuned in this way."""
+    def unused_options(self, tuning: Tuning) -> list[str]:
+        """The options that were given, but do not affect a fit tuned in this way."""
         return []
 
     def criteria(self, dimensions: Dimensions) -> Criteria:

@@ -14,6 +14,8 @@ from pqreg.solvers.path import Candidate
 
 #: Training and held-out rows, as positions in the design.
 Fold = tuple[Ints, Ints]
+#: Diagnostics, which the caller gives as warnings: (message, name of the class).
+Notes = tuple[tuple[str, str], ...]
 Select = Literal["ebic", "bic", "mqbic", "aic", "cv", "cv1se"]
 
 
@@ -33,14 +35,6 @@ class Tuning:
     standardize: bool = True
     refit: bool = True
     seed: int = 0
-    #: A code per row of the design, where the user gave clusters.
-    clusters: Ints | None = None
-    #: Both clusterings, where there are two. Folds can keep only `clusters` whole.
-    two_way: tuple[Ints, ...] = ()
-
-    @property
-    def clusterings(self) -> tuple[Ints, ...]:
-        return () if self.clusters is None else self.two_way or (self.clusters,)
 
     @property
     def cross_validates(self) -> bool:
@@ -48,19 +42,14 @@ class Tuning:
 
     def on_rows(self, rows: Ints, n_rows: int) -> Tuning:
         """The same tuning for ``design.take_rows(rows)`` of a design with `n_rows` rows."""
-        taken = replace(
-            self,
-            clusters=None if self.clusters is None else self.clusters[rows],
-            two_way=tuple(codes[rows] for codes in self.two_way),
-        )
         if isinstance(self.cv, int):
-            return taken
+            return self
 
         def positions(part: Ints) -> Ints:
             return np.flatnonzero(np.bincount(part, minlength=n_rows)[rows])
 
         folds = [(positions(train), positions(test)) for train, test in self.cv]
-        return replace(taken, cv=tuple(fold for fold in folds if len(fold[0]) and len(fold[1])))
+        return replace(self, cv=tuple(fold for fold in folds if len(fold[0]) and len(fold[1])))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +72,19 @@ class Outcome:
     aliased: Ints
     gap: float
     converged: bool
-    #: Diagnostics, which the caller gives as warnings: (message, name of the class).
-    notes: tuple[tuple[str, str], ...] = ()
+    notes: Notes = ()
     #: Each candidate's BIC, where a search reports it beside the criterion that chose.
     bic: Floats | None = None
+    #: After a split, the rows that selected and those that estimated, until a `Record` takes them.
+    halves: tuple[Ints, Ints] | None = None
 
     @property
     def chosen(self) -> Candidate:
         return self.candidates[self.best]
+
+    def with_estimate(
+        self, estimate: Estimate, loss: float, gap: float, converged: bool
+    ) -> Outcome:
+        """The same search, with the estimate of a later step and that step's certificate."""
+        gap, converged = max(self.gap, gap), self.converged and converged
+        return replace(self, estimate=estimate, loss=loss, gap=gap, converged=converged)

@@ -11,7 +11,7 @@ from pqreg.core.arrays import Floats, Ints, dense_block, row_chunks
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.scaling import column_moments
-from pqreg.panel.within import count_effects, demean
+from pqreg.core.within import count_effects, demean
 
 #: A combination of vectors whose length is below this share of theirs is rounding.
 _ROUNDING = 1e-6

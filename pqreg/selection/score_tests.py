@@ -65,9 +65,10 @@ class _Pair:
 class ScoreTests:
     """What the tests at all the refits on one design share."""
 
-    def __init__(self, design: Design, system: System, clusterings: Sequence[Ints]) -> None:
+    def __init__(self, design: Design, system: System) -> None:
         self.design, self.system = design, system
         self.samples = SharedRows.of(design, system)
+        clusterings = design.dependence.clusterings
         self._clusterings = [np.unique(codes, return_inverse=True)[1] for codes in clusterings]
 
     def at(self, estimate: Estimate) -> FitScores:
@@ -131,6 +132,10 @@ class FitScores:
     def __init__(self, tests: ScoreTests, estimate: Estimate) -> None:
         self._tests, self._system = tests, tests.system
         self._rows = {sample: RowScores(sample, tests.system, estimate) for sample in tests.samples}
+
+    def joint(self, given: Structure, columns: Ints, equations: Sequence[int]) -> float:
+        """For all the coefficients of these columns in these equations at once."""
+        return self._tests.log_p(self._pairs(given, columns, equations))
 
     def term(
         self, given: Structure, columns: Ints, equations: Sequence[int], by_column: bool

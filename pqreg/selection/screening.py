@@ -6,7 +6,7 @@ from pqreg.core.arrays import Floats, Ints, dense_block
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.scaling import column_moments
-from pqreg.panel.within import demean
+from pqreg.core.within import demean
 
 
 def _correlations(design: Design, rows: Ints | None, response: int) -> Floats:

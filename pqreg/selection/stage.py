@@ -4,33 +4,65 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from math import inf, log
+
+import numpy as np
 
 from pqreg.core.design import Design
-from pqreg.core.equations import System
 from pqreg.core.problem import Problem
 from pqreg.core.structure import Estimate, Structure
-from pqreg.panel.effects import with_effects
+from pqreg.core.within import count_effects
 from pqreg.runtime.parallel import SERIAL, Workers
+from pqreg.selection.criteria import Dimensions
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Tuning
 from pqreg.selection.screening import usable_columns
-from pqreg.solvers.path import Candidate
+from pqreg.solvers.panel.effects import with_effects
+from pqreg.solvers.path import Candidate, PathSolver
 from pqreg.solvers.refit import Refit, Refitter, Request
 
 
 class Stage:
-    """Candidates and refits are on `design`, the screened columns; `widen` undoes the screen."""
+    """Candidates and refits are on `design`: the columns of `offered` that pass any screen.
 
-    def __init__(
-        self, design: Design, system: System, method: Method, tuning: Tuning, workers: Workers
-    ) -> None:
-        self.columns = usable_columns(design, system, tuning.screen, method.selects_blocks)
+    `widen` undoes the screen.
+    """
+
+    def __init__(self, design: Design, method: Method, tuning: Tuning, workers: Workers) -> None:
+        self.offered, self.method, self.tuning, self.workers = design, method, tuning, workers
+        self.system = method.system(design)
+        self.columns = usable_columns(design, self.system, tuning.screen, method.selects_blocks)
         self.design = design.take_columns(self.columns)
-        self.solver = method.solver(Problem(self.design, system, tuning.standardize), workers)
-        self._n_columns, self._reports_refit = design.n_columns, tuning.refit
-        self._system = system
-        self._refitter = Refitter(self.design, system)
+        self._refitter = Refitter(self.design, self.system)
         self._refits: dict[bytes, Refit] = {}
+
+    @cached_property
+    def solver(self) -> PathSolver:
+        problem = Problem(self.design, self.system, self.tuning.standardize)
+        return self.method.solver(problem, self.workers)
+
+    @cached_property
+    def dimensions(self) -> Dimensions:
+        return Dimensions.of(self.offered, self.system, self.design.n_predictors)
+
+    @cached_property
+    def max_size(self) -> float:
+        """The cap on `Method.size`. Every criterion collapses as a model nears interpolation, so by
+        default it is n / log(n), as in Fan and Lv (2008), and at most half of the spare rows."""
+        if self.tuning.select is None:
+            return inf
+        if self.tuning.max_size is not None:
+            return self.tuning.max_size
+        n = self.dimensions.n - count_effects(self.design.absorbed)
+        unpenalized = np.count_nonzero(self.design.penalty_factor == 0)
+        return max(0, min(n / log(max(n, 2)), (n - unpenalized) / 2))
+
+    def size(self, structure: Structure) -> int:
+        return self.method.size(structure, self.design)
+
+    def allows(self, structure: Structure) -> bool:
+        return self.size(structure) <= self.max_size
 
     def refit(self, start: Estimate, structure: Structure | None = None) -> Refit:
         """The refit on `structure`, by default that of `start`."""
@@ -45,21 +77,31 @@ class Stage:
         self._refits.update(zip(new, fits, strict=True))
         return [self._refits[structure.key] for structure, _ in requests]
 
-    def reported(self, candidates: Sequence[Candidate], workers: Workers) -> list[Estimate]:
+    def refits(self, starts: Sequence[Estimate]) -> list[Refit]:
+        """The refit on the structure of each."""
+        return self._refit_all([(start.structure, start) for start in starts], self.workers)
+
+    def reported(self, candidates: Sequence[Candidate]) -> list[Estimate]:
         """The estimate that each candidate would be reported with."""
-        if not self._reports_refit:
+        if not self.tuning.refit:
             return [self.penalized(candidate) for candidate in candidates]
-        requests: list[Request] = [(one.estimate.structure, one.estimate) for one in candidates]
-        return [fit.estimate for fit in self._refit_all(requests, workers)]
+        return [fit.estimate for fit in self.refits([one.estimate for one in candidates])]
+
+    def final(self, candidate: Candidate) -> Refit:
+        """The `reported` estimate of one candidate, with its certificate."""
+        if self.tuning.refit:
+            return self.refit(candidate.estimate)
+        none = np.zeros(0, dtype=np.intp)
+        return Refit(self.penalized(candidate), none, candidate.gap, candidate.converged)
 
     def penalized(self, candidate: Candidate) -> Estimate:
         """The candidate's own estimate, with the absorbed effects that a path does not keep."""
-        return with_effects(candidate.estimate, self.design, self._system)
+        return with_effects(candidate.estimate, self.design, self.system)
 
     def widen(self, estimate: Estimate) -> Estimate:
-        if len(self.columns) == self._n_columns:
+        if len(self.columns) == self.offered.n_columns:
             return estimate
-        return estimate.widened(self.columns, self._n_columns)
+        return estimate.widened(self.columns, self.offered.n_columns)
 
     def widen_candidate(self, candidate: Candidate) -> Candidate:
         widened = self.widen(candidate.estimate)

@@ -8,39 +8,80 @@ coefficient of a selected term, or the tie between two neighbouring quantiles.
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from functools import cache, lru_cache, partial
+from dataclasses import dataclass
+from functools import lru_cache, partial
 from itertools import takewhile
 from math import inf, log
 
 import numpy as np
 
-from pqreg.core.arrays import Ints
+from pqreg.core.arrays import Floats, Ints
+from pqreg.core.design import Design
 from pqreg.core.structure import Estimate, Structure
+from pqreg.runtime.parallel import Workers
 from pqreg.selection.ebic import Ebic
+from pqreg.selection.method import Method
+from pqreg.selection.outcome import Outcome, Tuning
+from pqreg.selection.path_walk import PathWalk
 from pqreg.selection.score_tests import FitScores
+from pqreg.selection.selector import Selector
+from pqreg.selection.stage import Stage
 from pqreg.selection.terms import relabelled
+from pqreg.solvers.path import Candidate
 from pqreg.solvers.refit import Refit
 
-#: How many absent terms, the most promising by a rough statistic, are tested in a sweep.
-SHORT_LIST = 10
+#: The default path is followed until it has this many terms more than twice the best model's.
+#: The criterion rises steeply once terms without effect enter, so few are enough.
+LOOK_AHEAD = 10
 
 #: Gives the change in the criterion, and the structure that the move leads to.
 _Move = Callable[[], tuple[float, Structure]]
 
 
-class Stepwise:
-    """`loss` gives an estimate's total loss, and `fits` whether a structure is small enough."""
+@dataclass(frozen=True)
+class StepwiseFromPath(Selector):
+    method: Method
 
-    def __init__(
-        self,
-        ebic: Ebic,
-        start: Estimate,
-        loss: Callable[[Estimate], float],
-        fits: Callable[[Structure], bool],
-    ) -> None:
+    def select(self, design: Design, tuning: Tuning, workers: Workers) -> Outcome:
+        stage = Stage(design, self.method, tuning, workers)
+        walk, ebic = PathWalk(stage), Ebic(stage)
+
+        def score(candidates: list[Candidate]) -> tuple[Floats, None]:
+            return np.array([ebic(one.estimate) for one in candidates]), None
+
+        def leader() -> Candidate:
+            allowed = (walk.candidates[k] for k in np.flatnonzero(walk.criterion < inf))
+            return min(allowed, key=lambda candidate: ebic.unordered(candidate.estimate))
+
+        walk.follow(score, leader, LOOK_AHEAD, LOOK_AHEAD)
+        fit = _Steps(ebic, leader().estimate, walk.judge.loss).run()
+        best = _most_like(fit.estimate.structure, walk)
+        chosen = walk.polish(best)
+        fit = fit if tuning.refit else stage.final(chosen)
+        notes = walk.edge_notes(best)
+        return walk.judge.outcome(fit, walk.candidates, best, walk.criterion, notes=notes)
+
+
+def _most_like(final: Structure, walk: PathWalk) -> int:
+    """Which of the path's equally good candidates is nearest to where the steps ended."""
+
+    def distance(position: int) -> tuple[int, int]:
+        own = walk.candidates[position].estimate.structure
+        differences = np.count_nonzero((own.matrix() > 0) != (final.matrix() > 0))
+        return int(differences), abs(own.n_params - final.n_params)
+
+    ties = walk.judge.ties(walk.criterion).tolist()
+    # Where the penalized estimate is reported, the least shrunken is the best.
+    return min(ties if walk.stage.tuning.refit else ties[::-1], key=distance)
+
+
+class _Steps:
+    """`loss` gives an estimate's total loss."""
+
+    def __init__(self, ebic: Ebic, start: Estimate, loss: Callable[[Estimate], float]) -> None:
         self._ebic, self._terms, self._method = ebic, ebic.terms, ebic.method
         self._by_tau = np.argsort(ebic.tests.system.taus)
-        self._loss, self._fits = cache(loss), fits
+        self._loss = loss
         self._structure, self._fit = start.structure, ebic.stage.refit(start)
         # A test depends a little on the refit that it is taken at, so moves could go in a circle.
         self._visited = {start.structure.key}
@@ -74,8 +115,7 @@ class Stepwise:
     def _term_moves(self) -> list[_Move]:
         present = self._terms.present(self._structure)
         rough = self._scores(self._structure).rough_statistics(self._structure)
-        ranked = self._terms.ranked(rough, self._ebic.level)
-        absent = ranked[~np.isin(ranked, present)][:SHORT_LIST].tolist()
+        absent = self._terms.short_list(rough, self._structure, self._ebic.level)
         return [partial(self._switch_term, term) for term in absent + present]
 
     def _member_moves(self) -> list[_Move]:
@@ -161,7 +201,7 @@ class Stepwise:
             return False
         if structure.n_params <= self._structure.n_params:
             return True
-        return self._fits(structure) and self._gains(self._structure, structure)
+        return self._ebic.stage.allows(structure) and self._gains(self._structure, structure)
 
     def _gains(self, smaller: Structure, larger: Structure) -> bool:
         """Where many responses are equal, a column can move their share and not the quantile."""

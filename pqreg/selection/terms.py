@@ -1,4 +1,4 @@
-"""The units that EBIC selects: a column or group in all equations, or in the mean or the scale."""
+"""The units that score tests select: a column or group in all equations, or in the mean or the scale."""
 
 from __future__ import annotations
 
@@ -9,7 +9,11 @@ from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.structure import Structure
+from pqreg.selection.method import Method
 from pqreg.solvers.blocks import GroupWeights
+
+#: How many absent terms, the most promising by a rough statistic, get an exact test at a time.
+SHORT_LIST = 10
 
 
 class Terms:
@@ -29,6 +33,11 @@ class Terms:
         self.factors = np.repeat(
             np.bincount(self._units, factors[self._columns]) / self._sizes, self._n_parts
         )
+
+    @classmethod
+    def of(cls, design: Design, method: Method) -> Terms:
+        factors = method.penalty_factors(design)
+        return cls(design, method.system(design), factors, method.selects_blocks)
 
     def __len__(self) -> int:
         return len(self._sizes) * self._n_parts
@@ -58,6 +67,17 @@ class Terms:
         sums, counts = np.bincount(codes, statistics[self._columns].ravel()), np.bincount(codes)
         p_values = chdtrc(counts, sums)
         return np.lexsort((-sums, p_values))[: np.count_nonzero(p_values <= level)]
+
+    def short_list(self, statistics: Floats, given: Structure, level: float) -> list[int]:
+        """The absent terms that are worth an exact test, by these rough chi-squared values."""
+        ranked = self.ranked(statistics, level)
+        return ranked[~np.isin(ranked, self.present(given))][:SHORT_LIST].tolist()
+
+    def with_term(self, structure: Structure, term: int) -> Structure:
+        """The structure with a parameter for each of the term's coefficients."""
+        equations = self.equations(term)
+        labels = structure.n_params + 1 + np.array(equations)
+        return relabelled(structure, self.columns(term), equations, labels)
 
 
 def relabelled(

@@ -2,33 +2,63 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pqreg.core.design import Design
-from pqreg.core.equations import System
 from pqreg.core.scoring import Scorer, loss_multipliers
 from pqreg.core.structure import Structure
 from pqreg.errors import DataError, listing
-from pqreg.runtime.parallel import Workers, one_blas_thread
+from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Dimensions
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Outcome, Tuning
 from pqreg.selection.screening import usable_columns
+from pqreg.selection.selector import Origin, Selector
 from pqreg.solvers.path import Candidate
 from pqreg.solvers.refit import Refit, refit
 
 
-def fit_given(
-    design: Design, system: System, structure: Structure, standardize: bool, workers: Workers
-) -> Outcome:
-    """The refit on a structure that no search chose."""
-    with one_blas_thread():
-        fit = refit(design, system, structure, workers=workers)
-        multipliers = loss_multipliers(design, system, standardize)
+@dataclass(frozen=True)
+class AllColumns(Selector):
+    """The plain fit, on the columns that pass any screen."""
+
+    method: Method
+
+    def select(self, design: Design, tuning: Tuning, workers: Workers) -> Outcome:
+        method, system = self.method, self.method.system(design)
+        columns = usable_columns(design, system, tuning.screen, method.selects_blocks)
+        if len(columns) > design.n_rows:
+            raise DataError(
+                f"An unpenalized fit cannot estimate {len(columns)} coefficients from "
+                f"{design.n_rows} rows: at least {len(columns) - design.n_rows} columns are aliased "
+                f"({listing(design.columns[j] for j in columns[design.n_rows :])}). "
+                "Use a penalty, or fewer columns."
+            )
+        structure = method.full_structure(design, system, columns)
+        return GivenStructure(method, structure).select(design, tuning, workers)
+
+    def origin(self, tuning: Tuning) -> Origin:
+        return "none" if tuning.screen is None else "selected"
+
+
+@dataclass(frozen=True)
+class GivenStructure(Selector):
+    """The refit on a structure that these rows did not choose."""
+
+    method: Method
+    structure: Structure
+
+    def select(self, design: Design, tuning: Tuning, workers: Workers) -> Outcome:
+        system = self.method.system(design)
+        fit = refit(design, system, self.structure, workers=workers)
+        multipliers = loss_multipliers(design, system, tuning.standardize)
         loss = Scorer(design, system, multipliers).total(fit.estimate)
-    return outcome_of(fit, loss, Dimensions.of(design, system), design)
+        return outcome_of(fit, loss, Dimensions.of(design, system), design)
+
+    def origin(self, tuning: Tuning) -> Origin:
+        return "given"
 
 
 def outcome_of(fit: Refit, loss: float, dimensions: Dimensions, design: Design) -> Outcome:
@@ -53,38 +83,11 @@ def outcome_of(fit: Refit, loss: float, dimensions: Dimensions, design: Design) 
     )
 
 
-def refit_elsewhere(
-    outcome: Outcome, design: Design, system: System, standardize: bool, workers: Workers
-) -> Outcome:
-    """The outcome with its structure estimated on rows that had no part in choosing it."""
-    fresh = fit_given(design, system, outcome.estimate.structure, standardize, workers)
-    return with_refit(outcome, fresh)
-
-
 def with_refit(outcome: Outcome, fresh: Outcome) -> Outcome:
     """The search of `outcome`, with the estimate of `fresh`."""
     return replace(
-        outcome,
-        estimate=fresh.estimate,
-        loss=fresh.loss,
+        outcome.with_estimate(fresh.estimate, fresh.loss, fresh.gap, fresh.converged),
         dimensions=replace(fresh.dimensions, p=outcome.dimensions.p),
         aliased=np.union1d(outcome.aliased, fresh.aliased),
-        gap=max(outcome.gap, fresh.gap),
-        converged=outcome.converged and fresh.converged,
         notes=outcome.notes + fresh.notes,
     )
-
-
-def fit_unpenalized(
-    design: Design, system: System, method: Method, tuning: Tuning, workers: Workers
-) -> Outcome:
-    columns = usable_columns(design, system, tuning.screen, method.selects_blocks)
-    if len(columns) > design.n_rows:
-        raise DataError(
-            f"An unpenalized fit cannot estimate {len(columns)} coefficients from "
-            f"{design.n_rows} rows: at least {len(columns) - design.n_rows} columns are aliased "
-            f"({listing(design.columns[j] for j in columns[design.n_rows :])}). "
-            "Use a penalty, or fewer columns."
-        )
-    structure = method.full_structure(design, system, columns)
-    return fit_given(design, system, structure, tuning.standardize, workers)

@@ -12,10 +12,8 @@ import numpy as np
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.penalties import Lasso, Penalty
 from pqreg.core.problem import Problem
-from pqreg.core.structure import Estimate, Structure
 from pqreg.solvers.blocks import BlockBasis, Blocks, GroupWeights, coded_columns
 from pqreg.solvers.group_expectile import GroupedData, GroupExpectileSolver
-from pqreg.solvers.missed_groups import with_missed_group
 from pqreg.solvers.path import Candidate, PathSolver, geometric_grid
 
 #: KKT residuals, relative to each group's penalty: along a path, and for the reported fit.
@@ -49,8 +47,8 @@ class ExpectilePath(PathSolver):
         self._problem, self._lam_scale = problem, lam_scale
         self._is_convex = isinstance(penalty, Lasso)
         coded = coded_columns(problem.design.X) if problem.standardize else None
-        self._blocks = Blocks.of(problem.design, group_weights)
-        self._make_basis = partial(BlockBasis, problem, self._blocks, coded)
+        blocks = Blocks.of(problem.design, group_weights)
+        self._make_basis = partial(BlockBasis, problem, blocks, coded)
         self._basis = basis = self._make_basis()
         starts, weights = basis.starts, basis.weights
         if basis.n_free:
@@ -84,9 +82,6 @@ class ExpectilePath(PathSolver):
                 last = strength
             self._remember(lam)
             yield self._candidate(lam, residual)
-
-    def with_missed_term(self, estimate: Estimate) -> Structure | None:
-        return with_missed_group(self._problem.design, self._problem.system, self._blocks, estimate)
 
     @contextmanager
     def paused(self) -> Iterator[None]:

@@ -10,10 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pqreg.core.arrays import Floats
-from pqreg.core.structure import Estimate, Structure
-
-#: The chance that any of the terms without effect passes the test in `PathSolver.with_missed_term`.
-ENTRY_LEVEL = 0.05
+from pqreg.core.structure import Estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +38,6 @@ class PathSolver(ABC):
     @abstractmethod
     def path(self, grid: Floats) -> Iterator[Candidate]:
         """Yield a candidate for each of the decreasing strengths. The caller may stop early."""
-
-    def with_missed_term(self, estimate: Estimate) -> Structure | None:
-        """This refit's structure with one more term, if the forward score test finds one that
-        the path or the criterion missed."""
-        return None
 
     def paused(self) -> AbstractContextManager[None]:
         """A block in which this solver is not called, so that it may give its memory to others."""

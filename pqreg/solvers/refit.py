@@ -14,7 +14,7 @@ from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.stacking import Component, Stack, components
 from pqreg.core.structure import Estimate, Structure
-from pqreg.panel.within import Indicators
+from pqreg.core.within import Indicators
 from pqreg.runtime.parallel import SERIAL, Workers
 from pqreg.solvers.quantile import Solution
 from pqreg.solvers.regressions import set_up, unsolved

@@ -13,14 +13,14 @@ from pqreg.core.arrays import Floats, Ints, Matrix, dense_block
 from pqreg.core.design import AbsorbedFactor, Design
 from pqreg.core.equations import System
 from pqreg.core.stacking import Stack
-from pqreg.panel.dummies import with_dummies
-from pqreg.panel.regression import PanelRegression, null_directions
-from pqreg.panel.within import Indicators
+from pqreg.core.within import Indicators
 from pqreg.runtime.memory import check_memory
 from pqreg.runtime.parallel import SERIAL, Workers
 from pqreg.solvers.conditioning import find_basis
 from pqreg.solvers.least_squares import solve_asymmetric_least_squares
 from pqreg.solvers.mean_and_scale import MeanAndScale
+from pqreg.solvers.panel.dummies import with_dummies
+from pqreg.solvers.panel.regression import PanelRegression, null_directions
 from pqreg.solvers.quantile import Solution
 from pqreg.solvers.unpenalized import solve_quantiles
 

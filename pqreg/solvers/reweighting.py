@@ -18,8 +18,8 @@ import numpy as np
 from pqreg.core.arrays import Bools, Floats
 from pqreg.core.problem import Problem
 from pqreg.core.structure import Estimate
-from pqreg.panel.lassos import lasso_solver, solve_each
 from pqreg.runtime.parallel import SERIAL, Workers
+from pqreg.solvers.panel.lassos import lasso_solver, solve_each
 from pqreg.solvers.path import Candidate, PathSolver, geometric_grid
 from pqreg.solvers.quantile import QuantileSolver, Solution
 

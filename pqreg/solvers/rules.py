@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from pqreg.core.arrays import Bools, Floats
+from pqreg.core.density import sparsity_by_quotient
+from pqreg.core.losses import score_covariance
 from pqreg.core.penalties import Lasso, Penalty
 from pqreg.core.problem import Problem
 from pqreg.runtime.parallel import Workers
@@ -107,9 +109,7 @@ def _sparsities(problem: Problem, coef: Floats) -> Floats:
         residuals = sample.y - sample.X @ b
         # The rows that the fit passes through would look like a peak of the density.
         off_fit = np.argsort(np.abs(residuals))[min(np.count_nonzero(b), len(residuals) - 1) :]
-        step = min(tau, 1 - tau) / 2
-        low, high = np.quantile(residuals[off_fit], [tau - step, tau + step])
-        sparsities.append((high - low) / (2 * step))
+        sparsities.append(sparsity_by_quotient(residuals[off_fit], tau))
     return np.array(sparsities)
 
 
@@ -127,7 +127,7 @@ def square_root_pilot(problem: Problem, workers: Workers) -> Floats:
         return lasso
     taus = problem.system.taus
     spread = np.sqrt(taus * (1 - taus))
-    correlation = (np.minimum.outer(taus, taus) - np.outer(taus, taus)) / np.outer(spread, spread)
+    correlation = score_covariance(taus) / np.outer(spread, spread)
     z = _largest_null_score(problem) * np.sqrt(correlation.mean())
     norm = np.median(problem.samples[0].columns.norm[sizes > 0])
     errors = spread * _sparsities(problem, lasso) / (np.sqrt(problem.design.n_rows) * norm)

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pqreg.errors import DataError, DataWarning, OptionError, UsageError
 from pqreg.formula.read import read_formula
+from pqreg.formula.variables import caller_namespace
 
 
 def make_frame(n=48):
@@ -29,7 +30,7 @@ DATA = make_frame()
 
 
 def design_of(formula, data=DATA, **options):
-    return read_formula(formula, data, depth=1, **options).design
+    return read_formula(formula, data, namespace=caller_namespace(1), **options).design
 
 
 def blocks_of(design):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import pqreg
 from pqreg.core.losses import check_loss
-from pqreg.grouped.pooling_solver import SortedGroups, solve_pooled
+from pqreg.solvers.random_slopes import SortedGroups, solve_pooled
 
 
 def make_groups(n_groups=30, size=30, seed=0):

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pqreg
 from pqreg.errors import DataError, InferenceError, OptionError
 from pqreg.inference import bootstrap
-from pqreg.inference.splitting import Units, split_rows
 from pqreg.inputs.from_arrays import read_arrays
+from pqreg.selection.subsamples import Units, split_rows
 from tests.support.inference import make_frame
 
 DATA = make_frame()

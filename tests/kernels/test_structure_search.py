@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, optimize
 
-from pqreg._kernels.clustering import best_clusterings
+from pqreg._kernels.column_ties import best_patterns
 from pqreg._kernels.smoothed_groups import ProfiledLoss, SmoothedLoss, group_sums
-from pqreg._kernels.term_clusters import Clusterer, falls_in_loss
+from pqreg._kernels.term_ties import TieEditor, falls_in_loss
 
 
 def gain(A, g, b, labels):
@@ -26,7 +26,7 @@ def test_clusterings_are_the_best_of_all_when_groups_are_independent(seed, K):
     rng = np.random.default_rng(seed)
     A, (g, b) = np.diag(rng.uniform(0.2, 3, K)), rng.standard_normal((2, K))
     estimates = b + g / np.diag(A)
-    _, gains = best_clusterings(A[None], g[None], b[None], estimates[None], np.array([2]), 0.0)
+    _, gains = best_patterns(A[None], g[None], b[None], estimates[None], np.array([2]), 0.0)
     best = np.full(3, -np.inf)
     for labels in map(np.array, product(range(3), repeat=K)):
         if set(labels) - {0} == set(range(1, labels.max() + 1)):
@@ -38,7 +38,7 @@ def test_clusterings_are_valued_with_the_whole_hessian():
     rng = np.random.default_rng(0)
     roots, (g, b) = rng.standard_normal((2, 4, 9)), rng.standard_normal((2, 2, 4))
     A = roots @ roots.transpose(0, 2, 1)
-    labels, gains = best_clusterings(A, g, b, b + g, np.array([4, 1]), 0.3)
+    labels, gains = best_patterns(A, g, b, b + g, np.array([4, 1]), 0.3)
     assert np.isfinite(gains).sum(axis=(1, 2)).tolist() == [8, 3]
     for j, size, zeros in np.argwhere(np.isfinite(gains)):
         found = labels[j, size, zeros]
@@ -107,10 +107,10 @@ def test_a_split_finds_planted_clusters_and_keeps_them_identified():
     roots = rng.standard_normal((30, 2, 6))
     A, b = roots @ roots.transpose(0, 2, 1), np.outer(truth, [1, -2]) + rng.normal(0, 0.1, (30, 2))
     z, shared = np.einsum("kij,kj->ki", A, b), np.ones(30, dtype=np.intp)
-    clusterer = Clusterer(moments_of(A, z), 2, 3, 0.01)
-    split = clusterer.neighbours(shared, True)[1]
+    editor = TieEditor(moments_of(A, z), 2, 3, 0.01)
+    split = editor.neighbours(shared, True)[1]
     assert len(set(zip(split, truth, strict=True))) == 2
-    _, _, merged, zeroed, freed = clusterer.neighbours(split, True)
+    _, _, merged, zeroed, freed = editor.neighbours(split, True)
     assert (merged == 1).all() and (zeroed == truth).all() and freed is None
     A[1] = np.diag([1.0, 0.0])
-    assert Clusterer(moments_of(A, z)[:2], 2, 3, 0.01).neighbours(shared[:2], True)[1] is None
+    assert TieEditor(moments_of(A, z)[:2], 2, 3, 0.01).neighbours(shared[:2], True)[1] is None

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from pqreg.core.design import AbsorbedFactor
+from pqreg.core.within import count_effects, demean
 from pqreg.panel import within
-from pqreg.panel.within import count_effects, demean
 
 
 def factor(codes, size):

@@ -26,7 +26,7 @@ def imported_by(tree):
 def test_no_module_imports_itself_by_way_of_others():
     graph = {name: set(imported_by(tree)) for name, tree in TREES.items()}
     # The model of a Dask frame is an rq, which imports it only when such a frame arrives.
-    graph["pqreg.models.base"].remove("pqreg.partitioned.model")
+    graph["pqreg.models.base"].remove("pqreg.models.rq_partitioned")
     assert len(list(TopologicalSorter(graph).static_order())) == len(TREES)
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from pqreg.solvers.missed_groups import _Scores
 from scipy.stats import chi2
 
 import pqreg
 from pqreg.datasets import make_gper
-from pqreg.solvers.missed_groups import _Scores
 
 pytestmark = pytest.mark.filterwarnings("ignore::pqreg.PqregWarning")
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pqreg.errors import OptionError
+from pqreg.inference.assembly import describe_clusters
 from pqreg.inference.bootstrap import bootstrap_root
 from pqreg.inference.choice import CovarianceChoice, read_reps
 from pqreg.inference.covariance import Covariance, residual_df
 from pqreg.inference.diagnostics import examine_clusters, examine_rows, zero_errors
 from pqreg.inference.estimators.base import Estimator, Request
-from pqreg.inference.estimators.cluster import describe_clusters, read_groups
+from pqreg.inference.estimators.cluster import read_groups
 from pqreg.inference.fit import StackedFit
 from pqreg.inference.sandwich import MANY_LEVELS
 from pqreg.runtime.parallel import Workers
@@ -22,12 +22,7 @@ def _read(choice: CovarianceChoice, request: Request) -> CovarianceChoice:
     choice = replace(choice, reps=read_reps(request.keywords.get("reps", choice.reps)))
     if request.keywords.get("groups") is None:
         return choice
-    choice = read_groups(choice, request)
-    if choice.codes:
-        raise OptionError(
-            "cov_type='boot' resamples one clustering. For two, use cov_type='cluster'."
-        )
-    return choice
+    return read_groups(choice, request)
 
 
 def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Covariance:
@@ -36,15 +31,16 @@ def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Co
     findings = examine_rows(fit, blocks, refuse_masses=choice.density == "window")
     df, n_clusters = residual_df(design, fit.system, fit.estimate.structure), None
     detail = f"{choice.reps} pairs resamples"
-    if choice.clusters is not None:
-        n_clusters = examine_clusters(fit, blocks, choice.clusters)
-        df, detail = n_clusters - 1, f"{describe_clusters([n_clusters], choice)}, {detail}"
+    if choice.dependence:
+        n_clusters = examine_clusters(fit, blocks, *choice.dependence.clusterings)
+        df = n_clusters - 1
+        detail = f"{describe_clusters([n_clusters], choice.dependence)}, {detail}"
     elif design.experiment is not None:
         detail += f" within {design.experiment_name or 'experiments'}"
     root = bootstrap_root(fit, choice, workers)
     root[slice(None) if n_clusters == 1 else findings.unknown] = np.nan
     root[zero_errors(fit, blocks, np.linalg.norm(root, axis=1))] = np.nan
-    return Covariance(root, max(df, 1), f"boot ({detail})", fit.notes(), n_clusters)
+    return Covariance(root, max(df, 1), f"boot ({detail})", fit.notes.texts(), n_clusters)
 
 
 BOOT = Estimator(_estimate, _read, ("groups", "reps"))

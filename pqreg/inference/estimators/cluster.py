@@ -9,14 +9,16 @@ import numpy as np
 from scipy import sparse
 
 from pqreg.core.arrays import Floats, Ints, Matrix
+from pqreg.core.dependence import Dependence, cells_of
 from pqreg.errors import OptionError
+from pqreg.inference.assembly import describe_clusters
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import Covariance
 from pqreg.inference.diagnostics import examine_clusters
 from pqreg.inference.effects import DependentSums
 from pqreg.inference.estimators.base import Estimator, Request, read_density
 from pqreg.inference.fit import StackedFit
-from pqreg.inference.sandwich import Dependence, Sandwich
+from pqreg.inference.sandwich import Meat, Sandwich
 from pqreg.inference.scores import Scores, square_roots, sums_by, with_blocks
 from pqreg.runtime.parallel import Workers
 
@@ -26,23 +28,13 @@ _LEAST_SHARE = 0.25
 
 
 def read_groups(choice: CovarianceChoice, request: Request) -> CovarianceChoice:
-    """With two clusterings, `codes` holds both and `clusters` the one with fewer clusters."""
     given = request.keywords["groups"]
     found = request.source.code_columns(given, "cov_kwds['groups']", request.design)
     if not 1 <= len(found) <= 2:
         raise OptionError(f"cov_kwds['groups'] takes one or two clusterings, not {len(found)}.")
     names, codes = zip(*found, strict=True)
     name = " and ".join(names) if all(names) else None
-    if len(codes) == 1:
-        return replace(choice, clusters=codes[0], cluster_name=name)
-    coarser = min(codes, key=lambda own: len(np.unique(own)))
-    clusters = np.where(np.minimum(*codes) < 0, -1, coarser)
-    return replace(choice, clusters=clusters, cluster_name=name, codes=codes)
-
-
-def describe_clusters(counts: list[int], choice: CovarianceChoice) -> str:
-    by = f" by {choice.cluster_name}" if choice.cluster_name else ""
-    return f"{' and '.join(map(str, counts))} clusters{by}"
+    return replace(choice, dependence=Dependence.in_clusters(codes, name))
 
 
 def _read(choice: CovarianceChoice, request: Request) -> CovarianceChoice:
@@ -55,32 +47,24 @@ def _read(choice: CovarianceChoice, request: Request) -> CovarianceChoice:
 
 
 def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Covariance:
-    assert choice.clusters is not None
-    sandwich, groupings = Sandwich(fit, choice), choice.codes or (choice.clusters,)
-    counts = [examine_clusters(fit, sandwich.blocks, codes) for codes in groupings]
-    meat = partial(Scores.cluster_meat, clusters=choice.clusters)
-    if len(groupings) == 2:
-        first, second = groupings
-        cells = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
-        if cells.max() + 1 in (len(np.unique(codes)) for codes in groupings):
-            groupings = (choice.clusters,)  # One clustering is nested in the other.
-        else:
-            meat = partial(_two_way_meat, groupings=groupings, cells=cells)
+    sandwich, ways = Sandwich(fit, choice), choice.dependence.ways
+    counts = [examine_clusters(fit, sandwich.blocks, c) for c in choice.dependence.clusterings]
+    meat = partial(Scores.cluster_meat, clusters=ways[0])
+    if len(ways) == 2:
+        meat = partial(_two_way_meat, ways=ways, cells=cells_of(*ways))
 
     def terms(values: Matrix) -> Matrix:
-        return sparse.vstack([sums_by(codes) @ values for codes in groupings])
+        return sparse.vstack([sums_by(codes) @ values for codes in ways])
 
-    fewest, detail = min(counts), describe_clusters(counts, choice)
+    fewest, detail = min(counts), describe_clusters(counts, choice.dependence)
     return sandwich.covariance(
-        Dependence(
-            meat, detail, sums=DependentSums(terms, groupings), df=fewest - 1, n_clusters=fewest
-        )
+        Meat(meat, detail, sums=DependentSums(terms, ways), n_clusters=fewest)
     )
 
 
-def _two_way_meat(scores: Scores, groupings: tuple[Ints, ...], cells: Ints) -> Floats:
+def _two_way_meat(scores: Scores, ways: tuple[Ints, ...], cells: Ints) -> Floats:
     """Each block gets the meat that it would have alone, whatever the floor does to the whole."""
-    total = scores.cluster_meat(groupings[0]) + scores.cluster_meat(groupings[1])
+    total = scores.cluster_meat(ways[0]) + scores.cluster_meat(ways[1])
     twice_counted = scores.cluster_meat(cells)
     blocks = [
         (np.arange(scores.size)[span], _difference(total[span, span], twice_counted[span, span]))

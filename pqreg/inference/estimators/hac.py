@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from pqreg.core.arrays import Floats, Ints, Matrix
+from pqreg.core.dependence import Dependence
 from pqreg.errors import DataError, OptionError
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import Covariance, check_joint
@@ -23,12 +24,10 @@ from pqreg.inference.diagnostics import examine_confined
 from pqreg.inference.effects import DependentSums
 from pqreg.inference.estimators.base import Estimator, Request, read_density
 from pqreg.inference.fit import StackedFit
-from pqreg.inference.sandwich import Dependence, Sandwich
+from pqreg.inference.sandwich import Meat, Sandwich
 from pqreg.inference.scores import Scores, square_roots, sums_by
 from pqreg.runtime.parallel import Workers
 
-#: Folds and halves keep runs of periods whole: this many runs, or the root of the periods.
-_LEAST_RUNS = 20
 _FEW_PERIODS = 40
 #: The share of the long-run variance that the truncation may lose, and that is worth a warning.
 _SMALL_BIAS, _LARGE_BIAS = 0.07, 0.3
@@ -44,8 +43,7 @@ def _read(choice: CovarianceChoice, request: Request) -> CovarianceChoice:
     periods = np.arange(request.design.n_rows)
     if time is not None:
         periods = request.source.time_order(time, "cov_kwds['time']", request.design)
-    is_known = periods >= 0
-    seen, ranks = np.unique(periods[is_known], return_inverse=True)
+    seen = np.unique(periods[periods >= 0])
     if len(seen) < 2:
         raise DataError(f"cov_type='hac' needs at least two periods, but got {len(seen)}.")
     span, settings = int(seen[-1] - seen[0]) + 1, {}
@@ -56,29 +54,29 @@ def _read(choice: CovarianceChoice, request: Request) -> CovarianceChoice:
                 f"less one, not {lags!r}."
             )
         settings["maxlags"] = int(lags)
-    runs = np.full(len(periods), -1)
-    runs[is_known] = ranks * min(len(seen), max(_LEAST_RUNS, int(sqrt(len(seen))))) // len(seen)
     name = time if isinstance(time, str) else getattr(time, "name", None)
     name = "row order" if time is None else "time" if name is None else str(name)
-    choice = replace(choice, clusters=runs, cluster_name=name, codes=(periods,), settings=settings)
+    choice = replace(choice, dependence=Dependence.over_time(periods, name), settings=settings)
     return read_density(choice, request)
 
 
 def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Covariance:
-    sandwich, periods = Sandwich(fit, choice), choice.codes[0] - choice.codes[0].min()
+    periods = choice.dependence.periods
+    assert periods is not None
+    sandwich, periods = Sandwich(fit, choice), periods - periods.min()
     span, n_periods = int(periods.max()) + 1, int(np.count_nonzero(np.bincount(periods)))
     memory = _memory(sandwich, periods)
     # The weight of lag j is 1 - j / width.
     width = min(ceil(max(1.3 * sqrt(span), memory / _SMALL_BIAS)), max(1, span // 2))
     width = choice.settings.get("maxlags", width - 1) + 1
     if n_periods < _FEW_PERIODS:
-        fit.add_note(
+        fit.notes.add(
             f"HAC standard errors are unreliable with only {n_periods} periods. In a short panel, "
             "cluster by unit."
         )
     elif memory > _LARGE_BIAS * width or memory > max(3.5, _LONG_MEMORY * span):
         advice = "Leave maxlags out" if choice.settings else "Model the trend or take differences"
-        fit.add_note(
+        fit.notes.add(
             f"The scores are too persistent for {width - 1} lags over {n_periods} periods, so HAC "
             f"standard errors are too small. {advice}."
         )
@@ -99,9 +97,9 @@ def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Co
         return sqrt(scale) * (moving @ (sums_by(periods) @ values))
 
     meat = partial(_meat, periods=periods, width=width, scale=scale)
-    detail = f"Bartlett, {width - 1} lags, {n_periods} periods by {choice.cluster_name}"
+    detail = f"Bartlett, {width - 1} lags, {n_periods} periods by {choice.dependence.name}"
     return sandwich.covariance(
-        Dependence(meat, detail, sums=DependentSums(terms, (periods,), reach), df=df)
+        Meat(meat, detail, sums=DependentSums(terms, (periods,), reach), df=df)
     )
 
 

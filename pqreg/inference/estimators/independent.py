@@ -12,7 +12,7 @@ from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import Covariance
 from pqreg.inference.estimators.base import Estimator
 from pqreg.inference.fit import Regression, StackedFit
-from pqreg.inference.sandwich import Dependence, Sandwich
+from pqreg.inference.sandwich import Meat, Sandwich
 from pqreg.inference.scores import Scores, with_blocks
 from pqreg.runtime.parallel import Workers
 
@@ -24,19 +24,19 @@ def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Co
     sandwich = Sandwich(fit, choice)
     if fit.system.loss == "quantile":
         meat = partial(_quantile_meat, is_adjusted=choice.density == "window")
-        return sandwich.covariance(Dependence(meat, is_observed=False))
+        return sandwich.covariance(Meat(meat, is_observed=False))
     least = _TAIL_ROWS_PER_PARAMETER[choice.cov_type]
     for own in (own for block in sandwich.blocks for own in block.regressions):
         if own.free_rows * min(own.tau, 1 - own.tau) < least * own.n_params:
-            fit.add_note(
+            fit.notes.add(
                 f"{choice.cov_type!r} standard errors may be too small: under {least:g} rows per "
                 "parameter are expected beyond tau.",
-                own,
+                own.equations,
             )
     if choice.cov_type == "robust":
-        return sandwich.covariance(Dependence(Scores.row_meat))
+        return sandwich.covariance(Meat(Scores.row_meat))
     meat = partial(Scores.cluster_meat, clusters=np.arange(fit.design.n_rows))
-    return sandwich.covariance(Dependence(meat, "leverage-corrected"))
+    return sandwich.covariance(Meat(meat, "leverage-corrected"))
 
 
 def _quantile_meat(scores: Scores, is_adjusted: bool) -> Floats:

@@ -9,11 +9,10 @@ import numpy as np
 
 from pqreg.errors import OptionError, check_choice, did_you_mean
 from pqreg.results.path import Path
-from pqreg.results.plots import canvas, effects, groups, pooling
+from pqreg.results.plots import canvas, effects
 from pqreg.results.state import FitState
 
 _OF_THE_ESTIMATE = {
-    "groups": (groups.draw_groups, "riaq"),
     "mean_scale": (effects.draw_mean_and_scale, "cogper"),
     "quantiles": (effects.draw_quantiles, "a fit at several quantiles"),
     "coef": (effects.draw_intervals, "any fit"),
@@ -22,10 +21,10 @@ _OF_THE_ESTIMATE = {
 
 def plot_results(state: FitState, kind: Any, ax: Any, columns: Sequence[str] | None) -> Any:
     kind, ax = canvas.kind_and_axes(kind, ax)
-    check_choice("kind", kind, (None, "path", "criterion", *_OF_THE_ESTIMATE))
+    check_choice("kind", kind, (None, "path", "criterion", "groups", *_OF_THE_ESTIMATE))
     record = state.record
     suits = {
-        "groups": record.system.pooled,
+        "groups": state.plots_groups,
         "mean_scale": record.system.coupled,
         "quantiles": len(record.method.tau) > 1,
         "path": len(record.outcome.candidates) > 1 and columns is None,
@@ -36,18 +35,17 @@ def plot_results(state: FitState, kind: Any, ax: Any, columns: Sequence[str] | N
         if columns is not None:
             raise OptionError(f"columns has no effect on the {kind} plot.")
         return Path._of(record).plot(kind, ax)
+    if kind == "groups":
+        return state.plot_groups(columns, ax)
     draw, needs = _OF_THE_ESTIMATE[kind]
     if not suits[kind]:
         raise OptionError(f"The {kind!r} plot needs {needs}.")
-    if kind == "groups" and record.pooling is not None:
-        return pooling.draw_shrunken_slopes(_effects(state, columns, "coef"), record, ax)
-    shown = _effects(state, columns, kind)
-    if kind == "groups" and len(shown.columns) and state.evidence is not None:
-        return groups.draw_groups(shown, ax, state.evidence.unidentified)
+    shown = effects_of(state, columns, kind)
     return draw(shown, ax) if len(shown.columns) else canvas.say_empty(canvas.axes(ax))
 
 
-def _effects(state: FitState, names: Sequence[str] | None, kind: str) -> effects.Effects:
+def effects_of(state: FitState, names: Sequence[str] | None, kind: str) -> effects.Effects:
+    """What a plot of this kind shows of the named columns, by default the selected ones."""
     record = state.tested
     design, structure = record.design, record.outcome.estimate.structure
     columns = structure.support

@@ -61,10 +61,10 @@ class Admm:
         b, eta, alpha, _, _ = self._kernel.solve(
             start[self._columns].T, lam, gamma, tolerance * self._scale, most_iterations
         )
-        cluster = _components(alpha == 0, self._n_groups)
-        count = np.bincount(cluster.ravel())[cluster]
-        mean = np.bincount(cluster.ravel(), b.ravel())[cluster] / count
-        is_zero = 2 * np.bincount(cluster.ravel(), eta.ravel() == 0)[cluster] > count
+        tie = _components(alpha == 0, self._n_groups)
+        count = np.bincount(tie.ravel())[tie]
+        mean = np.bincount(tie.ravel(), b.ravel())[tie] / count
+        is_zero = 2 * np.bincount(tie.ravel(), eta.ravel() == 0)[tie] > count
         coef = np.zeros(start.shape)
         coef[self._columns] = np.where(is_zero, 0, mean).T
         return coef

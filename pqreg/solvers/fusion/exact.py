@@ -5,7 +5,7 @@ the LLA weights, a unit step costs at most F(S): the weights of the pairs that S
 those of its members' distances from zero. The level sets of the coefficients attain that bound.
 So a weighted lasso on steps, among them the level sets, never raises the objective, and a step of
 zero is an exact tie. The point is stationary when the loss's score g has g(S) = +-F(S) on the
-level sets and |g(S)| <= F(S) on all others. Only sets of extreme scores within a cluster can break
+level sets and |g(S)| <= F(S) on all others. Only sets of extreme scores within a tie can break
 that; they join the steps of the next round.
 """
 
@@ -133,19 +133,19 @@ def holding_strengths(data: Grouped, coef: Floats, scores: Floats) -> tuple[floa
     """The least `lam` and `gamma` that hold the ties and zeros of an unpenalized fit.
 
     `gamma` just keeps each column's zeros from leaving together, and `lam` then just keeps any
-    part of a cluster from leaving the rest.
+    part of a tie from leaving the rest.
     """
     columns = data.open_columns
     b, g = coef[columns], scores[columns]
     support = (b == 0) * data.sparsity[columns, None]
     totals = support.sum(axis=1)
     gamma = (np.abs((g * (b == 0)).sum(axis=1))[totals > 0] / totals[totals > 0]).max(initial=0)
-    cluster_size = (b[:, None, :] == b[:, :, None]).sum(axis=2)
+    tie_size = (b[:, None, :] == b[:, :, None]).sum(axis=2)
     lam = 0.0
     for sign in (1, -1):
         sets = _leaders(b, sign * g)
         pull = (sets * (sign * g - gamma * support)[:, None, :]).sum(axis=2)
-        parted = sets.sum(axis=2) * (cluster_size - sets.sum(axis=2))
+        parted = sets.sum(axis=2) * (tie_size - sets.sum(axis=2))
         lam = (pull[parted > 0] / parted[parted > 0]).max(initial=lam)
     return float(lam), float(gamma)
 
@@ -155,7 +155,7 @@ def _distances(b: Floats) -> Floats:
 
 
 def _leaders(b: Floats, g: Floats) -> Bools:
-    """For each group, those of its cluster whose score is no lower: columns x groups x groups."""
+    """For each group, those of its tie whose score is no lower: columns x groups x groups."""
     return (b[:, None, :] == b[:, :, None]) & (g[:, None, :] >= g[:, :, None])
 
 

@@ -88,7 +88,7 @@ class Grouped:
 
     @cached_property
     def open_columns(self) -> Ints:
-        """The columns whose clusters are to be found."""
+        """The columns whose ties are to be found."""
         return np.flatnonzero(np.isfinite(self.sparsity) & (self.fusion == 1))
 
     def sums(self, values: Floats) -> Floats:

@@ -1,5 +1,0 @@
-from pqreg.core.arrays import Floats, Ints
-
-def best_clusterings(
-    A: Floats, g: Floats, b: Floats, estimates: Floats, most: Ints, nat: float
-) -> tuple[Ints, Floats]: ...

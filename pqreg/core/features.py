@@ -1,0 +1,180 @@
+"""What each model takes, and which features cannot be combined.
+
+Every refusal of a feature comes from these tables, and so do the manual's.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from pqreg.errors import DataError, OptionError, PqregError
+
+MODELS = ("rq", "riaq", "hetqr", "mqr", "asglqr", "gper", "cogper")
+
+
+class Feature(NamedTuple):
+    #: How the manual names it.
+    title: str
+    models: tuple[str, ...] = MODELS
+    #: What another model says, with ``{model}`` and ``{others}`` filled in. None where no call can
+    #: ask another model for it, or where that model does without.
+    refusal: str | None = None
+    error: type[PqregError] = OptionError
+
+
+FEATURES = {
+    "several_taus": Feature(
+        "several `tau`",
+        ("rq", "riaq", "hetqr", "mqr"),
+        "{model} fits one tau at a time. Fit each in turn; {others} take several.",
+    ),
+    "several_responses": Feature(
+        "several responses",
+        ("mqr",),
+        "{model} takes one response, but got several. Use {others} for those.",
+        DataError,
+    ),
+    "data_sets": Feature(
+        "`groups` or `experiments`",
+        ("riaq", "mqr"),
+        "{model} fits one data set; {others} take experiment(...).",
+        DataError,
+    ),
+    "shared_effects": Feature("effects that groups share", ("riaq",)),
+    "ridge": Feature('`penalty="ridge"`', ("riaq",)),
+    "absorb": Feature(
+        "`absorb(...)`",
+        ("rq",),
+        "{model} cannot absorb fixed effects; {others} can. Or write keep(C(...)).",
+        DataError,
+    ),
+    "jackknife": Feature("`jackknife=True`", ("rq",)),
+    "noncrossing": Feature(
+        "`noncrossing=True`",
+        ("rq", "hetqr", "mqr"),
+        "{model} cannot take noncrossing=True; {others} can.",
+    ),
+    "fuse": Feature("`fuse=True`", ("rq",)),
+    "forward_test": Feature("`forward_test`", ("mqr", "gper", "cogper")),
+    "double": Feature(
+        '`inference="double"`',
+        ("rq", "hetqr", "asglqr", "gper"),
+        "{model} has no inference='double'; {others} have.",
+    ),
+    "sparse": Feature("a sparse `exog`, kept sparse", ("rq", "hetqr", "mqr")),
+    "dask": Feature("a Dask DataFrame", ("rq",)),
+    "no_refit": Feature("`refit=False`"),
+    "given_folds": Feature("folds of your own"),
+    "fit_path": Feature("`fit_path`"),
+    "fit_structure": Feature("`fit_structure`"),
+    "two_way": Feature("two clusterings"),
+    "hac": Feature('`cov_type="hac"`'),
+    "boot": Feature('`cov_type="boot"`'),
+    "iid": Feature('`cov_type="iid"`'),
+    "other_errors": Feature('other `cov_type` but `"cluster"`'),
+}
+
+IN_MEMORY = "Bring rows into memory with data.compute(), or data.sample(frac=0.01).compute()"
+
+
+def needs_all_rows(what: str, remedy: str = IN_MEMORY) -> str:
+    return f"{what} needs all rows at once, and a Dask DataFrame has them apart. {remedy}."
+
+
+_OTHER_ESTIMATORS = "Use the default, 'nid', 'kernel' or 'cluster'"
+_RIDGE_ERRORS = (
+    "With penalty='ridge', errors come from a jackknife over the groups, which allows for any "
+    "dependence within one. It takes no cov_type but 'cluster', with one set of groups. For the "
+    "others, use rq with absorb(...), or riaq's default penalty."
+)
+
+#: For each feature, those that it cannot be combined with, and the refusal.
+CONFLICTS = {
+    "dask": {
+        "absorb": needs_all_rows(
+            "absorb(...)", "Write C(...) for a factor of up to a few hundred levels"
+        ),
+        "noncrossing": needs_all_rows(
+            "noncrossing=True", "predict(..., rearrange=True) sorts the fitted quantiles"
+        ),
+        "fuse": needs_all_rows("fuse=True", "Fit without it, and see test_equal_slopes()"),
+        "double": needs_all_rows(
+            "inference='double'", "Fit without a penalty, which keeps every control"
+        ),
+        "no_refit": needs_all_rows(
+            "refit=False", "res.coef_penalized holds the penalized solution of the sample"
+        ),
+        "given_folds": needs_all_rows("cv with given folds", "Give a number of folds"),
+        "fit_path": needs_all_rows(
+            "fit_path", f"fit(penalty=...) keeps its sample's path in res.path. {IN_MEMORY}"
+        ),
+        "fit_structure": needs_all_rows(
+            "fit_structure", "Write a formula with the columns that you want, and call fit"
+        ),
+        "two_way": needs_all_rows(
+            "Clustering in two ways", "Cluster by one column, given by its name"
+        ),
+        **{
+            name: needs_all_rows(f"The {name!r} estimator", _OTHER_ESTIMATORS)
+            for name in ("hac", "boot", "iid")
+        },
+    },
+    "absorb": {
+        "noncrossing": "noncrossing=True cannot be combined with absorb. Enter the factor as "
+        "C(...), or use predict(..., rearrange=True).",
+        "fuse": "fuse=True cannot be combined with absorb. Enter the factor as keep(C(...)).",
+    },
+    "ridge": dict.fromkeys(("two_way", "hac", "boot", "iid", "other_errors"), _RIDGE_ERRORS),
+    "fuse": {
+        "double": "inference='double' cannot be combined with fuse=True, whose ties between "
+        "quantiles would be one more selection. Fit without it, and see test_equal_slopes()."
+    },
+    "no_refit": {
+        "noncrossing": "noncrossing constrains the refit, so it has no effect with refit=False. To "
+        "order the penalized fit's predictions, use predict(..., rearrange=True).",
+        "jackknife": "jackknife corrects the refit, so it has no effect with refit=False.",
+    },
+    "boot": {
+        "two_way": "cov_type='boot' resamples one clustering. For two, use cov_type='cluster'."
+    },
+}
+
+#: For each feature, one without which it has no effect, and the refusal.
+NEEDS = {
+    "jackknife": ("absorb", "jackknife has no effect without fixed effects, as from absorb(firm)."),
+    "noncrossing": (
+        "several_taus",
+        "noncrossing has no effect on a single quantile. Give several as tau.",
+    ),
+    "fuse": ("several_taus", "fuse has no effect on a single quantile. Give several as tau."),
+}
+
+
+def those_of(**is_asked: bool) -> set[str]:
+    """The names of the features that are asked for."""
+    return {name for name, value in is_asked.items() if value}
+
+
+def takes(model: str, feature: str) -> bool:
+    return model in FEATURES[feature].models
+
+
+def models_with(feature: str) -> str:
+    """Their names, for a message."""
+    *others, last = FEATURES[feature].models
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def check_features(model: str, asked: Collection[str]) -> None:
+    """Refuse a feature that the model lacks, or that the others rule out."""
+    for name, feature in FEATURES.items():
+        if name in asked and feature.refusal and not takes(model, name):
+            raise feature.error(feature.refusal.format(model=model, others=models_with(name)))
+    for name, refusals in CONFLICTS.items():
+        for other, refusal in refusals.items():
+            if name in asked and other in asked:
+                raise OptionError(refusal)
+    for name, (needed, refusal) in NEEDS.items():
+        if name in asked and needed not in asked:
+            raise OptionError(refusal)

@@ -1,0 +1,79 @@
+"""Turns the search's structures into the candidates that tuning chooses among."""
+
+from __future__ import annotations
+
+from math import log
+
+import numpy as np
+
+from pqreg.core.arrays import Floats
+from pqreg.core.structure import Estimate, Structure
+from pqreg.grouped.by_column.complexity import Complexity, parameter_weight
+from pqreg.grouped.by_column.descent import ColumnDescent
+from pqreg.grouped.by_column.noise import fenced_loss
+from pqreg.selection.criteria import Dimensions
+from pqreg.selection.method import Search
+from pqreg.solvers.fusion.path import FusionSolver
+from pqreg.solvers.path import Candidate
+
+
+def candidates_to_validate(solver: FusionSolver, c: float, max_size: float) -> list[Candidate]:
+    """The best structure at each of a ladder of weights, which is the same in every fold."""
+    bic_weight = _bic_weight(solver)
+    weight = c * bic_weight
+    descent = ColumnDescent(solver.data, Complexity(solver.data, bic_weight), max_size)
+    fits = descent.ladder(descent.best(weight), weight)
+    distinct = {fit.structure.key: fit.estimate for fit in fits}
+    solved = {key: solver.solve_on(estimate)[0] for key, estimate in distinct.items()}
+    return [solved[fit.structure.key] for fit in fits]
+
+
+def candidates_to_score(
+    solver: FusionSolver, search: Search
+) -> tuple[list[Candidate], Floats, int]:
+    """The best structure met at each of several sizes, their criteria, and how many of the first
+    may be chosen.
+
+    The criterion is the log of the exact loss, less what lies beyond the outliers' fence, plus a
+    weight times the structure's `Complexity`.
+    """
+    data, bic_weight = solver.data, _bic_weight(solver)
+    first, second = (search.complexity(_one_predictor(solver, values)) for values in (1, 2))
+    # MQBIC counts predictors alone, so under it further values have the BIC's weight.
+    weight = second - first or bic_weight
+    descent = ColumnDescent(data, Complexity(data, bic_weight, first / weight), search.max_size)
+    best = descent.best(weight, search.workers)
+    rounding = data.rounding
+    outlying = data.loss(best.residuals) - fenced_loss(data, best.residuals, best.noise.fence)
+
+    def guarded(estimate: Estimate, loss: float) -> float:
+        units = descent.complexity.total(estimate.structure, best.noise)
+        return log(max(loss - outlying, rounding)) + weight * units
+
+    by_size = {best.structure.n_params: best.estimate}
+    for estimate, _ in sorted(descent.visited.values(), key=lambda pair: guarded(*pair)):
+        by_size.setdefault(estimate.structure.n_params, estimate)
+    estimates = [by_size[size] for size in _sizes_to_show(sorted(by_size), best.structure.n_params)]
+    solved = search.workers.map_in_place(solver.solve_on, estimates)
+    losses = [refit if search.refit else penalized for _, penalized, refit in solved]
+
+    scores = np.array(list(map(guarded, estimates, losses)))
+    # The exact loss is the noisier, so it may overrule the search only with a smaller model.
+    return [one[0] for one in solved], scores, estimates.index(best.estimate) + 1
+
+
+def _bic_weight(solver: FusionSolver) -> float:
+    return parameter_weight(Dimensions.of(solver.problem.design, solver.problem.system))
+
+
+def _sizes_to_show(sizes: list[int], best: int) -> list[int]:
+    """The smallest size, the best, and others at growing distances from it."""
+    at = sizes.index(best)
+    positions = {0, *(at + step for step in (-32, -16, -8, -4, -3, -2, -1, 0, 1, 2, 4))}
+    return [size for position, size in enumerate(sizes) if position in positions]
+
+
+def _one_predictor(solver: FusionSolver, values: int) -> Structure:
+    design = solver.problem.design
+    labels = np.minimum(np.arange(solver.data.n_groups) + 1, values)
+    return Structure(design.n_columns, np.array([int(design.intercept == 0)]), labels[None])

@@ -1,0 +1,130 @@
+"""The refit of `riaq`, whose coefficients groups may share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from pqreg.core.structure import Estimate
+from pqreg.errors import DataError, InferenceWarning, warn
+from pqreg.grouped.evidence import GroupEvidence
+from pqreg.grouped.names import names_by_group
+from pqreg.grouped.notes import on_constant_columns, on_ties
+from pqreg.grouped.plot import draw_groups
+from pqreg.grouped.tables import tables_by_group
+from pqreg.inference.choice import CovarianceChoice
+from pqreg.inputs.dataset import NewRows
+from pqreg.results import summary_facts, summary_notes
+from pqreg.results.plots import canvas
+from pqreg.results.plots.choose import effects_of
+from pqreg.results.prediction import Unseen
+from pqreg.results.report import ReportTable
+from pqreg.results.state import FitState
+from pqreg.results.statistics import Statistics
+from pqreg.results.summary_facts import Facts
+from pqreg.runtime.parallel import one_blas_thread
+
+Kind = TypeVar("Kind", bound="GroupedFit")
+
+
+@dataclass(eq=False, repr=False)
+class GroupedFit(FitState):
+    kind = "grouped"
+    plots_groups = True
+
+    known_evidence: GroupEvidence | None = None
+    #: Release 0.2 read only the coarser of two clusterings, and its results keep their numbers.
+    tests_one_way: bool = False
+
+    def with_covariance(self: Kind, choice: CovarianceChoice) -> Kind:
+        return replace(super().with_covariance(choice), known_evidence=None, tests_one_way=False)
+
+    def use_rows(self) -> None:
+        super().use_rows()
+        _ = self.evidence
+
+    @cached_property
+    def names(self) -> list[str]:
+        record = self.record
+        return names_by_group(record.design.columns, record.system, self.estimate.structure)
+
+    def coef_table(self, estimate: Estimate) -> pd.DataFrame:
+        record = self.record
+        return pd.DataFrame(estimate.coef(), list(record.design.columns), record.system.labels)
+
+    def check_prediction(self, has_data: bool, absorb: object, unseen: Unseen) -> None:
+        super().check_prediction(has_data, absorb, "error")  # Groups can be averaged.
+
+    def encode(self, data: object, labels: object, absorb: object, unseen: Unseen) -> NewRows:
+        new = self.encoder.encode(data, labels, need_experiment=True, allow_unseen=True)
+        if unseen == "error":
+            groups = self.record.design.experiment_labels
+            new.refuse_unseen(lambda _: groups, "group's coefficients")
+        return new
+
+    @property
+    def evidence(self) -> GroupEvidence | None:
+        """What the groups say by themselves; None if release 0.1 saved the fit without its rows."""
+        record, dependence = self.record, self.choice.dependence
+        if self.known_evidence is None and record.design.n_rows:
+            dependence = dependence.coarsest if self.tests_one_way else dependence
+            design = replace(record.design, dependence=dependence)
+            with one_blas_thread():
+                self.known_evidence = GroupEvidence.of(design, record.system, self.estimate)
+        return self.known_evidence
+
+    @property
+    def shown_evidence(self) -> GroupEvidence | None:
+        """A result of release 0.1 prints what it did then, which was none."""
+        if not self.record.system.numbers_clusters:
+            return None
+        self._warn_if_one_way()
+        return self.evidence
+
+    def _warn_if_one_way(self) -> None:
+        if self.tests_one_way and len(self.choice.dependence.clusterings) > 1:
+            warn(
+                "This result was saved by pqreg 0.2, whose search and Q test allowed for only one "
+                "of two clusterings, and so found effects in noise. Fit it again.",
+                InferenceWarning,
+            )
+
+    def heterogeneity(self) -> pd.DataFrame:
+        if (evidence := self.evidence) is None:
+            raise DataError("This result was saved without its rows, and without this test.")
+        self._warn_if_one_way()
+        return evidence.heterogeneity(by_tau=len(self.record.method.tau) > 1)
+
+    def examine_comparison(self, across: str) -> None:
+        if across == "experiments" and self.record.selection == "selected":
+            warn(
+                "These rows chose the splits that are tested, so the p-value is far too small. Use "
+                "test_heterogeneity(), or fit with inference='split'.",
+                InferenceWarning,
+            )
+
+    def model_section(self) -> Facts:
+        return summary_facts.of_equations(self.record, self.facts, "Groups")
+
+    def tables(self, statistics: Statistics) -> list[ReportTable]:
+        return tables_by_group(self.record, statistics.without("t"), self.shown_evidence)
+
+    def structure_notes(self) -> list[str]:
+        if self.record.system.numbers_clusters:
+            return super().structure_notes()
+        return summary_notes.on_structure(self.record, most=100)  # As release 0.1 printed them.
+
+    def closing_notes(self) -> list[str]:
+        if (evidence := self.shown_evidence) is None:
+            return []
+        return on_constant_columns(self.record, evidence) + on_ties(self.record, evidence)
+
+    def plot_groups(self, columns: Sequence[str] | None, ax: Any) -> Any:
+        shown = effects_of(self, columns, "groups")
+        if not len(shown.columns):
+            return canvas.say_empty(canvas.axes(ax))
+        return draw_groups(shown, ax, None if self.evidence is None else self.evidence.unidentified)

@@ -1,0 +1,140 @@
+"""A refit with fixed effects that are absorbed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pqreg.core.arrays import Ints, dense_block, row_chunks
+from pqreg.core.design import Design
+from pqreg.core.within import Indicators, Within
+from pqreg.errors import DataError, InferenceError, OptionError, listing
+from pqreg.inputs.dataset import NewRows
+from pqreg.results.facts import RowFacts
+from pqreg.results.prediction import Unseen
+from pqreg.results.record import Plan, Record
+from pqreg.results.state import FitState
+from pqreg.results.summary_facts import Facts
+
+Kind = TypeVar("Kind", bound="AbsorbedFit")
+
+
+@dataclass(eq=False, repr=False)
+class AbsorbedFit(FitState):
+    kind = "absorbed"
+
+    #: The free effects of all equations.
+    n_effects: int = 0
+
+    @classmethod
+    def fit(cls: type[Kind], plan: Plan) -> Kind:
+        _check_spare_rows(plan.design)
+        state = super().fit(plan)
+        record = _with_explained_columns(state.record)
+        n_effects = len(record.system) * Indicators(record.design.absorbed).rank
+        return replace(state, record=record, n_effects=n_effects)
+
+    @property
+    def n_params(self) -> float:
+        return super().n_params + self.n_effects
+
+    def fixed_effects(self) -> dict[str, pd.Series | pd.DataFrame]:
+        """Each factor's effects by label, without the levels that have no fitted rows."""
+        system, tables = self.record.system, {}
+        for factor, effects in zip(self.record.design.absorbed, self.estimate.effects, strict=True):
+            labels = pd.Index(list(factor.labels), name=factor.name, tupleize_cols=False)
+            table = pd.DataFrame(effects, labels, system.labels)[~np.isnan(effects[:, 0])]
+            tables[factor.name] = table if len(system) > 1 else table.iloc[:, 0].rename(None)
+        return tables
+
+    def _row_facts(self) -> RowFacts:
+        indicators = Indicators(self.record.design.absorbed)
+        counts = [indicators.counts[span] for span in indicators.spans]
+        return replace(
+            super()._row_facts(),
+            level_components=indicators.components if len(counts) == 2 else None,
+            levels=tuple(int(np.count_nonzero(each)) for each in counts),
+            singletons=tuple(int(np.count_nonzero(each == 1)) for each in counts),
+        )
+
+    def check_prediction(self, has_data: bool, absorb: object, unseen: Unseen) -> None:
+        if absorb is not None and not has_data:
+            raise OptionError("absorb has no effect without new data.")
+
+    def encode(self, data: object, labels: object, absorb: object, unseen: Unseen) -> NewRows:
+        """A level whose rows were all dropped or set aside is as unseen as a new one."""
+        new = self.encoder.encode(data, allow_unseen=True, absorb=absorb)
+        factors, unknown = [], dict(new.unseen)
+        for factor, effects in zip(new.absorbed, self.estimate.effects, strict=True):
+            lacks = np.isnan(effects[factor.codes, 0]) & (factor.codes >= 0) & new.complete
+            if lacks.any():
+                levels = tuple(factor.labels[code] for code in np.unique(factor.codes[lacks]))
+                unknown[factor.name] = unknown.get(factor.name, ()) + levels
+            factors.append(replace(factor, codes=np.where(lacks, -1, factor.codes)))
+        new = new._replace(absorbed=tuple(factors), unseen=unknown)
+        if unseen == "error":
+            known = {factor.name: factor.labels for factor in self.record.design.absorbed}
+            new.refuse_unseen(known.__getitem__, "effect")
+        return new
+
+    @property
+    def determines_all_predictions(self) -> bool:
+        """No chain of rows need link two factors' levels."""
+        return super().determines_all_predictions and len(self.record.design.absorbed) == 1
+
+    def require_prediction_errors(self) -> None:
+        raise InferenceError(
+            "Absorbed effects have no standard errors, so predictions that include them have "
+            "none. Use predict(), or enter the factor as C(...) for intervals."
+        )
+
+    def model_section(self) -> Facts:
+        lines = super().model_section()
+        for k, factor in enumerate(self.record.design.absorbed):
+            text = f"{factor.name}: {self.facts.levels[k]:,} levels"
+            if single := self.facts.singletons[k]:
+                text += f", {single:,} with one row (singleton{'s' * (single > 1)})"
+            lines.append(("Also absorbed" if k else "Absorbed", text))
+        return lines
+
+
+def _check_spare_rows(design: Design) -> None:
+    if Indicators(design.absorbed).rank >= design.n_rows:
+        names = listing(factor.name for factor in design.absorbed)
+        raise DataError(
+            f"The effects of {names} fit all {design.n_rows:,} rows exactly, so nothing is left to "
+            "estimate from. Absorb a factor whose levels have several rows each."
+        )
+
+
+def _with_explained_columns(record: Record) -> Record:
+    """The record with the columns that the effects explain counted as aliased, and named."""
+    design, outcome = record.design, record.outcome
+    if not len(explained := _explained_columns(design, outcome.estimate.structure.support)):
+        return record
+    within = " and ".join(factor.name for factor in design.absorbed)
+    how = "constant within" if len(design.absorbed) == 1 else "determined by"
+    note = (
+        f"Columns that are {how} {within} cannot be told from the fixed effects, and were set to "
+        f"zero: {listing(design.columns[j] for j in explained)}."
+    )
+    # This says more than the note that they are aliased, if that names no others.
+    is_all = np.isin(outcome.aliased, explained).all()
+    notes = [n for n in outcome.notes if not (is_all and n[0].startswith("Aliased"))]
+    aliased = np.union1d(outcome.aliased, explained)
+    outcome = replace(outcome, aliased=aliased, notes=(*notes, (note, "DataWarning")))
+    return replace(record, outcome=outcome)
+
+
+def _explained_columns(design: Design, support: Ints) -> Ints:
+    """The columns that the effects leave nothing of."""
+    within = Within(Indicators(design.absorbed), design.row_weights(None))
+    left_out = np.setdiff1d(np.arange(design.n_columns), support)
+    is_explained = np.zeros(len(left_out), dtype=bool)
+    for some in row_chunks(len(left_out), design.n_rows):
+        rest = within.demean(dense_block(design.X, columns=left_out[some]))
+        is_explained[some] = ~rest.any(axis=0)
+    return left_out[is_explained]

@@ -1,0 +1,63 @@
+"""``jackknife=True``: slopes that the half-panel jackknife has corrected, and their covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pqreg.core.design import Design
+from pqreg.core.scoring import Scorer
+from pqreg.inference.covariance import Covariance, residual_df
+from pqreg.inference.estimators import estimate_covariance
+from pqreg.inference.fit import StackedFit
+from pqreg.panel.absorbed import AbsorbedFit
+from pqreg.panel.jackknife import corrected, side_by_side
+from pqreg.results.names import equation_names
+from pqreg.results.record import Plan
+from pqreg.results.summary_facts import Facts
+from pqreg.solvers.refit import refit
+
+#: With fewer units, errors clustered by unit are too erratic to be a default.
+_ENOUGH_UNITS = 30
+
+
+@dataclass(eq=False, repr=False)
+class JackknifedFit(AbsorbedFit):
+    kind = "jackknifed"
+
+    @classmethod
+    def fit(cls, plan: Plan) -> JackknifedFit:
+        state = super().fit(plan)
+        record, design, choice = state.record, state.record.design, state.choice
+        fit = corrected(design, record.system, state.estimate, plan.workers)
+        loss = Scorer(design, record.system).total(fit.estimate)
+        outcome = record.outcome.with_estimate(fit.estimate, loss, fit.gap, fit.converged)
+        # Halves of a unit differ by far more than independent rows would let them where its errors
+        # persist, as they do in most panels.
+        if choice.is_default and len(np.unique(design.absorbed[0].codes)) >= _ENOUGH_UNITS:
+            choice = replace(choice, cov_type="cluster", dependence=design.by_unit)
+        return replace(state, record=replace(record, outcome=outcome), choice=choice)
+
+    def estimate_covariance(self, design: Design) -> Covariance:
+        """By the chosen estimator, on the panel's pieces."""
+        system, structure, choice = self.record.system, self.estimate.structure, self.choice
+        if choice.cov_type == "boot" and not choice.dependence:
+            choice = replace(choice, dependence=design.by_unit)
+        pieces = side_by_side(design, structure, rows_are_independent=not choice.dependence)
+        estimate = refit(pieces.design, system, pieces.structure, workers=self.workers).estimate
+        names = self.names * (len(estimate.params) // max(structure.n_params, 1))
+        fit = StackedFit(pieces.design, system, estimate, names, equation_names(system))
+        found = estimate_covariance(fit, choice.take_rows(pieces.rows), self.workers)
+        return Covariance(
+            found.root_of(pieces.combination),
+            min(found.df, residual_df(design, system, structure)),
+            found.description + ", on the half-panels",
+            found.notes,
+            found.n_clusters,
+        )
+
+    def model_section(self) -> Facts:
+        _, *time = self.record.design.absorbed
+        order = f"by {time[0].name}" if time else "in row order"
+        return [*super().model_section(), ("Bias correction", f"half-panel jackknife, {order}")]

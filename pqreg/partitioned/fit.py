@@ -1,0 +1,66 @@
+"""Carrying out a plan on a Dask DataFrame: select on a sample, and refit on all other rows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pqreg.errors import DataError
+from pqreg.partitioned.blocks import BlockPasses
+from pqreg.partitioned.exact_fit import fit_exactly
+from pqreg.partitioned.passes import Passes
+from pqreg.partitioned.split import Split
+from pqreg.partitioned.state import PartitionedFit
+from pqreg.partitioned.survey import Survey
+from pqreg.results.record import Plan, Record
+from pqreg.results.state import FitState
+from pqreg.selection.criteria import Dimensions
+from pqreg.selection.splitting import OnHalfTheRows
+from pqreg.selection.untuned import outcome_of, with_refit
+
+
+def fit_partitioned(plan: Plan, passes: Passes, survey: Survey) -> PartitionedFit:
+    """The plan's design is that of the survey, and its selector does not split."""
+    selects = plan.selector.origin(plan.tuning) != "none"
+    if survey.is_whole:
+        state = _fit_in_memory(plan, selects)
+    else:
+        state = _fit_in_passes(plan, passes, survey, selects)
+    return PartitionedFit(**vars(state.without_rows()), n_passes=passes.count)
+
+
+def _fit_in_memory(plan: Plan, selects: bool) -> FitState:
+    """For a frame so small that the survey brought all of it."""
+    if selects:
+        plan = replace(plan, selector=OnHalfTheRows(plan.method, plan.selector))
+    state = FitState.fit(plan)
+    covariance = state.estimate_covariance(state.record.design)
+    return replace(state, known_covariance=covariance.for_storage(remove_data=True))
+
+
+def _fit_in_passes(plan: Plan, passes: Passes, survey: Survey, selects: bool) -> FitState:
+    design, system = plan.design, plan.method.system(plan.design)
+    data = BlockPasses(passes, survey.reader, survey.tally.n_rows)
+    selected, n_aside = None, 0
+    if selects:
+        split = Split.of(survey, plan.tuning.seed)
+        sample, n_aside = split.draw(data, design)
+        selected = plan.selector.select(sample, plan.tuning, plan.workers)
+        structure = selected.estimate.structure
+        if not structure.n_params:
+            raise DataError(
+                "No column was selected and the model has no intercept: nothing to fit."
+            )
+        reader = replace(data.reader, keeps=split.estimates)
+        data = BlockPasses(passes, reader, data.n_rows - n_aside)
+    else:
+        structure = plan.method.full_structure(design, system, np.arange(design.n_columns))
+    fit = fit_exactly(data, survey, system, structure, plan.choice)
+    dimensions = replace(Dimensions.of(design, system), n=float(data.n_rows))
+    outcome = outcome_of(fit.refit, fit.facts.losses[0], dimensions, design)
+    record = Record.of(plan, outcome if selected is None else with_refit(selected, outcome))
+    if selects:
+        record = replace(record, selection="split", n_selection_rows=n_aside)
+    encoder = plan.dataset.encoder
+    return FitState(record, encoder, None, plan.choice, plan.workers, fit.facts, fit.covariance)

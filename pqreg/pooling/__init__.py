@@ -1,0 +1,1 @@
+"""`riaq` with ``penalty="ridge"``: the groups' slopes are drawn towards their mean."""

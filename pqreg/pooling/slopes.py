@@ -1,0 +1,254 @@
+"""Partial pooling: each group has its own slopes, drawn towards their mean.
+
+A squared fusion penalty is a model with random slopes. The summed check loss over
+``tau (1 - tau) / f``, with f the errors' density at the quantile, stands in for the negative log
+likelihood. The slopes' variances are then estimated as in a linear mixed model, by the iteration
+of Schall (1991): a term's squared deviations over their effective degrees of freedom.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.special import ndtr
+
+from pqreg.core.arrays import Floats, Ints, dense_block
+from pqreg.core.density import density_by_nearest
+from pqreg.core.design import AbsorbedFactor, Design
+from pqreg.core.equations import System, one_per_group
+from pqreg.core.problem import Problem
+from pqreg.core.scaling import response_scaling
+from pqreg.core.scoring import Scorer
+from pqreg.core.stored import stored_as
+from pqreg.core.structure import Estimate, Structure
+from pqreg.core.within import demean
+from pqreg.errors import DataError, OptionError, listing
+from pqreg.runtime.memory import check_memory
+from pqreg.runtime.parallel import Workers
+from pqreg.selection.criteria import Dimensions
+from pqreg.selection.method import Method
+from pqreg.selection.outcome import Outcome, Tuning
+from pqreg.selection.selector import Selector
+from pqreg.selection.untuned import AllColumns
+from pqreg.solvers.conditioning import find_basis
+from pqreg.solvers.path import Candidate, PathSolver
+from pqreg.solvers.random_slopes import TOLERANCE, PooledSolution, SortedGroups, solve_pooled
+
+#: The slopes' standard deviations stay in this range, in units of the response's spread.
+_LEAST_SD, _MOST_SD = 1e-4, 1e2
+#: Tuning ends once no term's effective degrees of freedom move by this share of the groups.
+_SETTLED = 0.002
+_MOST_UPDATES = 25
+#: A residual below this, in units of the response's spread, is that of a row on the fit.
+_ON_THE_FIT = 1e-6
+
+
+@dataclass(frozen=True)
+class PoolingMethod(Method):
+    name = "riaq ridge"
+    title = "Partially pooled quantile regression"
+    tunes_itself = (
+        "with penalty='ridge', which keeps every slope and estimates how far to shrink it"
+    )
+
+    @property
+    def features(self) -> set[str]:
+        return super().features | {"shared_effects", "ridge"}
+
+    def system(self, design: Design) -> System:
+        return one_per_group(design, self.tau)
+
+    def selector(self, tuning: Tuning) -> Selector:
+        return AllColumns(self)
+
+    def solver(self, problem: Problem, workers: Workers) -> PathSolver:
+        raise OptionError("penalty='ridge' tunes itself, and has no path.")
+
+
+@stored_as("partial_pooling")
+@dataclass(frozen=True, eq=False)
+class Pooling:
+    """What a partially pooled fit reports besides the groups' coefficients."""
+
+    #: The mean slopes, with an equation per tau.
+    means: Estimate
+    #: For each of those, the standard deviation of the groups' true slopes.
+    spread: Floats
+    #: By tau: the effective number of parameters, and the `noise` and `sd` that were solved with.
+    effective_params: Floats
+    noise: Floats
+    sd: Floats
+
+
+class WithinGroups:
+    """A design with each term centred within groups and made orthonormal, so that neither
+    origins nor a factor's baseline matter."""
+
+    def __init__(self, design: Design) -> None:
+        if design.intercept is None:
+            raise OptionError(
+                "penalty='ridge' gives each group its own intercept, so the model needs one."
+            )
+        assert design.experiment is not None
+        self.order = np.argsort(design.experiment, kind="stable")
+        group, weights = design.experiment[self.order], design.row_weights(self.order)
+        weights = weights / weights.mean()
+        n_groups, slopes = group[-1] + 1, np.delete(np.arange(design.n_columns), design.intercept)
+        check_memory(
+            40.0 * n_groups * design.n_columns**2,
+            f"Pooling {len(slopes):,} slopes over {n_groups:,} groups",
+        )
+        factor = [AbsorbedFactor("", group, design.experiment_labels)]
+        X, y = dense_block(design.X, self.order, slopes), design.y[self.order, 0]
+        within, y_within = demean(X, factor, weights), demean(y, factor, weights)
+        shares = weights / len(weights)
+        kept = find_basis(within, shares, slopes[:0]).kept if len(slopes) else slopes
+        if not len(kept):
+            raise DataError("penalty='ridge' pools slopes, but no predictor varies within groups.")
+        #: The design columns that get a slope, and those that the others or the groups explain.
+        self.columns, self.aliased = slopes[kept], np.delete(slopes, kept)
+        self.terms = np.unique(design.blocks[self.columns], return_inverse=True)[1]
+        self.y_scale = response_scaling(y_within, weights)[1]
+        within = within[:, kept]
+        whitening = _whitening(within * np.sqrt(shares)[:, None], self.terms)
+        #: Maps slopes on the columns of `rows` to the user's.
+        self.to_user = self.y_scale * whitening
+        Z = np.column_stack([np.ones(len(y)), within @ whitening])
+        self.rows = SortedGroups(Z, y_within / self.y_scale, weights, group)
+        firsts = self.rows.starts
+        self._x_means, self._y_means = X[firsts][:, kept] - within[firsts], (y - y_within)[firsts]
+
+    def user_coefficients(self, coef: Floats) -> tuple[Floats, Floats]:
+        """The groups' intercepts and slopes in the user's units."""
+        slopes = coef[:, 1:] @ self.to_user.T
+        levels = self._y_means + self.y_scale * coef[:, 0]
+        return levels - np.sum(self._x_means * slopes, axis=1), slopes
+
+
+def _whitening(X: Floats, terms: Ints) -> Floats:
+    """The block-diagonal matrix that makes each term's columns orthonormal."""
+    matrix = np.zeros((len(terms), len(terms)))
+    for term in range(terms.max() + 1):
+        own = np.flatnonzero(terms == term)
+        triangle = np.linalg.qr(X[:, own], mode="r")
+        matrix[np.ix_(own, own)] = linalg.solve_triangular(triangle, np.eye(len(own)))
+    return matrix
+
+
+def _density(rows: SortedGroups, residuals: Floats, tau: float) -> float:
+    """The errors' density at the quantile, from the nearest rows that are not on the fit."""
+    is_off = np.abs(residuals) > _ON_THE_FIT
+    if not is_off.any():
+        return 1.0  # An exact fit, which any value leaves as it is.
+    return density_by_nearest(np.abs(residuals[is_off]), rows.weights[is_off], tau, _ON_THE_FIT)
+
+
+@dataclass(frozen=True, eq=False)
+class _TunedFit:
+    solution: PooledSolution
+    density: float
+    noise: float
+    sd: Floats
+    effective_params: float
+
+
+def _effective_deviations(information: Floats, sd: Floats) -> Floats:
+    """For each slope, the degrees of freedom that the groups' deviations from the mean use."""
+    identity = np.eye(len(sd))
+    unshrunken = identity - np.linalg.inv(identity + information * sd * sd[:, None])
+    total = unshrunken.sum(axis=0)
+    by_mean = unshrunken @ np.linalg.pinv(total, hermitian=True) @ unshrunken
+    return np.diag(total - by_mean.sum(axis=0))
+
+
+def _tune(data: WithinGroups, tau: float) -> _TunedFit:
+    rows, terms = data.rows, data.terms
+    n_groups, grams = len(rows.starts), rows.grams(rows.weights)[:, 1:, 1:]
+    with_dummies = solve_pooled(rows, tau, 1.0, np.full(len(terms), _LEAST_SD))
+    # This tends to tau (1 - tau), but differs in short groups, whose scores must sum to zero.
+    squared_scores = float(with_dummies.duals @ with_dummies.duals)
+    score_variance = max(squared_scores / max(len(rows.y) - n_groups, 1), 0.01 * tau * (1 - tau))
+    density = _density(rows, with_dummies.residuals, tau)
+    noise = score_variance / density
+    sd = np.full(len(terms), min(0.5 / density, _MOST_SD))
+    before = np.full(terms.max() + 1, np.inf)
+    for _ in range(_MOST_UPDATES):
+        solution = solve_pooled(rows, tau, noise, sd)
+        used = np.bincount(terms, _effective_deviations(grams * density / noise, sd))
+        fit = _TunedFit(solution, density, noise, sd, n_groups + len(terms) + used.sum())
+        if np.abs(used - before).max() < _SETTLED * n_groups:
+            break
+        squares = np.bincount(terms, np.sum(solution.deviations**2, axis=0))
+        growth = np.sqrt(np.divide(squares, used, out=np.zeros(len(used)), where=used > 1e-9))
+        sd, before = np.clip(sd * growth[terms], _LEAST_SD, _MOST_SD), used.astype(float)
+    return fit
+
+
+def _smoothed_levels(rows: SortedGroups, fit: _TunedFit, tau: float) -> Floats:
+    """Each group's kernel-smoothed quantile of the residuals.
+
+    The sample quantile of a few rows is noisy, lies too near their middle, and need not be unique.
+    The bandwidth shrinks with the group's size, so that a large group keeps its sample quantile.
+    """
+    residuals, totals = fit.solution.residuals, rows.sums(rows.weights)
+    sizes = totals**2 / rows.sums(rows.weights**2)
+    # 0.4 / f is the standard deviation of a normal error, judged at its median.
+    spread = min(response_scaling(residuals, rows.weights)[1], 0.4 / fit.density)
+    widths = spread * sizes**-0.4
+    low = np.minimum.reduceat(residuals, rows.starts) - 9 * widths
+    high = np.maximum.reduceat(residuals, rows.starts) + 9 * widths
+    while (high - low > TOLERANCE * (1 + np.abs(low))).any():
+        middle = (low + high) / 2
+        below = ndtr((middle[rows.group] - residuals) / widths[rows.group])
+        is_low = rows.sums(rows.weights * below) < tau * totals
+        low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+    return (low + high) / 2
+
+
+def pool(design: Design, method: Method, workers: Workers) -> tuple[Outcome, Pooling]:
+    """The groups' coefficients, and their means and spreads."""
+    system, n_taus = method.system(design), len(method.tau)
+    data = WithinGroups(design)
+    fits = workers.map_in_place(lambda tau: _tune(data, tau), method.tau)
+    coef = np.zeros((design.n_columns, len(system)))
+    for members, fit, tau in zip(system.regressions(), fits, method.tau, strict=True):
+        own = fit.solution.coef.copy()
+        own[:, 0] += _smoothed_levels(data.rows, fit, tau)
+        levels, slopes = data.user_coefficients(own)
+        coef[design.intercept, members] = levels / design.X[0, design.intercept]
+        coef[data.columns[:, None], members] = slopes.T
+    used = np.delete(np.arange(design.n_columns), data.aliased)
+    estimate = _all_free(design, used, coef[used])
+    sd = np.array([fit.sd for fit in fits])
+    means = data.to_user @ np.column_stack([fit.solution.mean for fit in fits])
+    pooling = Pooling(
+        means=_all_free(design, data.columns, means.reshape(-1, n_taus)),
+        spread=np.sqrt(data.to_user**2 @ np.where(sd > _LEAST_SD, sd, 0).T ** 2).ravel(),
+        effective_params=np.array([fit.effective_params for fit in fits]),
+        noise=np.array([fit.noise for fit in fits]),
+        sd=sd,
+    )
+    loss, gap = Scorer(design, system).total(estimate), max(fit.solution.gap for fit in fits)
+    names = listing(design.columns[j] for j in data.aliased)
+    aliasing = f"Columns that the groups and the other columns explain were set to zero: {names}."
+    outcome = Outcome(
+        estimate=estimate,
+        candidates=(Candidate(0.0, estimate, loss, gap, gap < TOLERANCE),),
+        best=0,
+        criterion=None,
+        criterion_se=None,
+        loss=loss,
+        dimensions=Dimensions.of(design, system),
+        aliased=data.aliased,
+        gap=gap,
+        converged=gap < TOLERANCE,
+        notes=((aliasing, "DataWarning"),) if len(data.aliased) else (),
+    )
+    return outcome, pooling
+
+
+def _all_free(design: Design, columns: Ints, values: Floats) -> Estimate:
+    structure = Structure.untied(design.n_columns, columns, np.ones(values.shape, dtype=bool))
+    return Estimate.from_values(structure, values)

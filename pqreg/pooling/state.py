@@ -1,0 +1,114 @@
+"""The fit of ``penalty="ridge"``. Its parameters are the mean slopes, and `coef` the groups'."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from pqreg.core.design import Design
+from pqreg.core.equations import one_per_tau
+from pqreg.errors import InferenceError
+from pqreg.grouped.notes import on_constant_columns
+from pqreg.grouped.state import GroupedFit
+from pqreg.grouped.tables import heterogeneity_tables
+from pqreg.inference.covariance import Covariance
+from pqreg.pooling.jackknife import jackknife_covariance
+from pqreg.pooling.plot import draw_shrunken_slopes
+from pqreg.pooling.slopes import Pooling, pool
+from pqreg.pooling.tables import pooling_notes, pooling_tables
+from pqreg.results.facts import RowFacts
+from pqreg.results.names import parameter_names
+from pqreg.results.plots.choose import effects_of
+from pqreg.results.record import Plan, Record
+from pqreg.results.report import ReportTable
+from pqreg.results.statistics import Statistics
+from pqreg.results.summary_facts import Facts
+from pqreg.results.validation import check_estimate, check_numbers
+
+
+@dataclass(eq=False, repr=False)
+class PooledFit(GroupedFit):
+    kind = "pooled"
+
+    pooling: Pooling = field(kw_only=True)
+
+    @classmethod
+    def fit(cls, plan: Plan) -> PooledFit:
+        outcome, pooling = pool(plan.design, plan.method, plan.workers)
+        record, choice = Record.of(plan, outcome), replace(plan.choice, cov_type="jackknife")
+        dataset = plan.dataset
+        return cls(record, dataset.encoder, dataset.source, choice, plan.workers, pooling=pooling)
+
+    def check_own_parts(self) -> None:
+        pooling, n_taus = self.pooling, len(self.record.method.tau)
+        check_estimate(pooling.means, self.record.design, n_taus)
+        check_numbers(pooling.spread, (len(self.params),), "the spreads")
+        check_numbers(pooling.sd, (n_taus, len(pooling.means.structure.support)), "the spreads")
+        for values in (pooling.noise, pooling.effective_params):
+            check_numbers(values, (n_taus,), "the spreads")
+
+    @cached_property
+    def tested(self) -> Record:
+        record = self.record
+        outcome = replace(record.outcome, estimate=self.pooling.means)
+        return replace(record, system=one_per_tau(record.method.tau), outcome=outcome)
+
+    @cached_property
+    def names(self) -> list[str]:
+        tested = self.tested
+        return parameter_names(tested.design.columns, tested.system, self.pooling.means.structure)
+
+    @property
+    def n_params(self) -> float:
+        """Shrunken slopes count in part."""
+        return float(self.pooling.effective_params.sum())
+
+    def _row_facts(self) -> RowFacts:
+        facts = super()._row_facts()
+        return replace(facts, df_resid=round(facts.nobs - self.pooling.effective_params.max()))
+
+    def estimate_covariance(self, design: Design) -> Covariance:
+        taus = self.record.method.tau
+        return jackknife_covariance(design, taus, self.pooling, self.choice, self.workers)
+
+    def require_other_covariances(self) -> None:
+        raise InferenceError(
+            "A fit with penalty='ridge' has no other covariance; give any clusters to fit."
+        )
+
+    def require_prediction_errors(self) -> None:
+        raise InferenceError(
+            "A fit with penalty='ridge' has no intervals for the groups' own predictions; use "
+            "predict."
+        )
+
+    def summary_frame(self, alpha: float) -> pd.DataFrame:
+        return super().summary_frame(alpha).assign(spread=self.pooling.spread)
+
+    @property
+    def _density_rows(self) -> None:
+        """The jackknife needs no density, and has its noise in its degrees of freedom."""
+
+    def tuning_section(self) -> Facts:
+        return [("Penalty", "ridge, towards the mean slopes"), ("Tuned by", "variance components")]
+
+    def size_section(self) -> Facts:
+        *lines, (name, count) = super().size_section()
+        return [*lines, (name, f"{count} effective")]
+
+    def tables(self, statistics: Statistics) -> list[ReportTable]:
+        tests = heterogeneity_tables(self.record, self.evidence)
+        return pooling_tables(self.record, self.pooling, statistics) + tests
+
+    def structure_notes(self) -> list[str]:
+        return pooling_notes(bool(self.choice.dependence)) + super().structure_notes()
+
+    def closing_notes(self) -> list[str]:
+        return [] if self.evidence is None else on_constant_columns(self.record, self.evidence)
+
+    def plot_groups(self, columns: Sequence[str] | None, ax: Any) -> Any:
+        return draw_shrunken_slopes(effects_of(self, columns, "coef"), self.record, ax)

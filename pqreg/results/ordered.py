@@ -1,0 +1,45 @@
+"""``noncrossing=True``: the refit, constrained so that its quantiles are in order at every row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from pqreg.core.scoring import Scorer, loss_multipliers
+from pqreg.results.record import Plan
+from pqreg.results.state import FitState
+from pqreg.results.summary_facts import Facts
+from pqreg.solvers.noncrossing import order_quantiles
+
+
+@dataclass(eq=False, repr=False)
+class OrderedFit(FitState):
+    kind = "ordered"
+
+    n_binding: int = 0
+    n_constraints: int = 0
+
+    @classmethod
+    def fit(cls, plan: Plan) -> OrderedFit:
+        state = super().fit(plan)
+        record = state.record
+        design, system = record.design, record.system
+        # After a split, the order is to hold at the rows of both parts.
+        fit = order_quantiles(design, system, state.estimate, plan.design)
+        multipliers = loss_multipliers(design, system, record.tuning.standardize)
+        loss = Scorer(design, system, multipliers).total(fit.estimate)
+        outcome = record.outcome.with_estimate(fit.estimate, loss, fit.gap, fit.converged)
+        record = replace(record, outcome=outcome)
+        return replace(
+            state, record=record, n_binding=fit.n_binding, n_constraints=fit.n_constraints
+        )
+
+    def tuning_section(self) -> Facts:
+        binding = f"{self.n_binding:,} of {self.n_constraints:,} constraints bind"
+        return [*super().tuning_section(), ("Non-crossing", binding)]
+
+    def estimate_notes(self) -> list[str]:
+        note = (
+            "Estimates are constrained not to cross. Standard errors leave the constraints out, "
+            "which is right in large samples if the true quantiles are linear and strictly ordered."
+        )
+        return super().estimate_notes() + [note] * (self.n_binding > 0)

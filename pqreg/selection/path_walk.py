@@ -1,0 +1,110 @@
+"""Following a path of penalized solutions for as long as a better model may come."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import inf
+
+import numpy as np
+
+from pqreg.core.arrays import Floats
+from pqreg.errors import OptionError
+from pqreg.selection.judge import Judge
+from pqreg.selection.method import Search
+from pqreg.selection.outcome import Notes
+from pqreg.selection.stage import Stage
+from pqreg.solvers.path import Candidate
+
+#: Gives the criterion of each of some candidates, and its standard error if it has one.
+Score = Callable[[list[Candidate]], tuple[Floats, Floats | None]]
+
+
+def solve_path(stage: Stage) -> list[Candidate]:
+    """The penalized solutions on the whole grid, with no choice among them."""
+    grid = stage.solver.default_grid() if stage.tuning.grid is None else stage.tuning.grid
+    found = stage.workers.track(stage.solver.path(grid), len(grid), "path")
+    return [stage.widen_candidate(candidate) for candidate in found]
+
+
+class PathWalk:
+    """The candidates taken so far, and their criterion: infinite for those over the cap."""
+
+    def __init__(self, stage: Stage) -> None:
+        self.stage, self.judge = stage, Judge(stage)
+        tuning = stage.tuning
+        search = Search(
+            tuning.grid, stage.max_size, self.judge.complexity, tuning.refit, stage.workers
+        )
+        self._found = iter(stage.method.search(stage.solver, stage.design, search))
+        self.is_default_path = stage.method.searches_one_path and tuning.grid is None
+        self.candidates: list[Candidate] = []
+        self.criterion: Floats = np.zeros(0)
+        self.error: Floats | None = None
+
+    def follow(
+        self, score: Score, leader: Callable[[], Candidate], first: float, ahead: int
+    ) -> None:
+        """Take and score all candidates, or those of the default path until it has `ahead` terms
+        more than twice the `leader`'s. That is first asked past `first` terms."""
+        reach = first if self.is_default_path else inf
+        while True:
+            exhausted = self.extend(reach)
+            self._score(score)
+            wanted = 2 * self._n_terms(leader()) + ahead
+            if exhausted or self._n_terms(self.candidates[-1]) > wanted:
+                return
+            # Folds start again each time, so they take longer strides.
+            reach = max(wanted, 2 * reach) if self.stage.tuning.cross_validates else wanted
+
+    def extend(self, reach: float = inf) -> bool:
+        """Take candidates until one has more than `reach` terms. True if there are no more."""
+        for candidate in self._found:
+            self.candidates.append(candidate)
+            if self._n_terms(candidate) > reach:
+                return False
+        return True
+
+    def polish(self, position: int) -> Candidate:
+        """Solve the candidate that will be reported as tightly as the solver can."""
+        self.candidates[position] = self.stage.solver.polish(self.candidates[position])
+        return self.candidates[position]
+
+    def _n_terms(self, candidate: Candidate) -> int:
+        support = candidate.estimate.structure.support
+        if self.stage.method.selects_blocks:
+            return len(np.unique(self.stage.design.blocks[support]))
+        return len(support)
+
+    def _score(self, score: Score) -> None:
+        sizes = np.array([self.stage.size(one.estimate.structure) for one in self.candidates])
+        if not len(allowed := np.flatnonzero(sizes <= self.stage.max_size)):
+            raise OptionError(
+                f"Every lam selects more than max_size={self.stage.max_size:.0f} coefficients (the "
+                f"smallest model has {sizes.min()}). Add larger values to lam, or raise max_size."
+            )
+        self.criterion = np.full(len(sizes), inf)
+        self.criterion[allowed], errors = score([self.candidates[k] for k in allowed])
+        if errors is not None:
+            self.error = np.zeros(len(sizes))
+            self.error[allowed] = errors
+
+    def edge_notes(self, best: int) -> Notes:
+        """Why a better model may lie beyond the candidates, if it may."""
+        chosen, lams = self.candidates[best], np.array([one.lam for one in self.candidates])
+        grid, structure = self.stage.tuning.grid, chosen.estimate.structure
+        has_all = np.count_nonzero(structure.labels) == structure.n_columns * len(self.stage.system)
+        if grid is not None:
+            # The same model may go on to the grid's end, which matters unless it is the full one.
+            smallest = chosen.lam if has_all else lams[self.judge.ties(self.criterion)].min()
+            at_end = len(grid) > 1 and 0 < smallest == grid[-1]
+        else:
+            at_end = self.is_default_path and best == len(lams) - 1 > 0 and not has_all
+        if at_end:
+            text = (
+                f"The best lam is at the small end of the grid ({lams.min():.3g}), so a smaller "
+                "one may be better. Pass a grid that goes lower as lam."
+            )
+            return ((text, "SelectionWarning"),)
+        if np.isposinf(self.criterion).any():
+            return self.judge.cap_notes(structure, ", at the small end of the lam searched")
+        return ()

@@ -1,0 +1,1 @@
+"""Quantile regression with fixed effects that are absorbed: fitted, but never held as columns."""
