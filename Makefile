@@ -2,10 +2,12 @@
 
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
+IN_PARALLEL := --numprocesses=auto --maxprocesses=4
+PYTEST := "$(BIN)/python" -m pytest $(IN_PARALLEL)
 BUILD_INPUTS := setup.py pyproject.toml $(wildcard $(addprefix pqreg/_kernels/*.,pyx pxd h))
 
 .PHONY: demo test build lint docs bench growth replicate data dist check-wheel check-install \
-	test-oldest test-bounds test-asan clean
+	test-oldest test-bounds test-asan test-processors test-portable test-selection clean
 
 demo: build
 	@"$(BIN)/python" -c 'import pqreg; \
@@ -13,7 +15,7 @@ demo: build
 	print(pqreg.riaq("ViolentCrimesPerPop ~ .", crime, groups="division").fit().summary())'
 
 test: .venv/developer
-	"$(BIN)/python" -m pytest --numprocesses=auto --maxprocesses=4 $(ARGS)
+	$(PYTEST) $(ARGS)
 
 build: .venv/built
 
@@ -59,18 +61,33 @@ test-oldest:
 	build/oldest/bin/python -m pip install --quiet -c build/oldest/bounds.txt --editable ".[test]"
 	build/oldest/bin/python -m pytest $(ARGS)
 
-# The kernels' tests on a checked build. It is made in a copy, so the usual kernels stay as they are.
+# The tests, as other x86 processors round them. This one must have the instructions of each type.
+CORE_TYPES ?= Haswell Sandybridge Nehalem
+test-processors: .venv/developer
+	set -e; for core in $(CORE_TYPES); do OPENBLAS_CORETYPE=$$core $(PYTEST) $(ARGS); done
+	$(MAKE) test-portable
+
+# The tests of what each model selects, with a BLAS that lacks fused multiply-adds.
+test-selection: .venv/developer
+	OPENBLAS_CORETYPE=Sandybridge $(PYTEST) tests/selection tests/grouped tests/models $(ARGS)
+
+# These build other kernels in a copy, so that the usual ones stay as they are.
+test-asan test-bounds: TESTS = --capture=sys tests/kernels
 test-asan: BUILD_FLAGS = CFLAGS="-fsanitize=address -fno-omit-frame-pointer"
 test-asan: RUN_FLAGS = ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc \
 	LD_PRELOAD="$(shell $(CC) -print-file-name=libasan.so) $(shell $(CC) -print-file-name=libstdc++.so.6)"
 test-bounds: BUILD_FLAGS = PQREG_CHECKED=1
-test-asan test-bounds: .venv/developer
+# No AVX2 in the kernels, NumPy or the BLAS.
+test-portable: TESTS = $(IN_PARALLEL)
+test-portable: BUILD_FLAGS = CPPFLAGS=-DPQ_PORTABLE
+test-portable: RUN_FLAGS = OPENBLAS_CORETYPE=Nehalem NPY_ENABLE_CPU_FEATURES=X86_V2
+test-asan test-bounds test-portable: .venv/developer
 	rm -rf build/$@
 	mkdir -p build/$@
-	cp -R pqreg datasets tests benchmarks setup.py pyproject.toml LICENSE README.md build/$@
+	cp -R pqreg datasets tests benchmarks docs .ci setup.py pyproject.toml LICENSE README.md build/$@
 	rm -f build/$@/pqreg/_kernels/*.so
 	cd build/$@ && $(BUILD_FLAGS) "$(BIN)/python" setup.py --quiet build_ext --inplace
-	cd build/$@ && $(RUN_FLAGS) "$(BIN)/python" -m pytest --capture=sys tests/kernels $(ARGS)
+	cd build/$@ && $(RUN_FLAGS) PYTHONPATH=$$PWD "$(BIN)/python" -m pytest $(TESTS) $(ARGS)
 
 clean:
 	rm -rf .venv build dist docs/_build *.egg-info pqreg/_kernels/*.so

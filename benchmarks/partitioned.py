@@ -46,7 +46,7 @@ def fit(paths: list[str], taus: list[float]) -> int:
     result = pqreg.rq("y ~ .", dd.read_parquet(paths)).fit(taus, progress=False)
     if not (result.converged and result.bse.notna().all()):
         raise RuntimeError("The fit was not certified, or has no errors.")
-    return result._record.n_passes
+    return result._state.n_passes
 
 
 def read(paths: list[str]) -> None:

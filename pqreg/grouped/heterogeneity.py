@@ -24,7 +24,7 @@ from pqreg.core.density import smoothed_slopes
 from pqreg.core.dependence import joint_variance
 from pqreg.core.spread import log_spread_slopes
 from pqreg.grouped.by_term.noise import TermNoise
-from pqreg.grouped.by_term.terms import Cells, GroupedTerms
+from pqreg.grouped.by_term.terms import ClusterCells, GroupedTerms
 
 #: A direction with less than this share of a group's information is not identified there.
 _ALIASED = 1e-9
@@ -153,7 +153,9 @@ class HeterogeneityTest:
             return one_way[0]
         return _two_way(one_way, self._statistic(slopes, freed, None))
 
-    def _statistic(self, slopes: Floats, freed: _Freed, cells: Cells | None) -> tuple[float, int]:
+    def _statistic(
+        self, slopes: Floats, freed: _Freed, cells: ClusterCells | None
+    ) -> tuple[float, int]:
         data = self._data
         # A group must have rows, or clusters, to spare for a variance.
         spare = data.sizes - freed.others_rank
@@ -202,7 +204,7 @@ class HeterogeneityTest:
         return float(np.sum(scores * _times(precision, scores))), variances
 
     def _on_clusters(
-        self, columns: Floats, slopes: Floats, freed: _Freed, cells: Cells
+        self, columns: Floats, slopes: Floats, freed: _Freed, cells: ClusterCells
     ) -> tuple[float, float, float]:
         """Q from clustered scores, and its moments by a wild bootstrap (Kline and Santos 2012)."""
         data, K = self._data, self._data.n_groups

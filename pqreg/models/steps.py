@@ -12,7 +12,7 @@ from pqreg.panel.absorbed import AbsorbedFit
 from pqreg.panel.jackknifed import JackknifedFit
 from pqreg.partitioned.state import PartitionedFit
 from pqreg.pooling.state import PooledFit
-from pqreg.results.ordered import OrderedFit
+from pqreg.results.ordered import NoncrossingFit
 from pqreg.results.record import Plan
 from pqreg.results.results import Results, new_results
 from pqreg.results.state import FitState
@@ -31,7 +31,7 @@ _KINDS: dict[str, type[FitState]] = {
     "absorb": AbsorbedFit,
     "ridge": PooledFit,
     "shared_effects": GroupedFit,
-    "noncrossing": OrderedFit,
+    "noncrossing": NoncrossingFit,
 }
 #: The values of ``inference`` that wrap the model's own selector.
 _WRAPPERS = {"split": OnHalfTheRows, "double": DoubleSelection}

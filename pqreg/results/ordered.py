@@ -12,14 +12,14 @@ from pqreg.solvers.noncrossing import order_quantiles
 
 
 @dataclass(eq=False, repr=False)
-class OrderedFit(FitState):
+class NoncrossingFit(FitState):
     kind = "ordered"
 
     n_binding: int = 0
     n_constraints: int = 0
 
     @classmethod
-    def fit(cls, plan: Plan) -> OrderedFit:
+    def fit(cls, plan: Plan) -> NoncrossingFit:
         state = super().fit(plan)
         record = state.record
         design, system = record.design, record.system

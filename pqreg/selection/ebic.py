@@ -10,7 +10,6 @@ from math import lgamma, log
 
 import numpy as np
 
-from pqreg._kernels.signals import check_interrupt
 from pqreg.core.structure import Estimate, Structure
 from pqreg.selection.score_tests import Coefficient, FitScores, ScoreTests
 from pqreg.selection.stage import Stage
@@ -38,7 +37,6 @@ class Ebic:
         self, term: int, scores: FitScores, given: Structure
     ) -> tuple[float, Coefficient | None]:
         """What an absent term would add to the criterion, and its outstanding coefficient."""
-        check_interrupt()
         columns, equations = self.terms.columns(term), self.terms.equations(term)
         evidence = scores.term(given, columns, equations, self.method.selects_members)
         n_absent = self._n_offered - len(self.terms.present(given))

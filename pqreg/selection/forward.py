@@ -12,10 +12,10 @@ from math import log
 
 import numpy as np
 
-from pqreg._kernels.signals import check_interrupt
-from pqreg.core.structure import Structure
+from pqreg.core.losses import expectile_weights
+from pqreg.core.structure import Estimate, Structure
 from pqreg.selection.judge import Judge
-from pqreg.selection.score_tests import FitScores, ScoreTests
+from pqreg.selection.score_tests import ScoreTests
 from pqreg.selection.stage import Stage
 from pqreg.selection.terms import Terms
 from pqreg.solvers.refit import Refit
@@ -28,9 +28,9 @@ _EXACT_FIT = 1e4
 
 def with_missed_terms(fit: Refit, stage: Stage, judge: Judge) -> Refit:
     """Add the most significant absent term while it passes, unless a criterion objects."""
-    tests, terms = ScoreTests(stage.design, stage.system), Terms.of(stage.design, stage.method)
+    terms = Terms.of(stage.design, stage.method)
     while judge.loss(fit.estimate) > _EXACT_FIT * judge.rounding:
-        structure = _with_best_term(fit.estimate.structure, terms, tests.at(fit.estimate))
+        structure = _with_best_term(stage, terms, fit.estimate)
         if structure is None or not stage.allows(structure):
             break
         larger = stage.refit(fit.estimate, structure)
@@ -43,13 +43,27 @@ def with_missed_terms(fit: Refit, stage: Stage, judge: Judge) -> Refit:
     return fit
 
 
-def _with_best_term(given: Structure, terms: Terms, scores: FitScores) -> Structure | None:
-    def log_p(term: int) -> float:
-        check_interrupt()
-        return scores.joint(given, terms.columns(term), terms.equations(term))
-
-    promising = terms.short_list(scores.rough_statistics(given), given, LEVEL)
-    least, term = min(((log_p(term), term) for term in promising), default=(0.0, -1))
-    if term < 0 or least + log(len(terms) - len(terms.present(given))) > log(LEVEL):
+def _with_best_term(stage: Stage, terms: Terms, estimate: Estimate) -> Structure | None:
+    given, system = estimate.structure, stage.system
+    absent = np.setdiff1d(np.arange(len(terms)), terms.present(given)).tolist()
+    if system.loss == "expectile" and not system.coupled:
+        scores = _as_least_squares(stage, estimate).at(estimate)
+        tests = ((scores.robust(given, terms.columns(term), 0), term) for term in absent)
+    else:
+        scores = ScoreTests(stage.design, system).at(estimate)
+        promising = terms.short_list(scores.rough_statistics(given), given, LEVEL)
+        tests = ((scores.joint(given, terms.columns(t), terms.equations(t)), t) for t in promising)
+    log_p, term = min(tests, default=(0.0, -1))
+    if term < 0 or log_p + log(len(absent)) > log(LEVEL):
         return None
     return terms.with_term(given, term)
+
+
+def _as_least_squares(stage: Stage, estimate: Estimate) -> ScoreTests:
+    """An expectile fit is least squares under the weights of its residuals' signs. Columns that are
+    projected under those leave scores that do not move with the fit's own coefficients."""
+    design, (equation,) = stage.design, stage.system.equations
+    residuals = design.y[:, 0] - estimate.linear_predictor(design.X)[:, 0]
+    weights = design.row_weights(None) * expectile_weights(residuals, equation.tau)
+    at_mean = replace(stage.system, equations=(replace(equation, tau=0.5),))
+    return ScoreTests(replace(design, weights=weights), at_mean)

@@ -22,7 +22,7 @@ Score = Callable[[list[Candidate]], tuple[Floats, Floats | None]]
 def solve_path(stage: Stage) -> list[Candidate]:
     """The penalized solutions on the whole grid, with no choice among them."""
     grid = stage.solver.default_grid() if stage.tuning.grid is None else stage.tuning.grid
-    found = stage.workers.track(stage.solver.path(grid), len(grid), "path")
+    found = stage.workers.track(stage.solver.quick_path(grid), len(grid), "path")
     return [stage.widen_candidate(candidate) for candidate in found]
 
 

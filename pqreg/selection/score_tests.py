@@ -11,12 +11,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from math import log, sqrt
+from math import inf, log, sqrt
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
+from pqreg._kernels.signals import check_interrupt
+from pqreg._kernels.smoothed_groups import group_sums
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.equations import System
@@ -70,6 +72,8 @@ class ScoreTests:
         self.samples = SharedRows.of(design, system)
         clusterings = design.dependence.clusterings
         self._clusterings = [np.unique(codes, return_inverse=True)[1] for codes in clusterings]
+        #: The independent units: each clustering, or else the rows.
+        self.units = self._clusterings or [np.arange(design.n_rows)]
 
     def at(self, estimate: Estimate) -> FitScores:
         return FitScores(self, estimate)
@@ -86,8 +90,7 @@ class ScoreTests:
         df = sum(pair.columns.shape[1] * pair.scores.shape[1] for pair in pairs)
         deviance = sum(map(self._permutation_deviance, pairs))
         log_p = _log_or(chdtrc(df, deviance), -deviance / 2)
-        all_units = self._clusterings or [np.arange(self.design.n_rows)]
-        return max(log_p, *(self._sandwich_log_p(pairs, units) for units in all_units))
+        return max(log_p, *(self._sandwich_log_p(pairs, units) for units in self.units))
 
     def _permutation_deviance(self, pair: _Pair) -> float:
         columns, scores, root = pair.columns, pair.scores, pair.sample.root
@@ -136,6 +139,18 @@ class FitScores:
     def joint(self, given: Structure, columns: Ints, equations: Sequence[int]) -> float:
         """For all the coefficients of these columns in these equations at once."""
         return self._tests.log_p(self._pairs(given, columns, equations))
+
+    def robust(self, given: Structure, columns: Ints, equation: int) -> float:
+        """Wooldridge's (1990) Lagrange multiplier test alone, in one equation. It has more power
+        than `joint` for a column that moves the spread, which the permutation test takes for noise."""
+        (pair,) = self._pairs(given, columns, [equation])
+        shares = np.ascontiguousarray(orthonormal(pair.columns) * pair.scores)
+        log_p = -inf
+        for units in self._tests.units:
+            by_unit = orthonormal(group_sums(shares, units, np.ones(len(units)), units.max() + 1))
+            statistic, df = np.square(by_unit.sum(axis=0)).sum(), by_unit.shape[1]
+            log_p = max(log_p, _log_or(chdtrc(df, statistic), -statistic / 2) if df else 0.0)
+        return log_p
 
     def term(
         self, given: Structure, columns: Ints, equations: Sequence[int], by_column: bool
@@ -212,6 +227,7 @@ class FitScores:
         return min(map(log_p, self._features(pairs[0].equations)))
 
     def _pairs(self, given: Structure, columns: Ints, equations: Sequence[int]) -> list[_Pair]:
+        check_interrupt()
         pairs = []
         for sample, rows in self._rows.items():
             if own := [e for e in equations if e in sample.equations]:

@@ -39,6 +39,10 @@ class PathSolver(ABC):
     def path(self, grid: Floats) -> Iterator[Candidate]:
         """Yield a candidate for each of the decreasing strengths. The caller may stop early."""
 
+    def quick_path(self, grid: Floats) -> Iterator[Candidate]:
+        """The `path` to look at, not to choose from. Its zeros need not be exact."""
+        return self.path(grid)
+
     def paused(self) -> AbstractContextManager[None]:
         """A block in which this solver is not called, so that it may give its memory to others."""
         return nullcontext()

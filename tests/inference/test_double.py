@@ -173,7 +173,7 @@ def test_refusals():
         pqreg.mqr("y ~ keep(d) + . + experiment(half)", halves),
         pqreg.riaq("y ~ keep(d) + . + experiment(half)", halves),
     ):
-        with pytest.raises(OptionError, match="rq, hetqr, asglqr or gper"):
+        with pytest.raises(OptionError, match="rq, hetqr, asglqr and gper"):
             model.fit(0.7, inference="double")
     with pytest.raises(OptionError, match="fuse"):
         pqreg.rq("y ~ keep(d) + .", data).fit([0.3, 0.6], fuse=True, **DOUBLE)

@@ -1,14 +1,18 @@
 """The bootstrap, sample splitting and stability."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pqreg
+from pqreg.core.dependence import Dependence
 from pqreg.errors import DataError, InferenceError, OptionError
 from pqreg.inference import bootstrap
 from pqreg.inputs.from_arrays import read_arrays
-from pqreg.selection.subsamples import Units, split_rows
+from pqreg.selection.splitting import split_rows
+from pqreg.selection.subsamples import Units
 from tests.support.inference import make_frame
 
 DATA = make_frame()
@@ -82,17 +86,18 @@ def test_bootstrap_survives_losing_an_experiment():
 
 def test_a_split_halves_each_experiment_and_keeps_clusters_whole():
     design = design_of(DATA["site"])
-    first, second = split_rows(design, None, seed=3)
+    first, second = split_rows(design, seed=3)
     assert sorted([*first, *second]) == list(range(len(DATA)))
     assert DATA["site"][first].value_counts().tolist() == [40, 40, 40]
-    first, second = split_rows(design, DATA["id"].to_numpy(), seed=3)
+    clustered = replace(design, dependence=Dependence.in_clusters([DATA["id"].to_numpy()]))
+    first, second = split_rows(clustered, seed=3)
     assert DATA["id"][first].nunique() == 20
     assert set(DATA["id"][first]).isdisjoint(DATA["id"][second])
 
 
 def test_an_experiment_of_one_row_cannot_be_split():
     with pytest.raises(DataError, match="'solo'"):
-        split_rows(design_of(np.where(DATA.index == 0, "solo", "rest")), None, seed=0)
+        split_rows(design_of(np.where(DATA.index == 0, "solo", "rest")), seed=0)
 
 
 def test_stability_tells_signal_from_noise_for_any_n_jobs():

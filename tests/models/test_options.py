@@ -124,7 +124,7 @@ def test_bad_values(options, message):
 def test_data_that_a_model_cannot_use():
     with pytest.raises(pqreg.PqregError, match="Use mqr"):
         pqreg.rq("y + a ~ b", DATA)
-    with pytest.raises(pqreg.PqregError, match="Use riaq or mqr"):
+    with pytest.raises(pqreg.PqregError, match="riaq and mqr take"):
         pqreg.hetqr("y ~ b + experiment(site)", DATA)
     with pytest.raises(pqreg.PqregError, match="not both"):
         pqreg.mqr("y + a ~ b + experiment(site)", DATA)

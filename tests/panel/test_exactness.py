@@ -8,9 +8,10 @@ import pytest
 from scipy import sparse
 
 import pqreg
+from pqreg.core import within
 from pqreg.core.losses import check_loss
-from pqreg.panel import dummies, lassos, within
 from pqreg.solvers import regressions
+from pqreg.solvers.panel import dummies, lassos
 from tests.support.highs import highs_lasso, lasso_objective
 from tests.support.panels import panel, with_indicators
 

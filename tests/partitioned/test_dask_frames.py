@@ -65,7 +65,7 @@ def test_the_loss_is_that_of_a_linear_program():
     X = np.column_stack([np.ones(1500), data.x1, data.x2])
     y, shares = data.y.to_numpy(), (data.w / data.w.sum()).to_numpy()
     optimum = lasso_objective(X, y, 0.8, highs_lasso(X, y, 0.8, shares), shares)
-    assert result._record.n_passes >= 3
+    assert result._state.n_passes >= 3
     assert loss(result, data, data.w) == pytest.approx(optimum, rel=1e-9)
 
 
@@ -231,7 +231,7 @@ def test_only_fit_and_compute_read_the_data_and_progress_counts_the_passes(capsy
     model = pqreg.rq(FORMULA, frame)
     assert not reads
     result = model.fit([0.5, 0.9], progress=True)
-    assert len(reads) == 3 * result._record.n_passes <= 18
+    assert len(reads) == 3 * result._state.n_passes <= 18
     assert "passes over the data" in capsys.readouterr().err
     reads.clear()
     for fit in (result, pqreg.rq(FORMULA, data).fit()):
@@ -321,5 +321,5 @@ def test_a_lost_worker_changes_nothing(tmp_path, monkeypatch):
     with Client(n_workers=2, silence_logs=50, **options):
         frame = dd.from_map(load, range(4), meta=data[:0])
         result = pqreg.rq(FORMULA, frame).fit()
-    assert (tmp_path / "3-True").stat().st_size > result._record.n_passes
+    assert (tmp_path / "3-True").stat().st_size > result._state.n_passes
     pd.testing.assert_frame_equal(result.summary_frame(), expected.summary_frame(), rtol=1e-12)

@@ -26,8 +26,37 @@ def imported_by(tree):
 def test_no_module_imports_itself_by_way_of_others():
     graph = {name: set(imported_by(tree)) for name, tree in TREES.items()}
     # The model of a Dask frame is an rq, which imports it only when such a frame arrives.
-    graph["pqreg.models.base"].remove("pqreg.models.rq_partitioned")
+    graph["pqreg.models.rq"].remove("pqreg.models.rq_partitioned")
     assert len(list(TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+#: A package may import only those of earlier layers.
+LAYERS = [
+    {"errors", "_build_check", "_moved", "_version"},
+    {"_kernels", "runtime"},
+    {"core"},
+    {"inputs"},
+    {"formula", "solvers", "datasets"},
+    {"selection"},
+    {"inference"},
+    {"results"},
+    {"grouped", "panel", "partitioned"},
+    {"pooling"},
+    {"models"},
+    {"sklearn"},
+]
+
+
+def test_packages_import_only_from_earlier_layers():
+    layer = {package: k for k, packages in enumerate(LAYERS) for package in packages}
+    imports = {
+        (name.split(".")[1], other.split(".")[1])
+        for name, tree in TREES.items()
+        for other in imported_by(tree)
+        if "pqreg" not in (name, other)
+    }
+    assert ("models", "selection") in imports
+    assert [(a, b) for a, b in imports if a != b and layer[b] >= layer[a]] == []
 
 
 def test_a_name_stands_for_one_class():

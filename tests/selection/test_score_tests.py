@@ -1,11 +1,14 @@
 """The score tests, against exact laws and cases worked by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import pqreg
+from pqreg.core.dependence import Dependence
 from pqreg.selection.row_scores import quantile_scores
 from pqreg.selection.saddlepoint import saddlepoint_deviance
 from pqreg.selection.score_tests import ScoreTests
@@ -51,7 +54,8 @@ def test_rank_scores_rise_over_the_root_of_n_rows_on_either_side():
 def log_p(fit, column, *clusterings):
     record = fit._record
     estimate, equations = record.outcome.estimate, list(range(len(record.system)))
-    scores = ScoreTests(record.design, record.system, clusterings).at(estimate)
+    design = replace(record.design, dependence=Dependence.in_clusters(clusterings))
+    scores = ScoreTests(design, record.system).at(estimate)
     return scores.term(estimate.structure, np.array([column]), equations, True).at_levels
 
 

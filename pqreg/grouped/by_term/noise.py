@@ -17,7 +17,7 @@ from pqreg._kernels.smoothed_groups import group_sums
 from pqreg.core.arrays import Bools, Floats, Ints
 from pqreg.core.density import smoothed_slopes
 from pqreg.core.dependence import joint_variance
-from pqreg.grouped.by_term.terms import Cells, GroupedTerms
+from pqreg.grouped.by_term.terms import ClusterCells, GroupedTerms
 
 #: Silverman's rule of thumb for a uniform kernel: h = 1.84 sigma n^(-1/5).
 _BANDWIDTH = 1.84
@@ -107,7 +107,7 @@ class TermNoise:
         assert self._residuals is not None
         return [self._scores_by_cell(cells, self._residuals)[:, None] for cells in self._data.ways]
 
-    def _scores_by_cell(self, cells: Cells, residuals: Floats) -> Floats:
+    def _scores_by_cell(self, cells: ClusterCells, residuals: Floats) -> Floats:
         data = self._data
         slopes = smoothed_slopes(residuals, self._tau, self.bandwidth[data.group])
         cell, group, _ = cells
@@ -153,7 +153,7 @@ class TermNoise:
         return under_dependence(commons, common), under_dependence(by_tie, contrasts)
 
     def _one_way_units(
-        self, cells: Cells, scores: Floats, term: int, labels: Ints, count: int
+        self, cells: ClusterCells, scores: Floats, term: int, labels: Ints, count: int
     ) -> tuple[Floats, Floats]:
         _, group, cluster = cells
         own = scores.take(self._data.terms[term].span, axis=2).reshape(len(group), -1)

@@ -36,7 +36,7 @@ class SearchedTerm:
         return len(self.span)
 
 
-class Cells(NamedTuple):
+class ClusterCells(NamedTuple):
     """The parts into which the groups cut the clusters of one clustering."""
 
     of_row: Ints
@@ -45,7 +45,7 @@ class Cells(NamedTuple):
     cluster: Ints
 
     @classmethod
-    def of(cls, groups: Ints, clusters: Ints) -> Cells:
+    def of(cls, groups: Ints, clusters: Ints) -> ClusterCells:
         clusters = np.unique(clusters, return_inverse=True)[1]
         count = clusters.max() + 1
         keys, cell = np.unique(groups * count + clusters, return_inverse=True)
@@ -174,9 +174,11 @@ class GroupedTerms:
         return bool(np.unique(self.y, return_counts=True)[1].max() > 2 + 0.02 * len(self.y))
 
     @cached_property
-    def ways(self) -> list[Cells]:
+    def ways(self) -> list[ClusterCells]:
         """The cells of each clustering; none for independent rows."""
-        return [Cells.of(self.group, codes[self.order]) for codes in self.design.dependence.ways]
+        return [
+            ClusterCells.of(self.group, codes[self.order]) for codes in self.design.dependence.ways
+        ]
 
     def columns_of(self, ties: Ties) -> Ints:
         """The columns of `X` that a model uses."""

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pqreg.core.arrays import Floats, Ints
+from pqreg.core.arrays import Floats
 from pqreg.core.penalties import Lasso, Penalty
 from pqreg.core.problem import Problem
 from pqreg.solvers.blocks import GroupWeights
@@ -46,8 +46,6 @@ class SparseGroupPath(PathSolver):
         if adaptive:
             self.weights = adapt(self._solver, columns.weights, alpha, start, self._n_distinct)
         self._empty = bound_empty(self._solver, self.weights, start)
-        #: Where `polish` starts: the lasso's non-zero coefficients at each loose solve.
-        self._rough: dict[float, tuple[Ints, Floats]] = {}
 
     @cached_property
     def _n_distinct(self) -> int:
@@ -72,35 +70,23 @@ class SparseGroupPath(PathSolver):
         return geometric_grid(lam_max, float(share))
 
     def path(self, grid: Floats) -> Iterator[Candidate]:
+        return self._path(grid, TIGHT)
+
+    def quick_path(self, grid: Floats) -> Iterator[Candidate]:
+        """At a loose gap, whether a small group is zero depends on where the iteration stopped."""
+        return self._path(grid, TIGHT if len(grid) == 1 else LOOSE)
+
+    def _path(self, grid: Floats, tolerance: float) -> Iterator[Candidate]:
         """Reweighting begins at each strength's lasso, so no solution depends on the grid."""
         history: list[tuple[float, Point]] = []
-        point, tolerance = self._empty.point, TIGHT if len(grid) == 1 else LOOSE
+        point = self._empty.point
         for lam in map(float, grid):
             solved = self._lasso(lam, self._predict(lam, history), tolerance)
             history = [*history[-1:], (lam, Point.of(solved))]
-            if tolerance == LOOSE:
-                support = np.flatnonzero(solved.coef)
-                self._rough[lam] = (support, solved.coef[support])
             if self._is_concave(lam):
                 solved = self._reweight(lam, solved.coef, point, tolerance)
             point = Point.of(solved)
             yield self._candidate(lam, solved, tolerance)
-
-    def polish(self, candidate: Candidate) -> Candidate:
-        program, lam = self._program, candidate.lam
-        if lam not in self._rough:
-            return candidate
-        support, values = self._rough[lam]
-        coef = np.zeros(len(program.group))
-        coef[support] = values
-        # Rows that the fit passes through have unknown duals; this ramp gives them middling ones.
-        residuals = program.y - program.X @ coef
-        width = 0.01 * max(program.loss(coef), program.negligible)
-        duals = program.row_weights * np.clip(residuals / width, program.tau - 1, program.tau)
-        solved = self._lasso(lam, Point(coef, duals), TIGHT)
-        if self._is_concave(lam):
-            solved = self._reweight(lam, solved.coef, Point.of(solved), TIGHT)
-        return self._candidate(lam, solved, TIGHT)
 
     def _is_concave(self, lam: float) -> bool:
         return not isinstance(self._penalty, Lasso) and lam < self._empty.proved_from

@@ -14,7 +14,7 @@ from pqreg.core.losses import check_loss
 from pqreg.solvers.conditioning import qr_triangle
 from pqreg.solvers.quantile import Solution
 
-#: The relative duality gap along a path, and for a fit that is reported.
+#: The relative duality gap of `fit_path`, and of the solutions that `fit` chooses among.
 LOOSE, TIGHT = 1e-4, 1e-7
 #: Unpenalized columns whose combination cancels to this share of their size are aliased.
 _RANK_TOLERANCE = 1e-10

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from pqreg.core import within
 from pqreg.core.design import AbsorbedFactor
 from pqreg.core.within import count_effects, demean
-from pqreg.panel import within
 
 
 def factor(codes, size):

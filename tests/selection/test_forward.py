@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from pqreg.solvers.missed_groups import _Scores
 from scipy.stats import chi2
 
 import pqreg
 from pqreg.datasets import make_gper
+from pqreg.selection.score_tests import ScoreTests
 
 pytestmark = pytest.mark.filterwarnings("ignore::pqreg.PqregWarning")
 
@@ -18,8 +18,9 @@ def draw(seed, n=300):
     return 2 * X[:, 1] + (0.3 + X[:, 2]) * rng.normal(size=n), X
 
 
-def scores(fit):
-    return _Scores(fit._record.design, fit._record.system, fit._state.estimate)
+def scores_at(fit):
+    record, estimate = fit._record, fit._state.estimate
+    return ScoreTests(record.design, record.system).at(estimate), estimate.structure
 
 
 def test_at_the_mean_it_is_wooldridges_robust_lagrange_multiplier_test():
@@ -27,16 +28,29 @@ def test_at_the_mean_it_is_wooldridges_robust_lagrange_multiplier_test():
     fit = pqreg.GPER(y, X).fit_structure(["x1"])
     rest = X[:, 3:] - X[:, :2] @ np.linalg.lstsq(X[:, :2], X[:, 3:], rcond=None)[0]
     unexplained = np.linalg.lstsq(rest * fit.resid.to_numpy()[:, None], np.ones(300), rcond=None)[1]
-    expected = chi2.sf(300 - unexplained[0], 2)
-    assert scores(fit).p_value(np.array([3, 4]), 0, None) == pytest.approx(expected)
+    scores, structure = scores_at(fit)
+    log_p = scores.robust(structure, np.array([3, 4]), 0)
+    assert log_p == pytest.approx(chi2.logsf(300 - unexplained[0], 2))
+
+
+def test_copies_of_a_row_within_its_cluster_add_no_evidence():
+    (y, X), copies = draw(0), np.repeat(np.arange(300), 3)
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": copies}}
+    fits = (
+        pqreg.GPER(y, X).fit_structure(["x1"]),
+        pqreg.GPER(y[copies], X[copies]).fit_structure(["x1"], **clustered),
+    )
+    once, thrice = (s.robust(given, np.array([3, 4]), 0) for s, given in map(scores_at, fits))
+    assert thrice == pytest.approx(once)
 
 
 def test_mean_and_scale_are_told_apart_and_the_level_holds():
     p_values = []
     for seed in range(300):
-        tests = scores(pqreg.COGPER(*draw(seed)).fit_structure({"x1": ["mean"]}))
-        cases = [(1, 1, None), (2, 0, 1), (2, 1, 0)]
-        p_values.append([tests.p_value(np.array([j]), *parts) for j, *parts in cases])
+        fit = pqreg.COGPER(*draw(seed)).fit_structure({"x1": ["mean"]})
+        scores, given = scores_at(fit)
+        cases = [(1, 1), (2, 0), (2, 1)]
+        p_values.append(np.exp([scores.joint(given, np.array([j]), [part]) for j, part in cases]))
     x1_scale, x2_mean, x2_scale = np.mean(np.array(p_values) < 0.05, axis=0)
     assert x2_scale > 0.9
     assert 0.02 < x1_scale < 0.09 and 0.02 < x2_mean < 0.09
