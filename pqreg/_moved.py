@@ -15,7 +15,9 @@ _MOVED = {
     "pqreg.equations.Equation": "pqreg.core.equations.Equation",
     "pqreg.equations.System": "pqreg.core.equations.System",
     "pqreg.inference.stability.Stability": "pqreg.selection.stability.Stability",
-    "pqreg.partitioned.model.PartitionedQuantReg": "pqreg.models.rq_partitioned.PartitionedQuantReg",
+    "pqreg.partitioned.model.PartitionedQuantReg": (
+        "pqreg.models.rq_partitioned.PartitionedQuantReg"
+    ),
     "pqreg.results.report.Table": "pqreg.results.report.ReportTable",
     "pqreg.results.storage.from_state": "pqreg.results.results._unpickle",
     "pqreg.structure.Estimate": "pqreg.core.structure.Estimate",

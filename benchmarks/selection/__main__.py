@@ -16,7 +16,7 @@ import pandas as pd
 from benchmarks.montecarlo import Figures, run_draws
 from benchmarks.selection.designs import MODELS, TASKS, Cell, outcome
 from pqreg.errors import PqregWarning
-from pqreg.selection import ebic, row_scores, stepwise, tuning
+from pqreg.selection import ebic, row_scores, stepwise, terms
 
 #: The constants were chosen on these kinds of design, and on the papers' with seeds from 1000.
 DEVELOPMENT = [
@@ -45,8 +45,8 @@ FIGURE = {"noise": "false", "eight": "exact", "five": "found", "ten fives": "fou
 CONSTANTS = {
     "LEVEL": ebic,
     "WINDOW": row_scores,
-    "SHORT_LIST": stepwise,
-    "EBIC_LOOK_AHEAD": tuning,
+    "SHORT_LIST": terms,
+    "LOOK_AHEAD": stepwise,
 }
 
 

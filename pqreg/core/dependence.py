@@ -99,5 +99,11 @@ def joint_variance(one_way: Sequence[Any], independent: Any) -> Any:
     return reduce(np.maximum, one_way, sum(one_way) - (len(one_way) - 1) * independent)
 
 
+def at_least_independent(one_way: Sequence[Any], independent: Any) -> Any:
+    """The `joint_variance`, with no way counting for less than independent rows, as one with few
+    clusters can by chance."""
+    return joint_variance([np.maximum(own, independent) for own in one_way], independent)
+
+
 def _count(codes: Ints) -> int:
     return len(np.unique(codes))

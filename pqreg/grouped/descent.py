@@ -8,7 +8,7 @@ its own criterion, moves and detours. `weight` multiplies the criterion's comple
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from math import inf
 from typing import Generic, Protocol, TypeVar
 
@@ -19,6 +19,9 @@ TRIALS = 5
 #: The multiples of the weight that cross-validation compares, going away from 1.
 STRICTER = (2**0.5, 2, 4, 8, 16)
 LOOSER = (2**-0.5, 0.5, 2**-1.5, 0.25)
+#: Damps the groups' separate estimates, which a small group barely identifies, by this share of
+#: their information, as in the method of Levenberg and Marquardt.
+DAMPING = 0.02
 #: Slopes that a model may gain under a lighter penalty, which could otherwise admit hundreds.
 _REACH = 32
 
@@ -34,7 +37,7 @@ Fit = TypeVar("Fit", bound=_Keyed)
 
 class LocalSearch(ABC, Generic[Fit]):
     """The noise is estimated anew at each step, so the criterion is not one fixed function, and a
-    search could go round in a circle. It therefore never returns to a structure that it has left."""
+    search could go in a circle. It therefore never returns to a structure that it has left."""
 
     #: The fit on the unpenalized columns alone.
     empty: Fit
@@ -105,3 +108,10 @@ class LocalSearch(ABC, Generic[Fit]):
         for multiple in LOOSER:
             fits.append(self.grow(fits[-1], weight * multiple, best))
         return [self.empty, *fits]
+
+
+def sizes_to_show(met: Iterable[int], best: int, steps: Iterable[int]) -> list[int]:
+    """Of the sizes met, the smallest, the best, and those at these steps from it in their order."""
+    sizes = sorted(met)
+    places = {0, *(sizes.index(best) + step for step in (0, *steps))}
+    return [size for place, size in enumerate(sizes) if place in places]

@@ -16,6 +16,9 @@ from pqreg.core.structure import Estimate
 from pqreg.grouped.by_term.terms import GroupedTerms
 from pqreg.grouped.heterogeneity import HeterogeneityTest, grams_by, pseudo_inverse
 
+#: A slope is unidentified in a group if this share of it lies outside the span of the group's rows.
+_UNIDENTIFIED = 1e-5
+
 
 @stored_as("group_evidence")
 @dataclass(frozen=True, eq=False)
@@ -80,7 +83,9 @@ def unidentified_effects(design: Design, system: System, estimate: Estimate) -> 
         grams = grams_by(data.group, data.n_groups, data.X, data.X) if basis.size else None
         lost = basis[None] if grams is None else basis - basis @ pseudo_inverse(grams)[0] @ grams
         sizes = np.linalg.norm(basis, axis=1)
-        marks[np.ix_(columns, equations)] = (np.linalg.norm(lost, axis=2) >= 1e-5 * sizes).T
+        marks[np.ix_(columns, equations)] = (
+            np.linalg.norm(lost, axis=2) >= _UNIDENTIFIED * sizes
+        ).T
     return marks[estimate.structure.support]
 
 

@@ -31,6 +31,13 @@ _ALIASED = 1e-9
 #: The null fit stops when a step gains this many noise units for each group.
 _TOLERANCE = 0.002
 _MOST_ITERATIONS = 40
+#: Multiplies each step of that fit. Any factor below 2 lowers the loss, and a large one is quicker.
+_OVER_RELAXATION = 1.6
+#: Q's variance for each degree of freedom is 2 in the limit. Its correction for kurtosis, which is
+#: only of the first order, may lower that to this.
+_LEAST_VARIANCE = 0.5
+#: From so many rows with each code, a matrix product for each is quicker than sums by column.
+_ROWS_FOR_A_PRODUCT = 50
 #: This share of the spread is added to each residual's size, so that one of zero has a logarithm.
 _SIZE_OFFSET = 0.1
 #: The fitted log spread stays within this of its mean, so that no few rows decide.
@@ -50,7 +57,7 @@ def pseudo_inverse(grams: Floats, scale: Floats | None = None) -> tuple[Floats, 
 
 def grams_by(codes: Ints, count: int, left: Floats, right: Floats) -> Floats:
     """``left' right`` on the rows with each code: codes x columns x columns."""
-    if len(codes) > 50 * count and (np.diff(codes) >= 0).all():
+    if len(codes) > _ROWS_FOR_A_PRODUCT * count and (np.diff(codes) >= 0).all():
         ends = np.searchsorted(codes, np.arange(count + 1)).tolist()
         return np.array([left[a:b].T @ right[a:b] for a, b in pairwise(ends)])
     right = np.ascontiguousarray(right)
@@ -95,14 +102,14 @@ class HeterogeneityTest:
         self, data: GroupedTerms, tau: float, coef: Floats, residuals: Floats, n_slopes: int
     ) -> None:
         self._data, self._tau, self._coef, self._residuals = data, tau, coef, residuals
-        scale = TermNoise(data, tau, residuals, n_slopes, data.rounding(residuals))
-        self._scale, self._bandwidth = scale, scale.bandwidth[data.group]
+        noise = TermNoise(data, tau, residuals, n_slopes, data.rounding(residuals))
+        self._noise, self._bandwidth = noise, noise.bandwidth[data.group]
         ones = np.full((len(data.y), int(data.has_intercepts)), len(data.y) ** -0.5)
         self._Z = np.hstack([data.X, ones])
         # Where the spread moves with a column, so does the weight that an estimate gives a row.
-        sizes = np.abs(residuals) / scale.spread[data.group] + _SIZE_OFFSET
+        sizes = np.abs(residuals) / noise.spread[data.group] + _SIZE_OFFSET
         trend = np.clip(data.X @ log_spread_slopes(data.X, sizes), -_WIDEST_TREND, _WIDEST_TREND)
-        self._density = scale.density[data.group] * np.exp(-trend)
+        self._density = noise.density[data.group] * np.exp(-trend)
         self._curvature = self._grams(data.weights * self._density)
 
     def _grams(self, weights: Floats) -> Floats:
@@ -132,9 +139,8 @@ class HeterogeneityTest:
             pull = np.einsum("kij,ki->j", freed.contrasts, scores)
             step = freed.contrasts @ (pseudo_inverse(freed.gram.sum(axis=0))[0] @ pull)
             step += _times(freed.inverse, scores)
-            # Any factor below 2 still lowers the loss, and a large one is quicker.
-            residuals = residuals - 1.6 * self._fitted(step)
-            gains = (step * scores).sum(axis=1) * self._scale.density / self._scale.variance
+            residuals = residuals - _OVER_RELAXATION * self._fitted(step)
+            gains = (step * scores).sum(axis=1) * self._noise.density / self._noise.variance
             if gains.mean() < _TOLERANCE:
                 break
         return smoothed_slopes(residuals, self._tau, self._bandwidth)
@@ -199,7 +205,7 @@ class HeterogeneityTest:
         n = np.maximum(data.sizes, 1)
         uneven = data.by_group(np.square(leverages)) - ranks * (ranks + 2) * (n - 1) / (n * (n + 1))
         kurtosis = np.mean(slopes**4) / max(np.mean(slopes**2) ** 2, 1e-300) - 3
-        variances = np.maximum(2 * ranks + kurtosis * uneven, 0.5 * ranks)
+        variances = np.maximum(2 * ranks + kurtosis * uneven, _LEAST_VARIANCE * ranks)
         variances *= np.maximum(spare - ranks, 0) / (np.maximum(spare, 0) + 2)
         return float(np.sum(scores * _times(precision, scores))), variances
 

@@ -21,11 +21,6 @@ from pqreg.selection.stage import Stage
 from pqreg.solvers.fusion.path import FusionSolver
 from pqreg.solvers.path import Candidate
 
-_IGNORES_CLUSTERS = (
-    "With intercept='fused' or 'common' the search takes the rows as independent, so clusters can "
-    "give false splits. Leave intercept out for a search that allows for them."
-)
-
 
 @dataclass(frozen=True)
 class TermSearch(Selector):
@@ -83,6 +78,4 @@ class ColumnSearch(Selector):
         best = judge.best(candidates, criterion[:n_eligible], None)
         fit, bic = stage.final(candidates[best]), judge.bic(stage.reported(candidates))
         notes = judge.cap_notes(fit.estimate.structure)
-        if design.dependence:
-            notes += ((_IGNORES_CLUSTERS, "SelectionWarning"),)
         return judge.outcome(fit, candidates, best, criterion, notes=notes, bic=bic)

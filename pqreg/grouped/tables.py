@@ -166,7 +166,7 @@ def _side_by_side(columns: list[_Column], statistics: Statistics) -> ReportTable
         elif patterns.shape[1] == 1:
             rows.append((name, "all", *map(statistics.brief, patterns[:, 0].tolist())))
         elif any(one.numbers for one in own) or patterns.shape[1] > _MOST_ROWS:
-            rows += _cluster_by_cluster(own, statistics)
+            rows += _tie_by_tie(own, statistics)
         else:
             for k, pattern in enumerate(patterns.T.tolist()):
                 members = _list(own[0].members(which.ravel() == k), 120)
@@ -189,8 +189,8 @@ def _side_by_side(columns: list[_Column], statistics: Statistics) -> ReportTable
     return ReportTable("", header, full, 3, tuple(part for part in compact if part.rows))
 
 
-def _cluster_by_cluster(columns: list[_Column], statistics: Statistics) -> list[Row]:
-    """Each quantile's clusters from the lowest effect up, where they cannot be matched."""
+def _tie_by_tie(columns: list[_Column], statistics: Statistics) -> list[Row]:
+    """Each quantile's ties from the lowest effect up, where they cannot be matched."""
     cells = [
         [
             f"{'all' if one.is_shared else _tag(one, label)}: {statistics.brief(label)}"
@@ -211,7 +211,7 @@ def _tag(column: _Column, label: int) -> str:
 
 
 def _memberships(columns: list[_Column]) -> list[tuple]:
-    """Each numbered cluster, once for all the columns of a term that have it."""
+    """Each numbered tie, once for all the columns of a term that have it."""
     found = {}
     for one in (one for one in columns if not one.is_long):
         for label, number in one.numbers.items():

@@ -1,4 +1,4 @@
-"""Putting a sandwich together from its bread and meat, however their sums over the rows were taken."""
+"""Putting a sandwich together from its bread and meat, however the rows were summed."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ def sandwich_root(meat: Floats, breads: Sequence[tuple[Ints, Floats]], n_params:
 
 
 def jackknife_meat(cluster_sums: Iterable[Floats], size: int) -> Floats:
-    """The outer products of the clusters' scores, which come in batches, scaled as in a jackknife."""
+    """The outer products of batches of clusters' scores, scaled as in a jackknife."""
     meat, count = np.zeros((size, size)), 0
     for sums in cluster_sums:
         meat += sums.T @ sums

@@ -34,8 +34,13 @@ if TYPE_CHECKING:
 #: The weight of a row that was not drawn. It matters only to a parameter that the resample leaves
 #: undetermined, and dropping that one would change the meaning of the others.
 _TRACE_WEIGHT = 1e-7
+#: Resamples are dealt to this many tasks whatever the workers, so that `n_jobs` changes no draw.
 _MOST_TASKS = 10
+#: Newton steps on all of an expectile's resamples at once. The few that are left go one by one.
 _JOINT_STEPS = 6
+#: A resample's solve starts on the rows within this many standard errors of the fit, and so many
+#: more. Others join if their sign changes, so these bear only on the time.
+_ERRORS_IN_DOUBT, _SPARE_ROWS = 3, 100
 #: The entries of the stacked designs that may be kept, and of the weights that are drawn at once.
 _PREPARED_ENTRIES, _DRAWN_ENTRIES = 2**23, 2**18
 
@@ -51,11 +56,12 @@ class _Regression:
         self.basis = find_basis(Z, stack.weights, np.empty(0, np.intp))
         self.params = stack.component.params[self.basis.kept]
         self.start = self.basis.from_original(estimate.params[self.params])
-        # The rows within three standard errors of the fit. Clusters may move it any distance.
         spread = (
             len(self.start) * (stack.weights @ stack.weights) * np.max(stack.tau - stack.tau**2)
         )
-        self.in_doubt = 100 + int(6 * len(Z) * np.sqrt(spread)) if by_rows else None
+        # Clusters may move the fit any distance.
+        n_near = int(2 * _ERRORS_IN_DOUBT * len(Z) * np.sqrt(spread))
+        self.in_doubt = _SPARE_ROWS + n_near if by_rows else None
 
     @cached_property
     def _quantiles(self) -> Unpenalized:

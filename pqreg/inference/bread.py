@@ -35,8 +35,8 @@ class Curvature:
 
 
 class Bread:
-    """`method` is one of `DENSITY_TITLES` for quantiles. With `may_switch`, "kernel" stands in for "nid"
-    where that fails on too many rows."""
+    """For quantiles, `method` is one of `DENSITY_TITLES`. With `may_switch`, "kernel" stands in
+    for "nid" where that fails on too many rows."""
 
     def __init__(
         self, fit: StackedFit, blocks: list[JoinedRegressions], method: str, may_switch: bool
@@ -125,10 +125,11 @@ class Bread:
             blind = directions[:, shares > 1 - ALONE]
             if blind.size:
                 hessian += np.mean([term.typical for term in terms]) * blind @ blind.T
+                names = self._fit.notes.names(block.params_along(blind))
                 self._fit.notes.add(
-                    f"The rows that determine {self._fit.notes.names(block.params_along(blind))} are too "
-                    "few or too tied to estimate a density. These standard errors borrow the "
-                    "density of the other rows and are only a rough guide."
+                    f"The rows that determine {names} are too few or too tied to estimate a "
+                    "density. These standard errors borrow the density of the other rows and are "
+                    "only a rough guide."
                 )
         try:
             return np.linalg.solve(hessian, block.back.T).T

@@ -19,6 +19,7 @@ from pqreg.inference.fit import StackedFit, params_on
 from pqreg.inference.median_line import median_slope
 from pqreg.solvers.refit import refit
 
+#: A standard normal's interquartile range, rounded as in R's quantreg.
 _NORMAL_IQR = 1.34
 
 

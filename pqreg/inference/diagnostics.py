@@ -24,12 +24,19 @@ from pqreg.inference.spread import fit_spread
 
 #: Rows that carry all but this share of a direction are alone in determining it.
 ALONE = 1e-8
-#: Shares of the rows nearest the fit that have one and the same response.
+#: The fit is on a mass if nearly all of the rows nearest it have one and the same response, and
+#: beside one if most have.
 _ON_A_MASS, _BESIDE_A_MASS = 0.9, 0.5
 #: Below these numbers of rows within a bandwidth of the quantile, 95% intervals cover under 90%.
 _NEAR_ROWS_PER_PARAMETER, _FEW_NEAR_ROWS = 10, {"kernel": 20, "iid": 40}
 #: The same for the rows of one indicator that are expected beyond tau.
 _FEW_OWN_ROWS_IN_TAIL = {"quantile": 1, "expectile": 2}
+#: "nid" is doubtful if this share of its densities are not positive, or if they are so unequal that
+#: their effective number (Kish 1965) is under the second share of the rows.
+_MANY_CROSSINGS, _FEW_EFFECTIVE = 0.1, 0.1
+#: "iid" takes rows to be alike. They count as such while the weights leave this effective share of
+#: them, and the fitted log spread has a standard deviation under the second, as chance gives it.
+_EQUAL_WEIGHTS, _EQUAL_SPREADS = 0.95, 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +70,13 @@ def examine_rows(fit: StackedFit, blocks: list[JoinedRegressions], refuse_masses
             borrowed[block] = borrowed.get(block, 0.0) + stand_ins @ stand_ins.T
     if on_one_row.any():
         fit.notes.add(
-            f"A single row determines {fit.notes.names(np.flatnonzero(on_one_row))}, as with a level "
-            "seen once. One row shows no noise, so these standard errors are unreliable."
+            f"A single row determines {fit.notes.names(np.flatnonzero(on_one_row))}, as with a "
+            "level seen once. One row shows no noise, so these standard errors are unreliable."
         )
     if (is_rare := is_rare & ~on_one_row).any():
         fit.notes.add(
-            f"The standard errors of {fit.notes.names(np.flatnonzero(is_rare))} are unreliable: their "
-            "columns are zero on all but a few rows, too few to reach beyond tau."
+            f"The standard errors of {fit.notes.names(np.flatnonzero(is_rare))} are unreliable: "
+            "their columns are zero on all but a few rows, too few to reach beyond tau."
         )
     return Findings(unknown, borrowed)
 
@@ -160,18 +167,18 @@ def examine_density(fit: StackedFit, regression: Regression, method: str, rows: 
     n_near = 2 * n_rows * inner_bandwidth(regression.tau, n_rows)
     if method == "nid":
         densities = rows / sample.weights
-        if np.mean(rows == 0) > 0.1:
+        if np.mean(rows == 0) > _MANY_CROSSINGS:
             reasons.append(
                 "over a tenth of the densities are non-positive, as nearby quantiles cross"
             )
         if n_near < _NEAR_ROWS_PER_PARAMETER * regression.n_params:
             reasons.append("too few rows lie near the quantile for so many parameters")
-        elif densities.sum() ** 2 < 0.1 * len(rows) * (densities @ densities):
+        elif densities.sum() ** 2 < _FEW_EFFECTIVE * len(rows) * (densities @ densities):
             reasons.append("a few enormous densities outweigh the rest")
     elif n_near < _FEW_NEAR_ROWS[method]:
         reasons.append("too few rows lie near the quantile")
     if method == "iid":
-        if sample.effective_share < 0.95:
+        if sample.effective_share < _EQUAL_WEIGHTS:
             reasons.append("the weights are unequal")
         if _is_heteroscedastic(sample):
             reasons.append("the noise's spread varies between rows")
@@ -185,7 +192,7 @@ def examine_density(fit: StackedFit, regression: Regression, method: str, rows: 
 
 def _is_heteroscedastic(sample: Sample) -> bool:
     spread = fit_spread(sample, by_level=True)
-    return bool(np.log(spread.relative * spread.of_levels).std() > 0.15)
+    return bool(np.log(spread.relative * spread.of_levels).std() > _EQUAL_SPREADS)
 
 
 def examine_clusters(fit: StackedFit, blocks: list[JoinedRegressions], clusters: Ints) -> int:
@@ -243,7 +250,7 @@ def zero_errors(fit: StackedFit, blocks: list[JoinedRegressions], errors: Floats
     zero = np.flatnonzero(errors <= floor)
     if len(zero):
         fit.notes.add(
-            f"The standard errors of {fit.notes.names(zero)} are NaN: their estimated variance is zero, "
-            "because the responses that determine them are tied or too few."
+            f"The standard errors of {fit.notes.names(zero)} are NaN: their estimated variance is "
+            "zero, because the responses that determine them are tied or too few."
         )
     return zero

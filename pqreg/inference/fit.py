@@ -28,7 +28,8 @@ from pqreg.solvers.conditioning import qr_triangle
 _CANCELLATION = 1e-14
 #: ...and to this share of the response's spread.
 _RESOLUTION = 1e-10
-_BATCH_ENTRIES = 2**20
+#: The most fitted values, and regressions, whose residuals are taken in one pass.
+_BATCH_ENTRIES, _BATCH_REGRESSIONS = 2**20, 16
 
 
 def params_on(structure: Structure, refitted: Estimate) -> Floats:
@@ -101,7 +102,7 @@ class Regression:
 def with_residuals(regressions: Iterable[Regression]) -> Iterator[tuple[Regression, Floats]]:
     """Each regression and its residuals. Several of one sample take one pass over its columns."""
     for sample, members in by_sample(regressions).items():
-        step = max(1, min(16, _BATCH_ENTRIES // len(sample)))
+        step = max(1, min(_BATCH_REGRESSIONS, _BATCH_ENTRIES // len(sample)))
         for batch in (members[first : first + step] for first in range(0, len(members), step)):
             parts = zip(*(own.coefficients(own.estimate) for own in batch), strict=True)
             fitted = sample.fitted(*map(np.column_stack, parts))

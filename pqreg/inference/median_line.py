@@ -4,6 +4,7 @@ import numpy as np
 
 from pqreg.core.arrays import Floats
 
+#: A derivative below this share of its scale is zero.
 _FLAT = 1e-9
 _MAX_STEPS = 200
 

@@ -56,7 +56,7 @@ def tail_share(tau: float) -> float:
 
 
 def on_few_rows(spare_rows: int, effective_rows: float, n_slopes: int, tau: float) -> str | None:
-    """`spare_rows` are those that absorbed effects leave, and `effective_rows` allow for weights."""
+    """`spare_rows` are those that absorbed effects leave; `effective_rows` allow for weights."""
     if spare_rows < max(_FEW_ROWS, _ROWS_PER_PARAMETER * n_slopes):
         return (
             f"Standard errors are unreliable with so few rows: under {_FEW_ROWS}, or under two "

@@ -9,18 +9,34 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from math import log
 
 import numpy as np
 
 from pqreg.core.arrays import Floats, Ints
+from pqreg.core.density import reach_of_nearest
 from pqreg.core.within import Within
 from pqreg.inference.samples import Sample
 
-_MOST_LOCATION_STEPS, _SCALE_STEPS = 30, 3
-#: No row's spread is taken to be further than this factor from the typical one.
-_WIDEST_LOG_RATIO = np.log(30)
-#: A step that moves no log spread by more than this is the last.
-_SETTLED = 0.15
+#: The location is Huber's estimate, with residuals clipped at this multiple of their median size.
+#: That is his 1.345 standard deviations. It stops when a step is this share of that size.
+_HUBER_CLIP, _LOCATION_TOLERANCE, _MOST_LOCATION_STEPS = 2, 0.05, 30
+#: Scoring steps on the spread. One that moves no log spread by more than the second is the last.
+_SCALE_STEPS, _SETTLED = 3, 0.15
+#: No row's spread is taken to be further than this factor from the typical one, so that no few rows
+#: take all the weight.
+_WIDEST_RATIO = 30
+#: A residual says too little about the spread if the fit leaves under this share of its variance.
+_LEAST_LEFT = 0.1
+#: A row's leverage is in excess beyond this multiple of the mean, as that of a rare level's rows
+#: is.
+_ORDINARY_LEVERAGE = 1.5
+#: A spread that rests on m rows is widened by this over m, the excess leverage. Student's 97.5%
+#: point exceeds the normal one by about 2.4 / m; the value is set on simulated rare levels.
+_WIDENING = 2.5
+#: The radial fit's direction is the best of p, so chance gives it the gain of this many times p
+#: parameters. It is set on homoscedastic simulations.
+_RADIAL_COST = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +58,8 @@ class _LeastSquares:
         ones = np.ones(len(sample))
         self.root = _inverse_root(sample.weighted_gram(self.columns, 0))
         self.leverage = self.leverage_under(self.root)
-        #: The leverage beyond that of an ordinary row, as of the few rows of a rare level.
-        self.rarity = np.maximum(self.leverage - 1.5 * self.leverage.mean(), 0.0)
+        #: The leverage beyond that of an ordinary row.
+        self.excess = np.maximum(self.leverage - _ORDINARY_LEVERAGE * self.leverage.mean(), 0.0)
         self.within = None if self.levels is None else Within(self.levels, ones)
 
     def on_columns(self, values: Floats) -> Floats:
@@ -63,11 +79,11 @@ class _LeastSquares:
         kept = 1 - chance / explained if explained > chance else 0.0
         # The other rows say nothing against a rare level's being noisier than they are.
         trusted = np.divide(
-            self.rarity, self.leverage, out=np.zeros(len(values)), where=self.rarity > 0
+            self.excess, self.leverage, out=np.zeros(len(values)), where=self.excess > 0
         )
         return kept * fitted + (1 - kept) * trusted * np.maximum(fitted, 0.0)
 
-    def bowl(self, sizes: Floats) -> Callable[[Floats, float], Floats]:
+    def radial(self, sizes: Floats) -> Callable[[Floats, float], Floats]:
         """A fit on the distance from the middle, in the direction along which the sizes curve
         the most. It finds a spread such as ``|x|``, which no linear fit sees."""
         logs = np.log1p(sizes / _middle(sizes[~np.isnan(sizes)]))
@@ -82,7 +98,7 @@ class _LeastSquares:
         distance /= max(float(np.linalg.norm(distance)), 1e-6)
 
         def smoother(values: Floats, noise: float) -> Floats:
-            slope, chance = float(distance @ values), 3 * noise * len(curvatures)
+            slope, chance = float(distance @ values), _RADIAL_COST * noise * len(curvatures)
             return distance * (slope - chance / slope if slope**2 > chance else 0.0)
 
         return smoother
@@ -100,17 +116,16 @@ def fit_spread(sample: Sample, by_level: bool) -> Spread:
         weighted_leverage = sample.weights * fit.leverage_under(weighted_root)
     if sample.levels is not None:
         leverage = leverage + sample.levels.times(1 / np.maximum(sample.levels.counts, 1))
-    sizes = np.abs(_huber_residuals(sample.y, fit)) / np.sqrt(np.maximum(1 - leverage, 0.1))
-    sizes[leverage > 0.9] = np.nan
+    sizes = np.abs(_huber_residuals(sample.y, fit)) / np.sqrt(np.maximum(1 - leverage, _LEAST_LEFT))
+    sizes[leverage > 1 - _LEAST_LEFT] = np.nan
     of_rows = of_levels = np.ones(len(sample))
     if np.mean(sizes > 1e-9 * sample.y_spread) > 0.5:
         if fit.root.shape[1] > 0:
             of_rows = _fit_scale(sizes, fit.shrunken)
-            of_rows = of_rows * _fit_scale(sizes / of_rows, fit.bowl(sizes / of_rows))
+            of_rows = of_rows * _fit_scale(sizes / of_rows, fit.radial(sizes / of_rows))
         if by_level and sample.levels is not None:
             of_levels = _fit_scale(sizes / of_rows, partial(_shrunken_means, sample.level_codes))
-    # A spread that rests on few rows is widened, as Student's t is for few degrees of freedom.
-    return Spread(of_rows * (1 + 2.5 * fit.rarity), of_levels, weighted_leverage)
+    return Spread(of_rows * (1 + _WIDENING * fit.excess), of_levels, weighted_leverage)
 
 
 def _fit_scale(sizes: Floats, smoother: Callable[[Floats, float], Floats]) -> Floats:
@@ -124,7 +139,7 @@ def _fit_scale(sizes: Floats, smoother: Callable[[Floats, float], Floats]) -> Fl
         step, working = (logs - logs.mean()) / (1 - np.mean(1 / ratios)), log_scale.copy()
         working[known] += step
         fitted = smoother(working - working.mean(), float(step.var()))
-        before, log_scale = log_scale, np.clip(fitted, -_WIDEST_LOG_RATIO, _WIDEST_LOG_RATIO)
+        before, log_scale = log_scale, np.clip(fitted, -log(_WIDEST_RATIO), log(_WIDEST_RATIO))
         scale = np.exp(log_scale)
         if np.abs(log_scale - before).max() < _SETTLED:
             break
@@ -133,16 +148,16 @@ def _fit_scale(sizes: Floats, smoother: Callable[[Floats, float], Floats]) -> Fl
 
 def _middle(values: Floats) -> float:
     """The upper median, which takes one selection."""
-    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+    return reach_of_nearest(values, len(values) // 2)
 
 
 def _huber_residuals(y: Floats, fit: _LeastSquares) -> Floats:
     residuals = y - fit(y)
     for _ in range(_MOST_LOCATION_STEPS):
         typical = _middle(np.abs(residuals))
-        step = fit(np.clip(residuals, -2 * typical, 2 * typical))
+        step = fit(np.clip(residuals, -_HUBER_CLIP * typical, _HUBER_CLIP * typical))
         residuals -= step
-        if np.mean(np.abs(step)) <= 0.05 * typical:
+        if np.mean(np.abs(step)) <= _LOCATION_TOLERANCE * typical:
             break
     return residuals
 

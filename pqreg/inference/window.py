@@ -22,10 +22,14 @@ from pqreg.inference.samples import Sample
 from pqreg.inference.scores import loss_slopes
 from pqreg.inference.spread import fit_spread
 
-#: A row borrows half of its density when the window holds this many rows per parameter.
+#: A row borrows half of its density when the window holds this many rows per parameter. It is set
+#: on simulations: less lets noisy densities through, and more hides real differences.
 _ROWS_PER_PARAMETER = 4.0
 #: A unit is short if no more rows than this are expected beyond its quantile.
 _SHORT_TAIL = 3.0
+#: The corrections for what other parameters take up are of the first order, and would turn negative
+#: on very few rows. They leave at least this share.
+_LEAST_LEFT = 0.2
 
 
 class Window:
@@ -78,7 +82,7 @@ class Window:
         noise = np.array(
             [self._squares / self._total**2, squares / (borrowed.sum() + own.sum()) ** 2]
         )
-        left_if_smooth, left = np.maximum(0.2, 1 - n_others * noise)
+        left_if_smooth, left = np.maximum(_LEAST_LEFT, 1 - n_others * noise)
         density = share / (high - low)
         return density * left_if_smooth / left * gram, density * self._of_levels
 
@@ -102,7 +106,9 @@ def _within_levels(rows: Ints | slice, curvature: Floats, sample: Sample) -> flo
     sums, squares = (np.bincount(codes[rows], own) for own in (curvature, curvature**2))
     left = total - np.sum(squares[sums > 0] / sums[sums > 0])
     second_factor = sample.n_effects - np.count_nonzero(np.bincount(codes))
-    return float(max(left - second_factor * squares.sum() / total, 0.2 * left, 1e-12 * total))
+    return float(
+        max(left - second_factor * squares.sum() / total, _LEAST_LEFT * left, 1e-12 * total)
+    )
 
 
 def _jumps(regression: Regression, residuals: Floats, low: float, high: float) -> Floats:

@@ -43,6 +43,17 @@ _SETTLED = 0.002
 _MOST_UPDATES = 25
 #: A residual below this, in units of the response's spread, is that of a row on the fit.
 _ON_THE_FIT = 1e-6
+#: The scores' variance is kept above this share of tau (1 - tau), for groups of one or two rows.
+_LEAST_VARIANCE = 0.01
+#: Tuning starts at a standard deviation of this over the density, about that of the errors.
+_FIRST_SD = 0.5
+#: A normal error's standard deviation is this over its density at the median.
+_NORMAL_PEAK = 0.4
+#: A group's level is smoothed over its size to the minus this power, which is a little narrower
+#: than the cube root that is best for a distribution function (Azzalini 1981).
+_WIDTH_POWER = 0.4
+#: The normal distribution function is 0 or 1, to rounding, this far out.
+_NORMAL_REACH = 9
 
 
 @dataclass(frozen=True)
@@ -169,10 +180,12 @@ def _tune(data: WithinGroups, tau: float) -> _TunedFit:
     with_dummies = solve_pooled(rows, tau, 1.0, np.full(len(terms), _LEAST_SD))
     # This tends to tau (1 - tau), but differs in short groups, whose scores must sum to zero.
     squared_scores = float(with_dummies.duals @ with_dummies.duals)
-    score_variance = max(squared_scores / max(len(rows.y) - n_groups, 1), 0.01 * tau * (1 - tau))
+    score_variance = max(
+        squared_scores / max(len(rows.y) - n_groups, 1), _LEAST_VARIANCE * tau * (1 - tau)
+    )
     density = _density(rows, with_dummies.residuals, tau)
     noise = score_variance / density
-    sd = np.full(len(terms), min(0.5 / density, _MOST_SD))
+    sd = np.full(len(terms), min(_FIRST_SD / density, _MOST_SD))
     before = np.full(terms.max() + 1, np.inf)
     for _ in range(_MOST_UPDATES):
         solution = solve_pooled(rows, tau, noise, sd)
@@ -194,11 +207,10 @@ def _smoothed_levels(rows: SortedGroups, fit: _TunedFit, tau: float) -> Floats:
     """
     residuals, totals = fit.solution.residuals, rows.sums(rows.weights)
     sizes = totals**2 / rows.sums(rows.weights**2)
-    # 0.4 / f is the standard deviation of a normal error, judged at its median.
-    spread = min(response_scaling(residuals, rows.weights)[1], 0.4 / fit.density)
-    widths = spread * sizes**-0.4
-    low = np.minimum.reduceat(residuals, rows.starts) - 9 * widths
-    high = np.maximum.reduceat(residuals, rows.starts) + 9 * widths
+    spread = min(response_scaling(residuals, rows.weights)[1], _NORMAL_PEAK / fit.density)
+    widths = spread * sizes**-_WIDTH_POWER
+    low = np.minimum.reduceat(residuals, rows.starts) - _NORMAL_REACH * widths
+    high = np.maximum.reduceat(residuals, rows.starts) + _NORMAL_REACH * widths
     while (high - low > TOLERANCE * (1 + np.abs(low))).any():
         middle = (low + high) / 2
         below = ndtr((middle[rows.group] - residuals) / widths[rows.group])

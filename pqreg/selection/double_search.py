@@ -129,7 +129,7 @@ class ControlSearch:
 
         def within(clusters: Ints) -> float:
             sums = (np.bincount(clusters, a * r) for a in added.T for r in residuals.T)
-            return sum(own @ own for own in sums)
+            return float(np.sum([own @ own for own in sums]))
 
         if self._ways:
             variance = joint_variance(list(map(within, self._ways)), variance)

@@ -142,7 +142,8 @@ class FitScores:
 
     def robust(self, given: Structure, columns: Ints, equation: int) -> float:
         """Wooldridge's (1990) Lagrange multiplier test alone, in one equation. It has more power
-        than `joint` for a column that moves the spread, which the permutation test takes for noise."""
+        than `joint` for a column that moves the spread, which the permutation test takes for
+        noise."""
         (pair,) = self._pairs(given, columns, [equation])
         shares = np.ascontiguousarray(orthonormal(pair.columns) * pair.scores)
         log_p = -inf

@@ -100,7 +100,7 @@ class Subsampler:
         """Draw until each part holds every experiment and response."""
         for _ in range(_MOST_TRIES):
             drawn = np.array([units.subsample(share, rng) for units in self._ways])
-            parts = [drawn.all(axis=0), ~drawn.any(axis=0)][:n_parts]
+            parts = np.array([drawn.all(axis=0), ~drawn.any(axis=0)])[:n_parts]
             absent = [label for part in parts for label in _absent_data_sets(self._design, part)]
             if not absent:
                 return list(map(np.flatnonzero, parts))

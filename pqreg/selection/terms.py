@@ -1,4 +1,4 @@
-"""The units that score tests select: a column or group in all equations, or in the mean or the scale."""
+"""What score tests select: a column or group in all equations, or in the mean or the scale."""
 
 from __future__ import annotations
 

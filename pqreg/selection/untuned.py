@@ -32,8 +32,8 @@ class AllColumns(Selector):
         if len(columns) > design.n_rows:
             raise DataError(
                 f"An unpenalized fit cannot estimate {len(columns)} coefficients from "
-                f"{design.n_rows} rows: at least {len(columns) - design.n_rows} columns are aliased "
-                f"({listing(design.columns[j] for j in columns[design.n_rows :])}). "
+                f"{design.n_rows} rows: at least {len(columns) - design.n_rows} columns are "
+                f"aliased ({listing(design.columns[j] for j in columns[design.n_rows :])}). "
                 "Use a penalty, or fewer columns."
             )
         structure = method.full_structure(design, system, columns)

@@ -11,10 +11,14 @@ from pqreg.core.structure import Estimate, Structure
 from pqreg.grouped.by_column.complexity import Complexity, parameter_weight
 from pqreg.grouped.by_column.descent import ColumnDescent
 from pqreg.grouped.by_column.noise import fenced_loss
+from pqreg.grouped.descent import sizes_to_show
 from pqreg.selection.criteria import Dimensions
 from pqreg.selection.method import Search
 from pqreg.solvers.fusion.path import FusionSolver
 from pqreg.solvers.path import Candidate
+
+#: The sizes that get an exact fit beside the best. Most are smaller, since only those can win.
+_NEARBY = (-32, -16, -8, -4, -3, -2, -1, 1, 2, 4)
 
 
 def candidates_to_validate(solver: FusionSolver, c: float, max_size: float) -> list[Candidate]:
@@ -53,7 +57,7 @@ def candidates_to_score(
     by_size = {best.structure.n_params: best.estimate}
     for estimate, _ in sorted(descent.visited.values(), key=lambda pair: guarded(*pair)):
         by_size.setdefault(estimate.structure.n_params, estimate)
-    estimates = [by_size[size] for size in _sizes_to_show(sorted(by_size), best.structure.n_params)]
+    estimates = [by_size[size] for size in sizes_to_show(by_size, best.structure.n_params, _NEARBY)]
     solved = search.workers.map_in_place(solver.solve_on, estimates)
     losses = [refit if search.refit else penalized for _, penalized, refit in solved]
 
@@ -64,13 +68,6 @@ def candidates_to_score(
 
 def _bic_weight(solver: FusionSolver) -> float:
     return parameter_weight(Dimensions.of(solver.problem.design, solver.problem.system))
-
-
-def _sizes_to_show(sizes: list[int], best: int) -> list[int]:
-    """The smallest size, the best, and others at growing distances from it."""
-    at = sizes.index(best)
-    positions = {0, *(at + step for step in (-32, -16, -8, -4, -3, -2, -1, 0, 1, 2, 4))}
-    return [size for position, size in enumerate(sizes) if position in positions]
 
 
 def _one_predictor(solver: FusionSolver, values: int) -> Structure:

@@ -2,24 +2,24 @@
 
 The BIC counts distinct values. But a column has about 2^K ways to split its K groups in two, and
 the best of so many can beat that count by chance. So, in the manner of an extended BIC, a column
-with penalty factor f and C clusters, V of them not at zero, counts for::
+with penalty factor f and C ties, V of them not at zero, counts for::
 
     f max(1, r [log p + log(n) / 2]) + max(V - 1, r [log N + (C - 1 + 2 (V - 1)) log(n) / 2])
 
-N is the number of clusterings that are as easy to name, and r converts a log likelihood to the
-BIC's units. A cluster at zero is thus not free, and yet much cheaper than one just off zero.
+N is the number of patterns that are as easy to name, and r converts a log likelihood to the
+BIC's units, times the column's design effect if rows are dependent. A tie at zero is thus not free,
+and yet much cheaper than one just off zero.
 """
 
 from math import e, log
-from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
 
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.structure import Structure
 from pqreg.grouped.by_column.fits import ColumnFit
 from pqreg.grouped.by_column.noise import ColumnNoise
+from pqreg.grouped.patterns import log_count_like, sum_by_tie
 from pqreg.selection.criteria import Dimensions
 from pqreg.solvers.fusion.grouped import Grouped
 
@@ -37,9 +37,8 @@ class Complexity:
     """`entry` multiplies the count for a column's first value, as its penalty factor does."""
 
     def __init__(self, data: Grouped, bic_weight: float, entry: float = 1.0) -> None:
-        self._n_groups, self._bic_weight = data.n_groups, bic_weight
+        self._bic_weight = bic_weight
         self._factors = entry * data.sparsity
-        self._log_factorial = gammaln(np.arange(data.n_groups + 1) + 1)
         self._shares = data.shares
         penalized = data.sparsity > 0
         self._log_choices = log(max(1, int(penalized.sum()))) * penalized
@@ -47,27 +46,16 @@ class Complexity:
         self._standing: tuple[ColumnFit, Floats] | None = None
 
     def units(self, columns: Ints, labels: Ints, noise: ColumnNoise) -> Floats:
-        """The complexity of clusterings of these columns. Labels count from 1, and 0 is a zero."""
-        K, log_factorial = self._n_groups, self._log_factorial
-        slots = (labels + np.arange(len(labels))[:, None] * (K + 1)).ravel()
-
-        def by_cluster(by_group: Floats | None) -> Any:
-            weights = None if by_group is None else np.tile(by_group, len(labels))
-            return np.bincount(slots, weights, len(labels) * (K + 1)).reshape(-1, K + 1)
-
-        counts = by_cluster(None)
-        values = np.count_nonzero(counts[:, 1:], axis=1)
-        clusters = values + (counts[:, 0] > 0)
-        # Name the clusters' sizes, and then their members.
-        sizes = log_factorial[K - 1] - log_factorial[clusters - 1] - log_factorial[K - clusters]
-        members = log_factorial[K] - log_factorial[counts].sum(axis=1) - log_factorial[values]
-
-        # Chance gains the most in the cluster whose loss is flattest.
-        rows, density = by_cluster(self._shares), by_cluster(self._shares * noise.density)
+        """The complexity of patterns for these columns. Labels count from 1, and 0 is a zero."""
+        counts = sum_by_tie(labels, np.ones(len(self._shares)))
+        n_ties, values = (np.count_nonzero(own, axis=1) for own in (counts, counts[:, 1:]))
+        # Chance gains the most in the tie whose loss is flattest.
+        rows, density = (sum_by_tie(labels, self._shares * own) for own in (1, noise.density))
         flattest = (rows / np.where(rows > 0, density, 1)).max(axis=1) * density.sum(axis=1)
         per_unit = flattest * noise.unit / (noise.level * self._bic_weight)
+        per_unit *= noise.design_effects()[columns]
         first = np.maximum(1, per_unit * (self._log_choices[columns] + self._half_log_n))
-        log_count = sizes + members + (clusters - 1 + 2 * (values - 1)) * self._half_log_n
+        log_count = log_count_like(counts) + (n_ties - 1 + 2 * (values - 1)) * self._half_log_n
         total = self._factors[columns] * first + np.maximum(values - 1, per_unit * log_count)
         return total * (values > 0)
 

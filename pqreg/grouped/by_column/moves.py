@@ -12,21 +12,21 @@ from pqreg.core.losses import check_loss
 from pqreg.core.structure import Structure
 from pqreg.grouped.by_column.complexity import Complexity
 from pqreg.grouped.by_column.fits import ColumnFit, ColumnFitter
+from pqreg.grouped.descent import DAMPING
+from pqreg.grouped.patterns import is_same_pattern
 from pqreg.solvers.fusion.grouped import Grouped
 from pqreg.solvers.quantile import QuantileSolver
 
-#: Columns outside the model that each of three rankings puts forward.
+#: Columns outside the model that each of three rankings puts forward. It bounds the time.
 _SHORTLIST = 12
-#: Damps the groups' separate estimates, as a share of their own information.
-_DAMPING = 0.02
 
 
 def reties(
     fitter: ColumnFitter, complexity: Complexity, fit: ColumnFit, weight: float, room: Floats
 ) -> Iterator[Structure]:
-    """Structures with one column clustered anew. Each column may gain `room` values.
+    """Structures with one column tied anew. Each column may gain `room` values.
 
-    That covers adding and dropping a predictor, merging, splitting and zeroing clusters, and
+    That covers adding and dropping a predictor, merging, splitting and zeroing ties, and
     moving groups between them.
     """
     data, structure, noise = fitter.data, fit.structure, fit.noise
@@ -37,7 +37,7 @@ def reties(
 
     curvatures = fitter.curvatures(fit, columns)
     scores, coef = np.ascontiguousarray(scores[columns]), fit.estimate.coef()[columns]
-    damped = curvatures * (1 + _DAMPING * np.eye(data.n_groups))
+    damped = curvatures * (1 + DAMPING * np.eye(data.n_groups))
     estimates = coef + np.linalg.solve(damped, scores[:, :, None])[:, :, 0]
     labels, gains = best_patterns(curvatures, scores, coef, estimates, most, noise.unit)
     gains[data.sparsity[columns] == 0, :, 1] = -np.inf
@@ -51,14 +51,14 @@ def reties(
     # The prediction is rough, so moves that just miss are worth a trial.
     promising = np.flatnonzero(changes < weight)
     for move in promising[np.argsort(changes[promising], kind="stable")]:
-        if not _same_clusters(matrix[moved[move]].tolist(), labels[move].tolist()):
+        if not is_same_pattern(matrix[moved[move]], labels[move]):
             changed = matrix.copy()
             changed[moved[move]] = labels[move]
             yield Structure.from_labels(len(matrix), np.arange(len(matrix)), changed)
 
 
 def regroupings(data: Grouped, fit: ColumnFit) -> Iterator[Structure]:
-    """Structures in which one group joins the clusters nearest to its own, separate fit.
+    """Structures in which one group joins the ties nearest to its own, separate fit.
 
     In a small group, wrong effects of correlated columns can make up for each other, so that none
     can be mended alone.
@@ -83,8 +83,3 @@ def regroupings(data: Grouped, fit: ColumnFit) -> Iterator[Structure]:
         changed = labels.copy()
         changed[split, k] = joined
         yield Structure.from_labels(structure.n_columns, structure.support, changed)
-
-
-def _same_clusters(first: list[int], second: list[int]) -> bool:
-    pairs = {(0, 0), *zip(first, second, strict=True)}
-    return len(pairs) == len({0, *first}) == len({0, *second})

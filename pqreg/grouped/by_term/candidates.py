@@ -12,6 +12,7 @@ from pqreg.core.structure import Estimate
 from pqreg.grouped.by_term.descent import TermDescent
 from pqreg.grouped.by_term.fits import TermFit
 from pqreg.grouped.by_term.terms import GroupedTerms
+from pqreg.grouped.descent import sizes_to_show
 from pqreg.runtime.parallel import Workers
 
 #: The sizes that are shown beside the best, as places in the order of the sizes met.
@@ -53,13 +54,14 @@ class StructureSearch:
         )
         by_size = {data.size(ties): ties for ties, _ in reversed(met)}
         by_size[data.size(best.ties)] = best.ties
-        sizes = sorted(by_size)
-        at = sizes.index(data.size(best.ties))
-        places = {at - 1, at} if is_large else {0, at, *(at + step for step in _NEARBY)}
+        at = data.size(best.ties)
+        shown = (
+            sizes_to_show(by_size, at, [-1])[-2:]
+            if is_large
+            else sizes_to_show(by_size, at, _NEARBY)
+        )
         fits = [
-            best if place == at else descent.fitter.fit(by_size[size], best, best.noise)
-            for place, size in enumerate(sizes)
-            if place in places
+            best if n == at else descent.fitter.fit(by_size[n], best, best.noise) for n in shown
         ]
         values = np.array([descent.value(fit, c) for fit in fits]) / best.noise.unit
         return [descent.fitter.estimate(fit) for fit in fits], values

@@ -88,7 +88,7 @@ class TermDescent(LocalSearch[TermFit]):
         return _GAIN_PER_LOSS * rise < fall
 
     def _beats(self, fit: TermFit, other: TermFit, weight: float) -> bool:
-        """Whether `fit` is the better of two under the same noise, by more than their tolerances."""
+        """Whether `fit` is the better of two under one noise, by more than their tolerances."""
         noise, by_term = other.noise, self.criterion.by_term
         if len(fit.params) > len(other.params):
             noise = noise.seen_from(fit.residuals)

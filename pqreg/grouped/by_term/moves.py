@@ -12,21 +12,25 @@ from pqreg.core.losses import check_loss
 from pqreg.grouped.by_term.criterion import ExtendedBic
 from pqreg.grouped.by_term.fits import TermFit, TermFitter
 from pqreg.grouped.by_term.terms import Ties
+from pqreg.grouped.descent import DAMPING
 
-#: Terms outside the model that each of three rankings puts forward.
+#: Terms outside the model that each of three rankings puts forward. It bounds the time.
 _SHORTLIST = 6
-#: The approximation is rough, so a move is tried if it would pay were its gain this much better.
-_BENEFIT_OF_DOUBT = 0.3
-#: In groups larger than this, the approximation improves.
-_MANY_ROWS = 500
+#: The quadratic approximation errs by up to this share of a move's gain, so a move that would pay
+#: with that much more is fitted. In groups beyond the size below, the error falls as 1 /
+#: sqrt(rows).
+_APPROXIMATION_ERROR = 0.3
+_LARGE_GROUP = 500
+#: The groups that `regroupings` tries to move alone, after all together. It bounds the time.
+_LONE_MOVERS = 3
 
 #: The predicted change in twice the penalized loss, a term, and its new labels.
 Move = tuple[float, int, Ints]
 
 
 class Neighbourhood:
-    """The moves from one fit. Each clusters one term anew, which covers adding and dropping it,
-    merging, splitting and zeroing its clusters, and moving groups between them."""
+    """The moves from one fit. Each ties one term anew, which covers adding and dropping it,
+    merging, splitting and zeroing its ties, and moving groups between them."""
 
     def __init__(self, fitter: TermFitter, criterion: ExtendedBic, fit: TermFit) -> None:
         self._fitter, self._data, self._criterion, self.fit = fitter, fitter.data, criterion, fit
@@ -40,16 +44,16 @@ class Neighbourhood:
 
     def ranked(self, c: float) -> list[Move]:
         """Promising moves at `c` times the penalty, the best first."""
-        found = [(t, *self._clusterings(t, c)) for t in self._shortlist(c)]
+        found = [(t, *self._patterns(t, c)) for t in self._shortlist(c)]
         if not found:
             return []
         terms = np.concatenate([np.full(len(gains), t) for t, _, gains in found])
         labels = np.vstack([own for _, own, _ in found])
         gains = 2 * np.concatenate([gains for _, _, gains in found])
-        doubt = _BENEFIT_OF_DOUBT * min(
-            1, (_MANY_ROWS / len(self._data.y) * self._data.n_groups) ** 0.5
+        error = _APPROXIMATION_ERROR * min(
+            1, (_LARGE_GROUP / len(self._data.y) * self._data.n_groups) ** 0.5
         )
-        slack = doubt * np.abs(gains) + 2 * self._noise.term_units[terms]
+        slack = error * np.abs(gains) + 2 * self._noise.term_units[terms]
         affordable = self._penalties[terms] + (gains + slack) / c
         penalties = self._criterion.penalties(self.fit.ties, terms, labels, self._noise, affordable)
         changes = c * (penalties - self._penalties[terms]) - gains
@@ -86,7 +90,7 @@ class Neighbourhood:
             (excess.max(axis=0), split),
         )
         for gain, penalty in rankings:
-            shortfall = (c * penalty - (1 + _BENEFIT_OF_DOUBT) * gain)[outside]
+            shortfall = (c * penalty - (1 + _APPROXIMATION_ERROR) * gain)[outside]
             leaders = np.argsort(shortfall)[:_SHORTLIST]
             chosen.update(outside[leaders[shortfall[leaders] < 2]].tolist())
         return sorted(chosen)
@@ -98,7 +102,7 @@ class Neighbourhood:
             ties = self._data.tied(ties, term, labels)
         return ties
 
-    def _clusterings(self, term: int, c: float) -> tuple[Ints, Floats]:
+    def _patterns(self, term: int, c: float) -> tuple[Ints, Floats]:
         """Some new labels for one term, and the fall in loss that each promises."""
         data, fit = self._data, self.fit
         span, varies = data.terms[term].span, data.varies[:, term]
@@ -122,7 +126,7 @@ class Neighbourhood:
         return labels[1:], falls[1:] - falls[0]
 
     def _edits(self, term: int, moments: Floats, present: Ints, c: float) -> list[Ints]:
-        """Edits of the present clustering, and of a series that is split again and again."""
+        """Edits of the present pattern, and of a series that is split again and again."""
         data, shared = self._data, np.ones(len(moments), dtype=np.intp)
         may_zero, most = data.factors[term] > 0, 2 * int(present.max()) + 2
         unit = c * self._noise.term_units[term]
@@ -150,7 +154,7 @@ class Neighbourhood:
         return crossed[:, :, others + 1] @ _inverse_root(fit.hessian[np.ix_(others, others)])
 
     def regroupings(self) -> Iterator[Ties]:
-        """Models in which groups join, in several terms at once, the clusters that fit them best.
+        """Models in which groups join, in several terms at once, the ties that fit them best.
 
         In a small group, wrong effects of correlated terms can make up for each other, so that
         none can be mended alone.
@@ -164,7 +168,7 @@ class Neighbourhood:
         curvature = self._fitter.curvature(columns, columns, fit.noise.density)
         damped = (
             curvature
-            + 0.02 * curvature.mean(axis=0)
+            + DAMPING * curvature.mean(axis=0)
             + 1e-9 * np.eye(len(columns)) * curvature.max()
         )
         own = coef + np.linalg.solve(damped, self._scores[:, columns, None])[:, :, 0]
@@ -180,7 +184,10 @@ class Neighbourhood:
         losses = check_loss(fit.residuals, tau) - check_loss(fit.residuals - change, tau)
         gains = data.by_group(data.weights * losses) * fit.noise.density / fit.noise.variance
         movers = np.flatnonzero(data.by_group(change**2) * (gains > -1))
-        for chosen in [movers[gains[movers] > 0], *movers[np.argsort(-gains[movers]), None][:3]]:
+        for chosen in [
+            movers[gains[movers] > 0],
+            *movers[np.argsort(-gains[movers]), None][:_LONE_MOVERS],
+        ]:
             ties = fit.ties
             for term, labels in split.items():
                 labels = labels.copy()
@@ -190,7 +197,7 @@ class Neighbourhood:
             yield ties
 
     def _identifies(self, term: int, labels: Ints) -> bool:
-        """Whether each cluster can estimate all of a term's coefficients."""
+        """Whether each tie can estimate all of a term's coefficients."""
         grams = (self._data.gram(term)[labels == k].sum(axis=0) for k in set(labels.tolist()) - {0})
         return all(values[0] > 1e-9 * values.sum() for values in map(np.linalg.eigvalsh, grams))
 

@@ -6,29 +6,46 @@ variance of its score and H the loss's curvature. That ratio is the parameter's 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
 
 from pqreg._kernels.smoothed_groups import group_sums
-from pqreg.core.arrays import Bools, Floats, Ints
-from pqreg.core.density import smoothed_slopes
-from pqreg.core.dependence import joint_variance
+from pqreg.core.arrays import Floats, Ints
+from pqreg.core.density import normal_density_at, reach_of_nearest, silverman, smoothed_slopes
+from pqreg.core.dependence import at_least_independent
+from pqreg.core.spread import group_spreads
 from pqreg.grouped.by_term.terms import ClusterCells, GroupedTerms
+from pqreg.grouped.patterns import sum_by_tie
 
-#: Silverman's rule of thumb for a uniform kernel: h = 1.84 sigma n^(-1/5).
-_BANDWIDTH = 1.84
-#: Each group's spread leans on that of all rows as if it had this many more.
+#: A normal error's mean absolute value is about this multiple of its median one.
+_MEAN_OVER_MEDIAN = 1.2
+#: Where most residuals are zero, as with a response of few values, the median says nothing. So the
+#: typical size is at least this share of their mean, once those beyond `_BULK` are pulled in.
+_LEAST_SHARE_OF_MEAN, _BULK = 0.25, 0.95
+#: A group's spread is a winsorized mean: no residual counts for more than this many spreads. It is
+#: found in so many steps.
+_WINSORIZED_AT, _WINSORIZING_STEPS = 3, 3
+#: Each group's spread leans on that of all rows as if it had this many more, so that a group of a
+#: few rows cannot claim to be exact.
 _PRIOR_ROWS = 4
-#: The most noise units that one row can add to the gain of a larger model.
-ROW_CAP = 8.0
+#: The most noise units that one row can add to the gain of a larger model. That is about what a
+#: term costs, so one outlier cannot buy one.
+_ROW_CAP = 8.0
+#: The bandwidth leaves the outermost rows out, however many parameters draw rows to the fit.
+_MOST_INSIDE = 0.9
+#: The least bandwidth, as a share of Silverman's. A response with heaps needs the first, to be
+#: smoothed across the gaps between them, and a nearly exact fit the second.
+_LEAST_WIDTH_IF_COARSE, _LEAST_WIDTH = 0.6, 0.05
+#: Widens the window, so that rounding does not decide which side of its edge a row is on.
+_EDGE_MARGIN = 1.001
+#: Floors that keep a ratio finite: on what is left of a term's curvature, and of a cluster's level.
+_LEAST_CURVATURE, _LEAST_LEVEL = 1e-3, 0.01
 
 
 class TermNoise:
-    """Smoothed losses compare only under the same scale. `floor` is the residuals' rounding."""
+    """`floor` is the size of the residuals' rounding."""
 
     def __init__(
         self, data: GroupedTerms, tau: float, residuals: Floats, n_slopes: int, floor: float
@@ -52,7 +69,7 @@ class TermNoise:
         self.variance = max(weights @ slopes**2 / free, tau * (1 - tau) / n)
         #: The noise unit of a slope that all groups share, were rows independent and alike.
         self.unit = self.variance * (weights @ weights) / (self.density @ data.totals)
-        reach = (ROW_CAP * self.variance / (2 * self.density))[:, None] / [1 - tau, tau]
+        reach = (_ROW_CAP * self.variance / (2 * self.density))[:, None] / [1 - tau, tau]
         below, above = np.maximum(reach, self.bandwidth[:, None]).T
         #: The response, with outliers pulled in. That does not move the fit they were taken from.
         self.y = data.y - residuals + np.clip(residuals, -below[data.group], above[data.group])
@@ -66,7 +83,7 @@ class TermNoise:
         return float(totals.sum() - (data.by_group(weights**2) / np.where(totals, totals, 1)).sum())
 
     def seen_from(self, residuals: Floats | None) -> TermNoise:
-        """The same scale for judging a larger model with these residuals; None is the best case.
+        """The same estimate for judging a larger model with these residuals; None is the best case.
 
         An omitted effect looks like noise that grows with its column, and like dependence within
         clusters. But few clusters are easily overfitted, so their variance is the mean of both.
@@ -94,7 +111,7 @@ class TermNoise:
         means = data.by_group(closeness) / np.where(data.sizes, data.totals, 1)
         expected = means @ data.information
         flattening = data.squares(closeness).sum(axis=0) / np.where(expected, expected, 1)
-        return self.density[:, None] * data.information * np.clip(flattening, 1e-3, 1)
+        return self.density[:, None] * data.information * np.clip(flattening, _LEAST_CURVATURE, 1)
 
     @cached_property
     def variances(self) -> Floats:
@@ -115,7 +132,7 @@ class TermNoise:
             # An intercept takes up part of each cluster's level (Bell and McCaffrey 2002).
             totals = np.bincount(cell, data.weights)
             levels = np.bincount(cell, data.weights * slopes) / totals
-            left = np.maximum(1 - totals / data.totals[group], 0.01)
+            left = np.maximum(1 - totals / data.totals[group], _LEAST_LEVEL)
             slopes = slopes + (levels * (left**-0.5 - 1))[cell]
         return group_sums(data.X, cell, data.weights * slopes, len(group))
 
@@ -124,17 +141,17 @@ class TermNoise:
         """Roughly the noise unit of each term in one group, for ranking moves."""
         data, variances = self._data, self.variances.sum(axis=0)
         one_way = [data.by_term((scores**2).sum(axis=(0, 1))) for scores in self._cell_scores]
-        variances = under_dependence(one_way, variances)
+        variances = at_least_independent(one_way, variances)
         curvatures = self.density @ data.information
         return np.divide(variances, curvatures, out=np.ones(len(variances)), where=curvatures > 0)
 
     def units(self, terms: Ints, labels: Ints) -> tuple[Floats, Floats]:
-        """For independent rows, the noise units of a clustering of each of some terms.
+        """For independent rows, the noise units of a pattern for each of some terms.
 
-        Returns that of the term's common effect, and that of each cluster's contrast to the rest.
+        Returns that of the term's common effect, and that of each tie's contrast to the rest.
         """
-        curvature = by_cluster(labels, self.curvatures.T[terms])
-        variance = by_cluster(labels, self.variances.T[terms])
+        curvature = sum_by_tie(labels, self.curvatures.T[terms])
+        variance = sum_by_tie(labels, self.variances.T[terms])
         common = _ratio(variance[:, 1:].sum(axis=1), curvature[:, 1:].sum(axis=1))
         share = _ratio(curvature, curvature.sum(axis=1, keepdims=True))
         rest = variance.sum(axis=1, keepdims=True) - variance
@@ -150,7 +167,7 @@ class TermNoise:
             for cells, scores in zip(self._data.ways, self._cell_scores, strict=True)
         ]
         commons, by_tie = zip(*one_way, strict=True)
-        return under_dependence(commons, common), under_dependence(by_tie, contrasts)
+        return at_least_independent(commons, common), at_least_independent(by_tie, contrasts)
 
     def _one_way_units(
         self, cells: ClusterCells, scores: Floats, term: int, labels: Ints, count: int
@@ -166,43 +183,28 @@ class TermNoise:
         return common, _ratio(contrast, curvature * (1 - share))
 
 
-def under_dependence(one_way: Sequence[Floats], independent: float | Floats) -> Floats:
-    """The variance under all ways at once. Few clusters can give a low one by chance, so each way
-    counts for no less than independent rows."""
-    return joint_variance([np.maximum(own, independent) for own in one_way], independent)
-
-
-def by_cluster(labels: Ints, values: Floats | Bools) -> Floats:
-    """Sum each row of `values` within the clusters that the same row of `labels` gives."""
-    count = labels.max(initial=0) + 1
-    slots = labels + count * np.arange(len(labels))[:, None]
-    sums = np.bincount(slots.ravel(), values.ravel(), len(labels) * count)
-    return sums.astype(float).reshape(-1, count)
-
-
 def _ratio(top: Floats, bottom: Floats) -> Floats:
     return top / np.where(bottom > 0, bottom, np.inf)
 
 
 def _spreads(data: GroupedTerms, size: Floats, floor: float) -> Floats:
-    typical = 1.2 * np.partition(size, len(size) // 2)[len(size) // 2]
-    # A response with few values can leave most residuals at zero.
-    top = np.partition(size, int(0.95 * len(size)))[int(0.95 * len(size))]
-    typical = max(typical, 0.25 * np.minimum(size, top or np.inf).mean(), floor)
+    top = reach_of_nearest(size, int(_BULK * len(size)))
+    typical = max(
+        _MEAN_OVER_MEDIAN * reach_of_nearest(size, len(size) // 2),
+        _LEAST_SHARE_OF_MEAN * np.minimum(size, top or np.inf).mean(),
+        floor,
+    )
     spread = np.full(data.n_groups, typical)
-    for _ in range(3):
-        sums = data.by_group(np.minimum(size, 3 * spread[data.group]))
-        spread = (sums + _PRIOR_ROWS * typical) / (data.sizes + _PRIOR_ROWS)
+    for _ in range(_WINSORIZING_STEPS):
+        sums = data.by_group(np.minimum(size, _WINSORIZED_AT * spread[data.group]))
+        spread = group_spreads(sums, data.sizes, typical, _PRIOR_ROWS)
     return np.maximum(spread, floor)
 
 
 def _standard_bandwidth(standardized: Floats, tau: float, n_params: int, is_coarse: bool) -> float:
     """A bandwidth that holds as many rows as Silverman's would if the errors were normal."""
     n = len(standardized)
-    silverman = _BANDWIDTH * n**-0.2
-    share = 2 * silverman * np.exp(-(ndtri(tau) ** 2) / 2) / np.sqrt(2 * np.pi)
-    rank = int(min(n_params + share * n, 0.9 * n))
-    # Tied responses must be smoothed across the gaps between them.
-    least = (0.6 if is_coarse else 0.05) * silverman
-    # The margin keeps rounding from deciding which side of the edge a row is on.
-    return float(max(1.001 * np.partition(standardized, rank)[rank], least))
+    share = 2 * silverman(n) * normal_density_at(tau)
+    reach = reach_of_nearest(standardized, int(min(n_params + share * n, _MOST_INSIDE * n)))
+    least = (_LEAST_WIDTH_IF_COARSE if is_coarse else _LEAST_WIDTH) * silverman(n)
+    return max(_EDGE_MARGIN * reach, least)

@@ -15,8 +15,12 @@ from pqreg.core.design import Design
 
 #: Variation below this share of a column's size, or of a term's, is rounding.
 _ROUNDING = 1e-12
+#: The same for a combination of a term's columns, and for a term's sum of squares in one group.
+_ALIASED, _NO_INFORMATION = 1e-10, 1e-18
+#: A response is coarse if one value is on this share of the rows, beyond a chance pair.
+_HEAP = 0.02
 
-#: For each term in a model, each group's cluster: 0 for no effect, else 1, 2... as first met.
+#: For each term in a model, its pattern, with the ties numbered as they are first met.
 Ties = dict[int, Ints]
 
 
@@ -112,7 +116,7 @@ class GroupedTerms:
             return np.eye(len(columns))
         triangle = np.linalg.qr(X[:, columns] * np.sqrt(self.weights)[:, None], mode="r")
         _, singular, directions = linalg.svd(triangle, full_matrices=False)
-        is_real = singular > 100 * _ROUNDING * singular[0]
+        is_real = singular > _ALIASED * singular[0]
         basis = directions[is_real].T / singular[is_real]
         X[:, columns[: basis.shape[1]]] = X[:, columns] @ basis
         return basis
@@ -166,12 +170,12 @@ class GroupedTerms:
     @cached_property
     def varies(self) -> Bools:
         """Whether a term varies within a group: groups x terms."""
-        return self.information > _ROUNDING**1.5
+        return self.information > _NO_INFORMATION
 
     @cached_property
     def is_coarse(self) -> bool:
         """Whether one value of the response is on many rows."""
-        return bool(np.unique(self.y, return_counts=True)[1].max() > 2 + 0.02 * len(self.y))
+        return bool(np.unique(self.y, return_counts=True)[1].max() > 2 + _HEAP * len(self.y))
 
     @cached_property
     def ways(self) -> list[ClusterCells]:
@@ -190,9 +194,9 @@ class GroupedTerms:
         return sum(int(self.widths[t] * ties[t].max()) for t in counted)
 
     def tied(self, ties: Ties, term: int, labels: Ints) -> Ties:
-        """The model with one term clustered anew.
+        """The model with one term tied anew.
 
-        A group in which the term does not vary says nothing, and joins the best informed cluster.
+        A group in which the term does not vary says nothing, and joins the best informed tie.
         """
         if not (varies := self.varies[:, term]).all():
             fullest = np.bincount(labels, self.information[:, term] * varies).argmax()

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pqreg.inference.assembly import describe_clusters
+from pqreg.inference.assembly import Labels, describe_clusters
 from pqreg.inference.bootstrap import bootstrap_root
 from pqreg.inference.choice import CovarianceChoice, read_reps
 from pqreg.inference.covariance import Covariance, residual_df
@@ -33,14 +33,13 @@ def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Co
     detail = f"{choice.reps} pairs resamples"
     if choice.dependence:
         n_clusters = examine_clusters(fit, blocks, *choice.dependence.clusterings)
-        df = n_clusters - 1
         detail = f"{describe_clusters([n_clusters], choice.dependence)}, {detail}"
     elif design.experiment is not None:
         detail += f" within {design.experiment_name or 'experiments'}"
     root = bootstrap_root(fit, choice, workers)
     root[slice(None) if n_clusters == 1 else findings.unknown] = np.nan
     root[zero_errors(fit, blocks, np.linalg.norm(root, axis=1))] = np.nan
-    return Covariance(root, max(df, 1), f"boot ({detail})", fit.notes.texts(), n_clusters)
+    return Covariance(root, *Labels.of("boot", [detail], fit.notes, df, n_clusters))
 
 
 BOOT = Estimator(_estimate, _read, ("groups", "reps"))

@@ -28,12 +28,22 @@ from pqreg.inference.sandwich import Meat, Sandwich
 from pqreg.inference.scores import Scores, square_roots, sums_by
 from pqreg.runtime.parallel import Workers
 
+#: With fewer, neither the long-run variance nor the persistence can be estimated.
 _FEW_PERIODS = 40
+#: The truncation is at least this times the root of the series' length, as Lazarus et al. advise.
+_WIDTH_PER_ROOT = 1.3
 #: The share of the long-run variance that the truncation may lose, and that is worth a warning.
+#: They make an interval about 3.5% and 16% too short.
 _SMALL_BIAS, _LARGE_BIAS = 0.07, 0.3
-#: A memory of this share of the series leaves too few independent stretches.
-_LONG_MEMORY = 0.015
-_MERGED_CORRELATION = 0.35
+#: A memory of this share of the series leaves too few independent stretches, unless it is under the
+#: second, which is that of an autocorrelation of 0.75.
+_LONG_MEMORY, _SHORT_MEMORY = 0.015, 3.5
+#: Periods are merged in pairs until their autocorrelation is below this, where the later lags add
+#: little. It is never taken to exceed the second, which keeps the memory finite.
+_MERGED_CORRELATION, _MOST_CORRELATION = 0.35, 0.99
+#: Scores that add up to zero within this many times the lags cancel in the meat. A stretch of over
+#: the second share of the series is not called short.
+_SHORT_STRETCH, _LONGEST_STRETCH = 3, 0.25
 #: The persistence is measured on at most this many blocks of equations.
 _BLOCKS_MEASURED = 9
 
@@ -67,26 +77,26 @@ def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Co
     span, n_periods = int(periods.max()) + 1, int(np.count_nonzero(np.bincount(periods)))
     memory = _memory(sandwich, periods)
     # The weight of lag j is 1 - j / width.
-    width = min(ceil(max(1.3 * sqrt(span), memory / _SMALL_BIAS)), max(1, span // 2))
+    width = min(ceil(max(_WIDTH_PER_ROOT * sqrt(span), memory / _SMALL_BIAS)), max(1, span // 2))
     width = choice.settings.get("maxlags", width - 1) + 1
     if n_periods < _FEW_PERIODS:
         fit.notes.add(
             f"HAC standard errors are unreliable with only {n_periods} periods. In a short panel, "
             "cluster by unit."
         )
-    elif memory > _LARGE_BIAS * width or memory > max(3.5, _LONG_MEMORY * span):
+    elif memory > _LARGE_BIAS * width or memory > max(_SHORT_MEMORY, _LONG_MEMORY * span):
         advice = "Leave maxlags out" if choice.settings else "Model the trend or take differences"
         fit.notes.add(
             f"The scores are too persistent for {width - 1} lags over {n_periods} periods, so HAC "
             f"standard errors are too small. {advice}."
         )
-    # Scores that add up to zero over a stretch hardly longer than the lags cancel in the meat.
-    reach = min(3 * (width - 1), span // 4)
+    reach = min(_SHORT_STRETCH * (width - 1), int(_LONGEST_STRETCH * span))
     examine_confined(fit, sandwich.blocks, periods, "a short stretch of time", reach)
 
     share = width / span
     # Estimation centres the scores, which takes this share from the weighted sum of their products.
     scale = 1 / (width * (1 - share + share**2 / 3))
+    # The length over the sum of the squared weights (Blackman and Tukey 1958).
     df = min(n_periods - 1, round(span / (2 * width / 3 + 1 / (3 * width))))
 
     def terms(values: Matrix) -> Matrix:
@@ -140,7 +150,7 @@ def _memory_of(sums: Floats) -> float:
     while True:
         r = float(series[1:] @ series[:-1] / (series @ series or 1.0)) - chance / merged
         if r < _MERGED_CORRELATION or len(series) < _FEW_PERIODS:
-            r = min(max(r, 0.0), 0.99)
+            r = min(max(r, 0.0), _MOST_CORRELATION)
             return merged * 2 * r / (1 - r**2)
         series, merged = np.add.reduceat(series, np.arange(0, len(series), 2)), 2 * merged
 

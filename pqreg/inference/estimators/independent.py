@@ -18,6 +18,10 @@ from pqreg.runtime.parallel import Workers
 
 #: With fewer rows per parameter beyond tau, an expectile's intervals can cover under 90%.
 _TAIL_ROWS_PER_PARAMETER = {"sandwich": 1.5, "robust": 3}
+#: The correction for the rows on the fit is of the first order, and leaves at least this share.
+_LEAST_RATIO = 0.5
+#: The weighted scores' mean square is heeded where it is this many standard errors off.
+_CHANCE_DEVIATIONS = 2
 
 
 def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Covariance:
@@ -63,7 +67,8 @@ def _score_factor(regression: Regression, scores: Scores) -> float:
         left = 1 - 2 * shares + np.bincount(codes, shares**2)[codes]
         return float(np.sqrt(slopes @ slopes / (variance * (weights**2 @ left) or 1.0)))
     # A row that the fit passes through has a slope between tau - 1 and tau, and not at either end.
-    ratio = max(0.5, 1 - regression.n_params / (6 * variance * len(sample)))
+    # If it is uniform there, its mean square falls short of the variance by 1 / 6.
+    ratio = max(_LEAST_RATIO, 1 - regression.n_params / (6 * variance * len(sample)))
     if sample.effective_share < 1:
         # Weights that depend on the response move the ratio by more than chance would.
         shares, slopes = (
@@ -72,7 +77,7 @@ def _score_factor(regression: Regression, scores: Scores) -> float:
         )
         squares = np.where(slopes == 0, 1 / 12 + (tau - 0.5) ** 2, slopes**2)
         excess = shares @ squares / variance - ratio
-        chance = 4 * (shares @ shares) * (1 - 2 * tau) ** 2 / variance
+        chance = _CHANCE_DEVIATIONS**2 * (shares @ shares) * (1 - 2 * tau) ** 2 / variance
         ratio += excess - chance / excess if excess**2 > chance else 0.0
     return float(np.sqrt(ratio))
 

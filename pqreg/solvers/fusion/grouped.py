@@ -9,6 +9,7 @@ import numpy as np
 
 from pqreg._kernels.smoothed_groups import group_sums
 from pqreg.core.arrays import Bools, Floats, Ints, dense_block, row_chunks
+from pqreg.core.dependence import INDEPENDENT, Dependence
 from pqreg.core.losses import check_loss
 from pqreg.core.problem import Problem
 from pqreg.core.scaling import response_scaling
@@ -33,6 +34,7 @@ class Grouped:
     sparsity: Floats
     #: Multiplies each column's fusion penalty: 0 never ties its groups, and inf always does.
     fusion: Floats
+    dependence: Dependence = INDEPENDENT
 
     @classmethod
     def of(cls, problem: Problem, intercept: str) -> Grouped:
@@ -54,6 +56,7 @@ class Grouped:
             tau=problem.system.equations[0].tau,
             sparsity=design.penalty_factor,
             fusion=fusion,
+            dependence=design.dependence,
         )
 
     @cached_property
