@@ -78,6 +78,12 @@ def selects(model: str, kind: str, seed: int) -> Figures:
         return {"percent": 100.0 * bool(make(noise(shocks, seed)).fit(**options, **told).selected)}
 
 
+def selects_untold(kind: str, seed: int) -> Figures:
+    """What is at stake: the same noise, taken as independent."""
+    model = pqreg.rq(FORMULA, noise(KINDS[kind][0], seed))
+    return {"percent": 100.0 * bool(model.fit(penalty="scad").selected)}
+
+
 def rejects(kind: str, seed: int) -> Figures:
     shocks, told = KINDS[kind]
     with warnings.catch_warnings():
@@ -87,7 +93,8 @@ def rejects(kind: str, seed: int) -> Figures:
 
 
 def main(words: list[str] | None = None) -> None:
-    rows = {name: partial(selects, name) for name in MODELS} | {"Q test": partial(rejects)}
+    rows = {name: partial(selects, name) for name in MODELS}
+    rows |= {"Q test": partial(rejects), "rq, not told": partial(selects_untold)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.dependence", description=__doc__)
     parser.add_argument("--models", nargs="+", choices=list(rows), default=list(rows))
     parser.add_argument("--draws", type=int, default=200, help="draws for each cell (200)")

@@ -1,6 +1,7 @@
 """Runs the Python blocks of the README and the manual, and keeps what they show true.
 
-A ``text`` block right after a Python block shows all or part of what that block prints.
+A ``text`` block right after a Python block shows all or part of what that block prints. A table
+after a comment ``<!-- table: NAME -->`` is written by feature_tables.py.
 
     python -m docs.examples [PAGE ...]            writes stale output and all images again
     python -m docs.examples --check [PAGE ...]    fails if any output is stale
@@ -20,12 +21,14 @@ from pathlib import Path
 from matplotlib import pyplot
 
 import pqreg
+from docs.feature_tables import TABLES
 
 DOCS = Path(__file__).resolve().parent
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md")), *sorted(DOCS.glob("models/*.md"))]
 EXAMPLE = re.compile(
     r"^```python\n(?P<code>.*?)^```\n(?:\n```text\n(?P<shown>.*?)^```)?", re.MULTILINE | re.DOTALL
 )
+TABLE = re.compile(r"^(<!-- table: (?P<name>\w+) -->\n\n)(?:\|.*\n)*", re.MULTILINE)
 
 
 def _comparable(output: str) -> str:
@@ -49,7 +52,7 @@ def refreshed(page: Path) -> str:
 
     text = EXAMPLE.sub(run, page.read_text(encoding="utf-8"))
     pyplot.close("all")
-    return text
+    return TABLE.sub(lambda table: table[1] + TABLES[table["name"]](), text)
 
 
 def main() -> None:

@@ -31,7 +31,7 @@ from pqreg.results.results import Results, load
 
 _moved.forward_old_addresses()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ASGLQR",

@@ -86,7 +86,7 @@ class GroupedFit(FitState):
         return self.evidence
 
     def _warn_if_one_way(self) -> None:
-        if self.tests_one_way and len(self.choice.dependence.clusterings) > 1:
+        if self.tests_one_way and self.choice.dependence.is_crossed:
             warn(
                 "This result was saved by pqreg 0.2, whose search and Q test allowed for only one "
                 "of two clusterings, and so found effects in noise. Fit it again.",

@@ -12,7 +12,7 @@ from pqreg.panel.absorbed import AbsorbedFit
 from pqreg.panel.jackknifed import JackknifedFit
 from pqreg.partitioned.state import PartitionedFit
 from pqreg.pooling.state import PooledFit
-from pqreg.results.ordered import NoncrossingFit
+from pqreg.results.noncrossing import NoncrossingFit
 from pqreg.results.record import Plan
 from pqreg.results.results import Results, new_results
 from pqreg.results.state import FitState

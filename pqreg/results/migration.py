@@ -43,7 +43,7 @@ def _take_kind(fit: dict[str, Any]) -> dict[str, Any]:
     if n_passes:
         return {"kind": "partitioned", "n_passes": n_passes}
     if binding:
-        return {"kind": "ordered", "n_binding": binding[0], "n_constraints": binding[1]}
+        return {"kind": "noncrossing", "n_binding": binding[0], "n_constraints": binding[1]}
     if pooling is not None:
         return {"kind": "pooled", "pooling": pooling}
     if fit["design"].absorbed:

@@ -6,7 +6,7 @@ ask which kind of estimate it holds. Each kind is a subclass, which overrides wh
 | Kind | Where | The estimate is |
 | --- | --- | --- |
 | `FitState` | here | the refit on the selected structure |
-| `NoncrossingFit` | `pqreg.results.ordered` | that refit, constrained not to cross |
+| `NoncrossingFit` | `pqreg.results.noncrossing` | that refit, constrained not to cross |
 | `AbsorbedFit`, `JackknifedFit` | `pqreg.panel` | a refit with fixed effects, or less its bias |
 | `GroupedFit` | `pqreg.grouped` | a refit whose coefficients groups may share |
 | `PooledFit` | `pqreg.pooling` | the groups' slopes, drawn towards their mean |

@@ -66,13 +66,15 @@ def test_clusters_prevent_false_splits_but_not_true_ones():
     assert pattern(slopes_of(fit)) == pattern([[1, 2, 1, 2]])
 
 
-@pytest.mark.filterwarnings("ignore::pqreg.InferenceWarning")
-def test_the_fused_search_says_that_it_ignores_clusters():
-    with pytest.warns(pqreg.SelectionWarning, match="rows as independent"):
-        classrooms(0, K=3).fit(intercept="fused", **CLUSTERED)
+def test_clusters_prevent_false_splits_in_the_fused_search_too():
+    def n_slopes(seed, **options):
+        return classrooms(seed, K=6, per_group=8).fit(intercept="fused", **options).df_model
+
+    assert sum(n_slopes(seed) > 1 for seed in range(10)) >= 3
+    assert sum(n_slopes(seed, **CLUSTERED) > 1 for seed in range(10)) <= 1
 
 
-def test_a_far_quantile_borrows_the_medians_clusters_but_keeps_its_own_effects():
+def test_a_far_quantile_borrows_the_medians_ties_but_keeps_its_own_effects():
     simulation = pqreg.datasets.make_riaq(errors="t", p=20, random_state=3)
     fit = pqreg.riaq(simulation.formula, simulation.data).fit(0.9)
     assert pattern(slopes_of(fit)) == pattern(simulation.coef(0.9).drop("Intercept").to_numpy())

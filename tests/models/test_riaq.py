@@ -99,8 +99,6 @@ def test_with_fused_intercepts_crime_reaches_a_low_bic():
         {"lam": [0.5, 0.08, 0.001], "gamma": [1, 0.06], "cv": 3},
         {"select": "cv", "cv": 3, "intercept": "fused"},
         {"select": "mqbic"},
-        {"standardize": False},
-        {"refit": False},
     ],
     ids=str,
 )
@@ -260,3 +258,10 @@ def test_models_that_make_no_sense_are_refused(data):
         model_of(data.assign(g="a"))
     with pytest.raises(pqreg.PqregError, match="no intercept"):
         model_of(data, "y ~ x0 - 1").fit(intercept="separate")
+
+
+@pytest.mark.parametrize("option", ["standardize", "refit"])
+def test_options_that_leave_the_default_estimate_alone_warn(model, option):
+    with pytest.warns(pqreg.PqregWarning, match=f"{option}=False.* does not affect"):
+        fit = model.fit(**{option: False})
+    assert fit.coef.equals(model.fit().coef)

@@ -173,6 +173,28 @@ def test_clusters_that_span_partitions_are_summed_whole(monkeypatch):
         pqreg.rq(FORMULA, parts(data)).fit(**options)
 
 
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tau": 0.0005}, "so extreme a tau"),
+        ({"cov_type": "cluster", "cov_kwds": {"groups": "few"}}, "only 5 clusters"),
+    ],
+)
+def test_warnings_are_those_of_a_fit_in_memory(options, message):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(6000, 2)), columns=["y", "x"]).assign(
+        few=np.arange(6000) % 5
+    )
+    said = []
+    for frame in (data, parts(data)):
+        with pytest.warns(pqreg.InferenceWarning) as caught:
+            fit = pqreg.rq("y ~ x", frame).fit(**options)
+            fit.summary()
+        said.append({str(one.message) for one in caught if message in str(one.message)})
+    assert said[0] and said[0] == said[1]
+    assert "summed over partitions" in str(fit.summary())
+
+
 def test_a_mass_or_a_rare_level_gets_no_confident_interval():
     data = table()
     with pytest.warns(InferenceWarning, match="tied"):

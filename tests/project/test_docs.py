@@ -19,6 +19,11 @@ def test_code_runs_and_gives_the_output_and_images_shown(page, tmp_path, monkeyp
     assert all((DOCS / "images" / name).is_file() for name in shown)
 
 
+def test_the_tables_of_features_are_the_codes():
+    page = DOCS / "features.md"
+    assert "| `absorb(...)` | yes |  |" in refreshed(page) == page.read_text(encoding="utf-8")
+
+
 def test_stale_output_is_found_and_written_again(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("```python\nprint(1 + 1)\n```\n\n```text\n3\n```\n")

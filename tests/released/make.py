@@ -61,7 +61,6 @@ def _feature_results():
     data, taus = panel_frame(), [0.25, 0.5, 0.75]
     by_firm = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
     two_way = {"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "lot"]}}
-    as_frame = {"cov_type": "cluster", "cov_kwds": {"groups": data[["firm", "year"]]}}
     in_time = {"cov_type": "hac", "cov_kwds": {"time": "t"}}
     lots = data.assign(lot=np.arange(120) % 15)
     plain, panel = (pqreg.rq("y ~ x + z" + more, lots) for more in ("", " + absorb(firm, year)"))
@@ -75,7 +74,6 @@ def _feature_results():
         "ridge clustered": pqreg.riaq("y ~ x + z", data, groups="firm").fit(
             penalty="ridge", **by_firm
         ),
-        "ridge two-way": grouped.fit(penalty="ridge", **as_frame),
         "absorb": panel.fit(taus),
         "absorb tuned": panel.fit(penalty="lasso", **by_firm),
         "jackknife": pqreg.rq("y ~ x + z + absorb(firm)", data).fit(jackknife=True),

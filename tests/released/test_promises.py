@@ -69,3 +69,9 @@ def assert_same(said, released):
             assert said[key] == expected, key
         else:
             np.testing.assert_allclose(said[key], expected, rtol=1e-6, atol=1e-9, err_msg=key)
+
+
+def test_a_two_way_riaq_of_0_2_says_that_it_read_one_way():
+    result = pickle.loads(FROZEN["17c7c05"]["pickles"]["result two-way riaq"])
+    with pytest.warns(pqreg.InferenceWarning, match="Fit it again"):
+        result.test_heterogeneity()

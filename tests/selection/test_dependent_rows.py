@@ -5,7 +5,16 @@ import pandas as pd
 import pytest
 
 import pqreg
-from benchmarks.dependence import BY_FIRM, FORMULA, KINDS, MODELS, TWO_WAY, noise, rejects, selects
+from benchmarks.dependence import (
+    BY_FIRM,
+    FORMULA,
+    MODELS,
+    TWO_WAY,
+    noise,
+    rejects,
+    selects,
+    selects_untold,
+)
 from pqreg.core.dependence import Dependence, joint_variance
 from pqreg.selection.folds import folds_of
 from pqreg.selection.splitting import split_rows
@@ -25,8 +34,7 @@ def test_dependent_noise_is_rarely_selected_or_the_fit_is_refused(model, kind):
 
 @pytest.mark.parametrize("kind", ["one-way", "two-way", "time"])
 def test_that_noise_is_selected_by_a_fit_that_is_not_told(kind):
-    models = (pqreg.rq(FORMULA, noise(KINDS[kind][0], seed)) for seed in SEEDS)
-    assert sum(bool(model.fit(penalty="scad").selected) for model in models) >= 2
+    assert sum(selects_untold(kind, seed)["percent"] > 0 for seed in range(20)) >= 5
 
 
 @pytest.mark.parametrize("kind", ["firms, told two-way", "years, told two-way", "two-way"])

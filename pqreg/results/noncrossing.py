@@ -13,7 +13,7 @@ from pqreg.solvers.noncrossing import order_quantiles
 
 @dataclass(eq=False, repr=False)
 class NoncrossingFit(FitState):
-    kind = "ordered"
+    kind = "noncrossing"
 
     n_binding: int = 0
     n_constraints: int = 0
