@@ -13,7 +13,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -36,20 +36,31 @@ class Fitted(NamedTuple):
     errors: np.ndarray
 
 
-#: Groups, rows in each, predictors, tau, errors, and the size of the effects.
+#: Groups, rows in each, predictors, tau, errors, and the size of the effects. They are weak enough
+#: that the search is often in doubt, since no constant matters where the answer is plain.
 SEARCHES = [
-    (8, 60, 10, 0.5, "t", 1.0),
-    (6, 100, 40, 0.85, "normal", 0.8),
-    (40, 12, 5, 0.5, "t", 2.0),
-    (5, 60, 20, 0.25, "cauchy", 2.0),
-    (6, 120, 8, 0.5, "rounded", 0.7),
-    (8, 80, 8, 0.5, "clustered", 1.0),
+    (8, 60, 10, 0.5, "t", 0.65),
+    (6, 100, 30, 0.85, "normal", 0.5),
+    (30, 12, 5, 0.5, "t", 1.4),
+    (5, 60, 20, 0.25, "cauchy", 1.2),
+    (6, 80, 8, 0.5, "rounded", 0.5),
+    (6, 80, 6, 0.5, "clustered", 0.7),
     (8, 50, 20, 0.5, "t", 0.0),
+    (9, 80, 10, 0.5, "crime", None),
+    (9, 80, 10, 0.8, "crime", None),
 ]
+_crime = cache(pqreg.datasets.load_crime)
 
 
 def search(options: dict[str, Any], design: tuple, seed: int) -> Fitted:
     K, rows, p, tau, law, size = design
+    if law == "crime":  # Some of its rows and columns. There is no truth to compare with.
+        data = _crime().sample(K * rows, random_state=seed)
+        some = data.drop(columns=["ViolentCrimesPerPop", "division"]).sample(
+            p, axis=1, random_state=seed
+        )
+        model = pqreg.riaq("y ~ .", some.assign(y=data.ViolentCrimesPerPop), groups=data.division)
+        return _searched(model.fit(tau, **options), None)
     rng, group = np.random.default_rng(seed), np.repeat(np.arange(K), rows)
     X = rng.normal(size=(K * rows, p)) + 0.7 * rng.normal(size=(K * rows, 1))
     slopes = np.zeros((p, K))
@@ -61,9 +72,13 @@ def search(options: dict[str, Any], design: tuple, seed: int) -> Fitted:
         options = options | {"cov_type": "cluster", "cov_kwds": {"groups": cluster}}
     y = group % 2 + (X * slopes.T[group]).sum(axis=1) + noise * np.exp(rng.normal(0, 0.3, K))[group]
     data = pd.DataFrame(X).add_prefix("x").assign(y=y.round() if law == "rounded" else y)
-    fit = pqreg.riaq("y ~ .", data, groups=group).fit(tau, **options)
+    return _searched(pqreg.riaq("y ~ .", data, groups=group).fit(tau, **options), slopes)
+
+
+def _searched(fit: pqreg.Results, truth: np.ndarray | None) -> Fitted:
     found, rejects = _ties(fit.coef.to_numpy()[1:]), fit.test_heterogeneity().pvalue < 0.05
-    return Fitted(found == _ties(slopes), (found, rejects.tolist()), np.zeros(0))
+    success = np.nan if truth is None else found == _ties(truth)
+    return Fitted(success, (found, rejects.tolist()), np.zeros(0))
 
 
 def _ties(coef: np.ndarray) -> bytes:
@@ -139,7 +154,7 @@ STUDIES = {
         "inference.bread inference.estimators.hac inference.estimators.independent",
         interval,
         INTERVALS,
-        20,
+        10,
     ),
 }
 
@@ -186,14 +201,14 @@ def figures(fits: list[Fitted], as_set: list[Fitted]) -> str:
         or not np.allclose(one.errors, other.errors, rtol=0.01, equal_nan=True)
         for one, other in zip(fits, as_set, strict=True)
     ]
-    return f"{100 * np.mean([one.success for one in fits]):.1f}\t{100 * np.mean(moved):.1f}"
+    return f"{100 * np.nanmean([one.success for one in fits]):.1f}\t{100 * np.mean(moved):.1f}"
 
 
 def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.constants", description=__doc__)
     parser.add_argument("--studies", nargs="+", choices=list(STUDIES), default=list(STUDIES))
     parser.add_argument("--only", nargs="+", help="constants, by name (all)")
-    parser.add_argument("--draws", type=int, help="for each design (6 searches, 20 intervals)")
+    parser.add_argument("--draws", type=int, help="for each design (6 searches, 10 intervals)")
     parser.add_argument("--jobs", type=int, default=1)
     arguments = parser.parse_args(words)
     parallel = joblib.Parallel(arguments.jobs)

@@ -15,7 +15,7 @@ _ALIASED = 1e-10
 
 
 def log_spread_slopes(X: Floats, sizes: Floats, ridge: float = 0.0) -> Floats:
-    """Harvey's (1976) regression of the log of the residuals' sizes on centred columns."""
+    """The regression of the log of the residuals' sizes on centred columns."""
     logs = np.log(sizes)
     logs -= logs.mean()
     if ridge:

@@ -1,6 +1,6 @@
 """Quick fits on a smoothed check loss, by which both searches compare structures.
 
-The loss is convolved with a uniform kernel, as in He, Pan, Tan and Zhou (2023). A quasi-Newton
+The loss is convolved with a uniform kernel. A quasi-Newton
 method minimizes it, from the expected Hessian and the projection of a neighbouring fit.
 """
 

@@ -32,7 +32,7 @@ _NEAR_ROWS_PER_PARAMETER, _FEW_NEAR_ROWS = 10, {"kernel": 20, "iid": 40}
 #: The same for the rows of one indicator that are expected beyond tau.
 _FEW_OWN_ROWS_IN_TAIL = {"quantile": 1, "expectile": 2}
 #: "nid" is doubtful if this share of its densities are not positive, or if they are so unequal that
-#: their effective number (Kish 1965) is under the second share of the rows.
+#: their effective number is under the second share of the rows.
 _MANY_CROSSINGS, _FEW_EFFECTIVE = 0.1, 0.1
 #: "iid" takes rows to be alike. They count as such while the weights leave this effective share of
 #: them, and the fitted log spread has a standard deviation under the second, as chance gives it.

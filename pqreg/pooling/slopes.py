@@ -50,7 +50,7 @@ _FIRST_SD = 0.5
 #: A normal error's standard deviation is this over its density at the median.
 _NORMAL_PEAK = 0.4
 #: A group's level is smoothed over its size to the minus this power, which is a little narrower
-#: than the cube root that is best for a distribution function (Azzalini 1981).
+#: than the cube root that is best for a distribution function.
 _WIDTH_POWER = 0.4
 #: The normal distribution function is 0 or 1, to rounding, this far out.
 _NORMAL_REACH = 9

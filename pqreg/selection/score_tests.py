@@ -141,7 +141,7 @@ class FitScores:
         return self._tests.log_p(self._pairs(given, columns, equations))
 
     def robust(self, given: Structure, columns: Ints, equation: int) -> float:
-        """Wooldridge's (1990) Lagrange multiplier test alone, in one equation. It has more power
+        """Wooldridge's robust Lagrange multiplier test alone, in one equation. It has more power
         than `joint` for a column that moves the spread, which the permutation test takes for
         noise."""
         (pair,) = self._pairs(given, columns, [equation])

@@ -96,7 +96,7 @@ def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Co
     share = width / span
     # Estimation centres the scores, which takes this share from the weighted sum of their products.
     scale = 1 / (width * (1 - share + share**2 / 3))
-    # The length over the sum of the squared weights (Blackman and Tukey 1958).
+    # The length over the sum of the squared weights.
     df = min(n_periods - 1, round(span / (2 * width / 3 + 1 / (3 * width))))
 
     def terms(values: Matrix) -> Matrix:
