@@ -13,7 +13,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -49,13 +49,12 @@ SEARCHES = [
     (9, 80, 10, 0.5, "crime", None),
     (9, 80, 10, 0.8, "crime", None),
 ]
-_crime = cache(pqreg.datasets.load_crime)
 
 
 def search(options: dict[str, Any], design: tuple, seed: int) -> Fitted:
     K, rows, p, tau, law, size = design
     if law == "crime":  # Some of its rows and columns. There is no truth to compare with.
-        data = _crime().sample(K * rows, random_state=seed)
+        data = pqreg.datasets.load_crime().sample(K * rows, random_state=seed)
         some = data.drop(columns=["ViolentCrimesPerPop", "division"]).sample(
             p, axis=1, random_state=seed
         )

@@ -36,14 +36,24 @@ class Dependence:
     periods: Ints | None = None
     #: What the user called the clusters, or time.
     name: str | None = None
+    #: Of two clusterings, the position of one in which a whole data set is a single cluster. Every
+    #: fold needs rows of that data set, so folds and halves follow the other clustering alone.
+    undivided: int | None = None
 
     @classmethod
-    def in_clusters(cls, clusterings: Sequence[Ints], name: str | None = None) -> Dependence:
+    def in_clusters(
+        cls, clusterings: Sequence[Ints], name: str | None = None, data_sets: Ints | None = None
+    ) -> Dependence:
         if len(clusterings) < 2:
             return cls(tuple(clusterings), name=name)
-        first, second = (codes[np.minimum(*clusterings) >= 0] for codes in clusterings)
-        n_cells = len(np.unique(cells_of(first, second)))
-        return cls(tuple(clusterings), n_cells in map(_count, (first, second)), name=name)
+        is_known = np.minimum(*clusterings) >= 0
+        known = [codes[is_known] for codes in clusterings]
+        is_nested = _count(cells_of(*known)) in map(_count, known)
+        undivided = None
+        if data_sets is not None and not is_nested:
+            holds_one = [_holds_a_data_set(codes, data_sets[is_known]) for codes in known]
+            undivided = holds_one.index(True) if sum(holds_one) == 1 else None
+        return cls(tuple(clusterings), is_nested, name=name, undivided=undivided)
 
     @classmethod
     def over_time(cls, periods: Ints, name: str) -> Dependence:
@@ -67,10 +77,15 @@ class Dependence:
         return self.coarsest.clusterings if self.is_nested else self.clusterings
 
     @property
+    def ways_apart(self) -> tuple[Ints, ...]:
+        """The `ways` whose clusters the parts of a fold or a split do not share."""
+        return tuple(codes for k, codes in enumerate(self.ways) if k != self.undivided)
+
+    @property
     def coarsest(self) -> Dependence:
         """By the one clustering that has the fewest clusters."""
         fewest = tuple(sorted(self.clusterings, key=_count)[:1])
-        return replace(self, clusterings=fewest, is_nested=False)
+        return replace(self, clusterings=fewest, is_nested=False, undivided=None)
 
     @property
     def is_missing(self) -> Bools:
@@ -103,6 +118,11 @@ def at_least_independent(one_way: Sequence[Any], independent: Any) -> Any:
     """The `joint_variance`, with no way counting for less than independent rows, as one with few
     clusters can by chance."""
     return joint_variance([np.maximum(own, independent) for own in one_way], independent)
+
+
+def _holds_a_data_set(clusters: Ints, data_sets: Ints) -> bool:
+    first_rows = np.unique(cells_of(data_sets, clusters), return_index=True)[1]
+    return 1 in np.bincount(data_sets[first_rows])
 
 
 def _count(codes: Ints) -> int:

@@ -1,1 +1,1 @@
-"""Fixed effects that are absorbed: fitted, but never held as columns."""
+"""The kinds of estimate that have absorbed fixed effects. Their solvers are in `pqreg.solvers`."""

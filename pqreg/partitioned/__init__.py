@@ -1,4 +1,4 @@
-"""Exact quantile regression on a Dask DataFrame, imported only when one arrives.
+"""Exact quantile regression on a Dask DataFrame. Dask is imported only when one arrives.
 
 Dask partitions and schedules; the modules here say what is done to one partition, and what the
 client does between passes. A fit takes these passes, each shared by all quantiles:

@@ -76,4 +76,5 @@ def _tuning_rule(record: Record, steps: bool = True) -> str:
     rule += ", one-standard-error rule" * (tuning.select == "cv1se")
     if not dependence or not isinstance(tuning.cv, int):
         return rule
-    return rule + ", clusters kept whole" + " in both ways" * dependence.is_crossed
+    ways = " in both ways" if dependence.undivided is None else " in the way that cuts each group"
+    return rule + ", clusters kept whole" + ways * dependence.is_crossed

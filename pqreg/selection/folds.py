@@ -64,7 +64,7 @@ def folds_of(design: Design, tuning: Tuning) -> tuple[Fold, ...]:
     if not isinstance(tuning.cv, int):
         return tuning.cv
     order = shuffled_rows(design, np.random.default_rng(tuning.seed))
-    ways = design.dependence.ways or (None,)
+    ways = design.dependence.ways_apart or (None,)
     labels = np.column_stack([_deal(design, order, tuning.cv, clusters) for clusters in ways])
     pairs = np.unique(labels[(labels >= 0).all(axis=1)], axis=0)
     return tuple(

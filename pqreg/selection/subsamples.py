@@ -85,7 +85,9 @@ class Subsampler:
 
     def __init__(self, design: Design, dependence: Dependence, seed: int) -> None:
         self._design = design
-        self._ways = [Units.of(design, clusters, seed) for clusters in dependence.ways or (None,)]
+        self._ways = [
+            Units.of(design, clusters, seed) for clusters in dependence.ways_apart or (None,)
+        ]
 
     def part(self, fraction: float, rng: np.random.Generator) -> Ints:
         """About this share of the rows."""

@@ -100,3 +100,14 @@ def test_a_criterion_for_independent_rows_says_so(model, select):
     with pytest.warns(pqreg.SelectionWarning) as caught:
         make(noise(("firm",), 0)).fit(select=select, **options, **BY_FIRM)
     assert any("takes the rows as independent" in str(one.message) for one in caught)
+
+
+def test_groups_that_are_clusters_are_divided_by_the_other_clustering():
+    data = noise(("year",), 0).query("firm < 6")
+    model = pqreg.riaq("y ~ a", data, groups="firm")
+    by_year = {"cov_type": "cluster", "cov_kwds": {"groups": "year"}}
+    with pytest.warns(pqreg.InferenceWarning, match="cluster"):
+        folded = model.fit(cv=3, **TWO_WAY)
+        halves = [model.fit(inference="split", **told) for told in (TWO_WAY, by_year)]
+    assert "in the way that cuts each group" in " ".join(str(folded.summary()).split())
+    assert halves[0].resid.index.equals(halves[1].resid.index)

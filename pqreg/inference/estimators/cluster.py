@@ -34,7 +34,9 @@ def read_groups(choice: CovarianceChoice, request: Request) -> CovarianceChoice:
         raise OptionError(f"cov_kwds['groups'] takes one or two clusterings, not {len(found)}.")
     names, codes = zip(*found, strict=True)
     name = " and ".join(names) if all(names) else None
-    return replace(choice, dependence=Dependence.in_clusters(codes, name))
+    return replace(
+        choice, dependence=Dependence.in_clusters(codes, name, request.design.experiment)
+    )
 
 
 def _read(choice: CovarianceChoice, request: Request) -> CovarianceChoice:
