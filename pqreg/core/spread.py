@@ -12,6 +12,8 @@ from pqreg.core.arrays import Floats, Ints
 
 #: Directions in which columns of like size vary less than this share of the most are aliased.
 _ALIASED = 1e-10
+#: The share of the residuals that are taken to hold no gross outlier.
+BULK = 0.95
 
 
 def log_spread_slopes(X: Floats, sizes: Floats, ridge: float = 0.0) -> Floats:

@@ -23,7 +23,6 @@ MANY_TIES = 0.1
 _HEAP_WIDTH = 3
 #: A note on some rows names the parameters that get this share of their variance from them.
 LEANS_ON = 0.3
-_MOST_NAMES = 6
 
 
 class Notes:
@@ -37,7 +36,7 @@ class Notes:
             self._equations.setdefault(message, set()).update(equations)
 
     def names(self, params: Ints) -> str:
-        return listing((self._param_names[k] for k in params), _MOST_NAMES)
+        return listing(self._param_names[k] for k in params)
 
     def texts(self) -> tuple[str, ...]:
         """Each note once, however many equations it concerns."""
@@ -45,7 +44,7 @@ class Notes:
         for message, equations in self._equations.items():
             names = [self._equation_names[e] for e in sorted(equations)]
             is_partial = 0 < len(names) < len(self._equation_names)
-            where = f" This concerns {listing(names, _MOST_NAMES)}." if is_partial else ""
+            where = f" This concerns {listing(names)}." if is_partial else ""
             texts.append(message + where)
         return tuple(texts)
 

@@ -13,12 +13,12 @@ from pqreg.core.arrays import Floats, Ints
 from pqreg.core.density import reach_of_nearest, silverman, smoothed_slopes
 from pqreg.core.dependence import at_least_independent, cells_of
 from pqreg.core.scaling import response_scaling
-from pqreg.core.spread import group_spreads
+from pqreg.core.spread import BULK, group_spreads
 from pqreg.solvers.fusion.grouped import Grouped
 
 #: A gross outlier lies beyond this many robust standard deviations, and beyond what the residuals'
-#: `_BULK` quantile would make that many if they were normal.
-_FENCE, _BULK, _NORMAL_AT_BULK = 10, 0.95, 2
+#: `BULK` quantile would make that many if they were normal.
+_FENCE, _NORMAL_AT_BULK = 10, 2
 #: A group's spread counts no deviation for more than this many robust standard deviations.
 _WINSORIZED_AT = 4
 #: Each group's spread leans on that of all rows as if it had this many more.
@@ -48,7 +48,7 @@ class ColumnNoise:
         sigma = max(sigma, floor) if residuals.any() else floor
         bandwidth = sigma * silverman(n)
         size = np.abs(residuals)
-        bulk = reach_of_nearest(size, int(_BULK * (n - 1)))
+        bulk = reach_of_nearest(size, int(BULK * (n - 1)))
         fence = _FENCE * max(sigma, bulk / _NORMAL_AT_BULK)
         density = max(float(weights @ (size < bandwidth)), 1 / n) / (2 * bandwidth)
         slopes = smoothed_slopes(residuals, data.tau, bandwidth)

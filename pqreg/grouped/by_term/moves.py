@@ -12,17 +12,13 @@ from pqreg.core.losses import check_loss
 from pqreg.grouped.by_term.criterion import ExtendedBic
 from pqreg.grouped.by_term.fits import TermFit, TermFitter
 from pqreg.grouped.by_term.terms import Ties
-from pqreg.grouped.descent import DAMPING
+from pqreg.grouped.descent import DAMPING, TRIALS
 
 #: Terms outside the model that each of three rankings puts forward. It bounds the time.
 _SHORTLIST = 6
 #: The quadratic approximation errs by up to this share of a move's gain, so a move that would pay
-#: with that much more is fitted. In groups beyond the size below, the error falls as 1 /
-#: sqrt(rows).
+#: with that much more is fitted.
 _APPROXIMATION_ERROR = 0.3
-_LARGE_GROUP = 500
-#: The groups that `regroupings` tries to move alone, after all together. It bounds the time.
-_LONE_MOVERS = 3
 
 #: The predicted change in twice the penalized loss, a term, and its new labels.
 Move = tuple[float, int, Ints]
@@ -50,10 +46,7 @@ class Neighbourhood:
         terms = np.concatenate([np.full(len(gains), t) for t, _, gains in found])
         labels = np.vstack([own for _, own, _ in found])
         gains = 2 * np.concatenate([gains for _, _, gains in found])
-        error = _APPROXIMATION_ERROR * min(
-            1, (_LARGE_GROUP / len(self._data.y) * self._data.n_groups) ** 0.5
-        )
-        slack = error * np.abs(gains) + 2 * self._noise.term_units[terms]
+        slack = _APPROXIMATION_ERROR * np.abs(gains) + 2 * self._noise.term_units[terms]
         affordable = self._penalties[terms] + (gains + slack) / c
         penalties = self._criterion.penalties(self.fit.ties, terms, labels, self._noise, affordable)
         changes = c * (penalties - self._penalties[terms]) - gains
@@ -186,7 +179,7 @@ class Neighbourhood:
         movers = np.flatnonzero(data.by_group(change**2) * (gains > -1))
         for chosen in [
             movers[gains[movers] > 0],
-            *movers[np.argsort(-gains[movers]), None][:_LONE_MOVERS],
+            *movers[np.argsort(-gains[movers]), None][:TRIALS],
         ]:
             ties = fit.ties
             for term, labels in split.items():

@@ -15,15 +15,15 @@ from pqreg._kernels.smoothed_groups import group_sums
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.density import normal_density_at, reach_of_nearest, silverman, smoothed_slopes
 from pqreg.core.dependence import at_least_independent
-from pqreg.core.spread import group_spreads
+from pqreg.core.spread import BULK, group_spreads
 from pqreg.grouped.by_term.terms import ClusterCells, GroupedTerms
 from pqreg.grouped.patterns import sum_by_tie
 
 #: A normal error's mean absolute value is about this multiple of its median one.
 _MEAN_OVER_MEDIAN = 1.2
 #: Where most residuals are zero, as with a response of few values, the median says nothing. So the
-#: typical size is at least this share of their mean, once those beyond `_BULK` are pulled in.
-_LEAST_SHARE_OF_MEAN, _BULK = 0.25, 0.95
+#: typical size is at least this share of their mean, once those beyond `BULK` are pulled in.
+_LEAST_SHARE_OF_MEAN = 0.25
 #: A group's spread is a winsorized mean: no residual counts for more than this many spreads. It is
 #: found in so many steps.
 _WINSORIZED_AT, _WINSORIZING_STEPS = 3, 3
@@ -40,8 +40,8 @@ _MOST_INSIDE = 0.9
 _LEAST_WIDTH_IF_COARSE, _LEAST_WIDTH = 0.6, 0.05
 #: Widens the window, so that rounding does not decide which side of its edge a row is on.
 _EDGE_MARGIN = 1.001
-#: Floors that keep a ratio finite: on what is left of a term's curvature, and of a cluster's level.
-_LEAST_CURVATURE, _LEAST_LEVEL = 1e-3, 0.01
+#: The least share that is left of a term's curvature, or of a cluster's level. Both are divisors.
+_LEAST_LEFT = 1e-3
 
 
 class TermNoise:
@@ -111,7 +111,7 @@ class TermNoise:
         means = data.by_group(closeness) / np.where(data.sizes, data.totals, 1)
         expected = means @ data.information
         flattening = data.squares(closeness).sum(axis=0) / np.where(expected, expected, 1)
-        return self.density[:, None] * data.information * np.clip(flattening, _LEAST_CURVATURE, 1)
+        return self.density[:, None] * data.information * np.clip(flattening, _LEAST_LEFT, 1)
 
     @cached_property
     def variances(self) -> Floats:
@@ -132,7 +132,7 @@ class TermNoise:
             # An intercept takes up part of each cluster's level (Bell and McCaffrey 2002).
             totals = np.bincount(cell, data.weights)
             levels = np.bincount(cell, data.weights * slopes) / totals
-            left = np.maximum(1 - totals / data.totals[group], _LEAST_LEVEL)
+            left = np.maximum(1 - totals / data.totals[group], _LEAST_LEFT)
             slopes = slopes + (levels * (left**-0.5 - 1))[cell]
         return group_sums(data.X, cell, data.weights * slopes, len(group))
 
@@ -188,7 +188,7 @@ def _ratio(top: Floats, bottom: Floats) -> Floats:
 
 
 def _spreads(data: GroupedTerms, size: Floats, floor: float) -> Floats:
-    top = reach_of_nearest(size, int(_BULK * len(size)))
+    top = reach_of_nearest(size, int(BULK * len(size)))
     typical = max(
         _MEAN_OVER_MEDIAN * reach_of_nearest(size, len(size) // 2),
         _LEAST_SHARE_OF_MEAN * np.minimum(size, top or np.inf).mean(),
