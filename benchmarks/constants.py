@@ -136,9 +136,9 @@ class Study(NamedTuple):
 
 STUDIES = {
     "terms": Study(
-        "grouped.smoothing grouped.descent grouped.heterogeneity grouped.by_term.criterion "
-        "grouped.by_term.descent grouped.by_term.fits grouped.by_term.moves grouped.by_term.noise "
-        "grouped.by_term.terms",
+        "core.spread grouped.smoothing grouped.descent grouped.heterogeneity "
+        "grouped.by_term.criterion grouped.by_term.descent grouped.by_term.fits "
+        "grouped.by_term.moves grouped.by_term.noise grouped.by_term.terms",
         partial(search, {}),
         SEARCHES,
         6,

@@ -34,12 +34,14 @@ KINDS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "time": (("t",), IN_TIME),
 }
 AUTOCORRELATION = 0.8
+#: Enough rows that a Dask DataFrame is not read into memory, and selects on a sample.
+MANY_YEARS = 500
 
 
-def noise(shocks: tuple[str, ...], seed: int) -> pd.DataFrame:
+def noise(shocks: tuple[str, ...], seed: int, n_years: int = N_YEARS) -> pd.DataFrame:
     """Each shock has variance 1, and each row's own noise a quarter."""
-    rng, rows = np.random.default_rng(seed), np.arange(N_FIRMS * N_YEARS)
-    data = pd.DataFrame({"firm": rows // N_YEARS, "year": rows % N_YEARS, "t": rows})
+    rng, rows = np.random.default_rng(seed), np.arange(N_FIRMS * n_years)
+    data = pd.DataFrame({"firm": rows // n_years, "year": rows % n_years, "t": rows})
     for name in ("y", *PREDICTORS):
         data[name] = rng.normal(size=len(rows)) / 2
         for shock in shocks:
@@ -71,11 +73,12 @@ MODELS: dict[str, tuple[Callable[[pd.DataFrame], Any], dict[str, Any]]] = {
 }
 
 
-def selects(model: str, kind: str, seed: int) -> Figures:
+def selects(model: str, kind: str, seed: int, n_years: int = N_YEARS) -> Figures:
     (make, options), (shocks, told) = MODELS[model], KINDS[kind]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pqreg.PqregWarning)
-        return {"percent": 100.0 * bool(make(noise(shocks, seed)).fit(**options, **told).selected)}
+        fit = make(noise(shocks, seed, n_years)).fit(**options, **told)
+    return {"percent": 100.0 * bool(fit.selected)}
 
 
 def selects_untold(kind: str, seed: int) -> Figures:
@@ -94,6 +97,7 @@ def rejects(kind: str, seed: int) -> Figures:
 
 def main(words: list[str] | None = None) -> None:
     rows = {name: partial(selects, name) for name in MODELS}
+    rows["rq, Dask, 30,000 rows"] = partial(selects, "rq, Dask", n_years=MANY_YEARS)
     rows |= {"Q test": partial(rejects), "rq, not told": partial(selects_untold)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.dependence", description=__doc__)
     parser.add_argument("--models", nargs="+", choices=list(rows), default=list(rows))
