@@ -25,6 +25,9 @@ from pqreg.models.hetqr import HetQR, hetqr
 from pqreg.models.mqr import MQR, mqr
 from pqreg.models.riaq import RIAQ, riaq
 from pqreg.models.rq import QuantReg, rq
+
+# Registers that kind of estimate, so that its saved results load without Dask.
+from pqreg.partitioned import state as _partitioned  # noqa: F401
 from pqreg.results.compare import compare
 from pqreg.results.path import Path
 from pqreg.results.results import Results, load

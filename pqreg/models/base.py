@@ -229,23 +229,23 @@ class Model(ABC):
         noncrossing: bool = False,
         jackknife: bool = False,
     ) -> Results:
-        asked = self._features(method, selection, options, noncrossing, jackknife)
-        return carry_out(self._plan(method, path, selection, options, asked), asked)
-
-    def _features(
-        self,
-        method: Method,
-        selection: SelectionOptions,
-        options: InferenceOptions,
-        noncrossing: bool,
-        jackknife: bool,
-    ) -> set[str]:
-        """The features that a call asks for, once they are known to go together."""
         flags = those_of(
             noncrossing=read_flag("noncrossing", noncrossing),
             jackknife=read_flag("jackknife", jackknife),
         )
-        return self._check(*flags, *method.features, *selection.features, *options.features)
+        asked = self._check(*flags, *method.features, *selection.features, *options.features)
+        return self._fit_checked(method, path, selection, options, asked)
+
+    def _fit_checked(
+        self,
+        method: Method,
+        path: PathOptions,
+        selection: SelectionOptions,
+        options: InferenceOptions,
+        asked: set[str],
+    ) -> Results:
+        """The features that are `asked` for go together, and no row has been read for them."""
+        return carry_out(self._plan(method, path, selection, options, asked), asked)
 
     def _check(self, *features: str) -> set[str]:
         asked = self._data_features.union(features)

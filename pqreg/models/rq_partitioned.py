@@ -105,17 +105,15 @@ class PartitionedQuantReg(QuantReg):
         passes = Passes(self._frame[[label for label, name in pairs if name in needed]], workers)
         return passes, self._formula.survey(passes, roles, self._missing)
 
-    def _fit(
+    def _fit_checked(
         self,
         method: Method,
         path: PathOptions,
         selection: SelectionOptions,
         options: InferenceOptions,
-        noncrossing: bool = False,
-        jackknife: bool = False,
+        asked: set[str],
     ) -> Results:
         # Whatever can be refused is refused before the first pass.
-        asked = self._features(method, selection, options, noncrossing, jackknife)
         roles = replace(self._roles, clusters=self._cluster_column(options))
         check_choice("cov_type", options.cov_type, _COV_TYPES)
         if method.penalty is None:

@@ -10,7 +10,6 @@ from pqreg.grouped.state import GroupedFit
 from pqreg.models.fit_options import InferenceOptions, refuse_unused
 from pqreg.panel.absorbed import AbsorbedFit
 from pqreg.panel.jackknifed import JackknifedFit
-from pqreg.partitioned.state import PartitionedFit
 from pqreg.pooling.state import PooledFit
 from pqreg.results.noncrossing import NoncrossingFit
 from pqreg.results.record import Plan
@@ -24,9 +23,9 @@ from pqreg.selection.selector import Selector
 from pqreg.selection.splitting import OnHalfTheRows
 
 #: The first of these features that a fit has decides its kind. `pqreg.core.features` refuses the
-#: pairs of which neither kind is a subclass of the other.
+#: pairs of which neither kind is a subclass of the other. A Dask fit does not come this way,
+#: since its plan needs a pass over the data; see `pqreg.models.rq_partitioned`.
 _KINDS: dict[str, type[FitState]] = {
-    "dask": PartitionedFit,
     "jackknife": JackknifedFit,
     "absorb": AbsorbedFit,
     "ridge": PooledFit,

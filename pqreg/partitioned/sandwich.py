@@ -63,17 +63,13 @@ def covariance(
     for position, equation in enumerate(equations):
         n_params, tau = len(equation.params), equation.tau
         notes.add(on_few_rows(data.n_rows, effective_rows, n_params, tau), [position])
-    details, n_clusters = (
-        [f"{DENSITY_TITLES[choice.density]} density, summed over partitions"],
-        None,
-    )
+    details = [f"{DENSITY_TITLES[choice.density]} density, summed over partitions"]
+    n_clusters = None
     if totals.clusters is None:
         meat = _independent_meat(totals, equations)
     else:
-        meat, n_clusters = (
-            _cluster_meat(data, basis, totals, equations),
-            len(totals.clusters.labels),
-        )
+        meat = _cluster_meat(data, basis, totals, equations)
+        n_clusters = len(totals.clusters.labels)
         details.insert(0, describe_clusters([n_clusters], choice.dependence))
         notes.add(on_cluster_count(n_clusters))
         if n_clusters > 1 and len(confined := _confined(totals, equations)):

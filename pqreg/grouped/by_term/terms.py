@@ -11,6 +11,7 @@ from scipy import linalg
 
 from pqreg._kernels.smoothed_groups import group_sums
 from pqreg.core.arrays import Bools, Floats, Ints, dense_block
+from pqreg.core.dependence import cells_of
 from pqreg.core.design import Design
 
 #: Variation below this share of a column's size, or of a term's, is rounding.
@@ -51,9 +52,9 @@ class ClusterCells(NamedTuple):
     @classmethod
     def of(cls, groups: Ints, clusters: Ints) -> ClusterCells:
         clusters = np.unique(clusters, return_inverse=True)[1]
-        count = clusters.max() + 1
-        keys, cell = np.unique(groups * count + clusters, return_inverse=True)
-        return cls(cell, keys // count, keys % count)
+        cell = cells_of(groups, clusters)
+        first_rows = np.unique(cell, return_index=True)[1]
+        return cls(cell, groups[first_rows], clusters[first_rows])
 
 
 class GroupedTerms:
