@@ -1,4 +1,4 @@
-"""What halving and doubling each constant of riaq's searches and of the standard errors does.
+"""What halving and doubling the constants of riaq's searches and of the standard errors does.
 
 Every row has the same fits, so it differs from the first only through its constant. "moved" is the
 percentage of fits that change: in structure or a Q test's verdict for the searches, and in a
