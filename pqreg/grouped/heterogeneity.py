@@ -251,5 +251,7 @@ def _two_way(one_way: list[tuple[float, int]], on_rows: tuple[float, int]) -> tu
     tests = [*one_way, on_rows]
     if not (df := min(own for _, own in tests)):
         return np.nan, 0
+    if any(Q == 0 for Q, _ in one_way):
+        return 0.0, df
     *variances, of_rows = (own / max(Q, np.finfo(float).eps) for Q, own in tests)
     return float(df / joint_variance(variances, of_rows)), df

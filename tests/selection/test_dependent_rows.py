@@ -16,6 +16,7 @@ from benchmarks.dependence import (
     selects_untold,
 )
 from pqreg.core.dependence import Dependence, joint_variance
+from pqreg.grouped.heterogeneity import _two_way
 from pqreg.selection.folds import folds_of
 from pqreg.selection.splitting import split_rows
 
@@ -91,6 +92,11 @@ def test_a_nested_clustering_adds_nothing():
 def test_two_ways_count_each_row_once_and_never_less_than_one_way():
     assert joint_variance([5.0, 3.0], 1.0) == 7
     assert joint_variance([5.0, 0.5], 1.0) == 5
+
+
+def test_a_two_way_q_combines_as_variances_do_and_keeps_an_exact_zero():
+    assert _two_way([(4.0, 2), (8.0, 2)], (16.0, 2)) == (pytest.approx(3.2), 2)
+    assert _two_way([(0.0, 2), (8.0, 2)], (16.0, 2)) == (0.0, 2)
 
 
 @pytest.mark.parametrize("select", ["bic", "aic"])
