@@ -12,7 +12,13 @@ BUILD_INPUTS := setup.py pyproject.toml $(wildcard $(addprefix pqreg/_kernels/*.
 demo: build
 	@"$(BIN)/python" -c 'import pqreg; \
 	crime = pqreg.datasets.load_crime(); \
-	print(pqreg.riaq("ViolentCrimesPerPop ~ .", crime, groups="division").fit().summary())'
+	model = pqreg.riaq("ViolentCrimesPerPop ~ .", crime, groups="division"); \
+	default = model.fit(); \
+	print(default.summary(), flush=True); \
+	paper = model.fit(select="paper"); \
+	print("\nBeside the penalized method of Zeng et al. (2024). A lower BIC is better.\n"); \
+	table = pqreg.compare(default, paper, names=["default", "paper"]); \
+	print(table[["predictors", "size", "loss", "bic"]].round(4))'
 
 test: .venv/developer
 	$(PYTEST) $(ARGS)
@@ -84,7 +90,7 @@ test-portable: RUN_FLAGS = OPENBLAS_CORETYPE=Nehalem NPY_ENABLE_CPU_FEATURES=X86
 test-asan test-bounds test-portable: .venv/developer
 	rm -rf build/$@
 	mkdir -p build/$@
-	cp -R pqreg datasets tests benchmarks docs .ci setup.py pyproject.toml LICENSE README.md build/$@
+	cp -R pqreg datasets tests benchmarks docs .ci setup.py pyproject.toml CITATION.cff LICENSE README.md build/$@
 	rm -f build/$@/pqreg/_kernels/*.so
 	cd build/$@ && $(BUILD_FLAGS) "$(BIN)/python" setup.py --quiet build_ext --inplace
 	cd build/$@ && $(RUN_FLAGS) PYTHONPATH=$$PWD "$(BIN)/python" -m pytest $(TESTS) $(ARGS)

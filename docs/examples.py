@@ -1,7 +1,8 @@
 """Runs the Python blocks of the README and the manual, and keeps what they show true.
 
 A ``text`` block right after a Python block shows all or part of what that block prints. A table
-after a comment ``<!-- table: NAME -->`` is written by feature_tables.py.
+after a comment ``<!-- table: NAME -->`` is written by tables.py. A page that loads data
+which must be downloaded runs only if PQREG_DATA names a folder with them.
 
     python -m docs.examples [PAGE ...]            writes stale output and all images again
     python -m docs.examples --check [PAGE ...]    fails if any output is stale
@@ -21,14 +22,19 @@ from pathlib import Path
 from matplotlib import pyplot
 
 import pqreg
-from docs.feature_tables import TABLES
+from docs.tables import TABLES
 
 DOCS = Path(__file__).resolve().parent
-PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md")), *sorted(DOCS.glob("models/*.md"))]
+PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md")), *sorted(DOCS.glob("[!_]*/*.md"))]
 EXAMPLE = re.compile(
     r"^```python\n(?P<code>.*?)^```\n(?:\n```text\n(?P<shown>.*?)^```)?", re.MULTILINE | re.DOTALL
 )
-TABLE = re.compile(r"^(<!-- table: (?P<name>\w+) -->\n\n)(?:\|.*\n)*", re.MULTILINE)
+TABLE = re.compile(r"^(<!-- table: (?P<name>\w+) -->\n\n)(?:(?:\||- ).*\n)*", re.MULTILINE)
+
+
+def needs_downloads(page: Path) -> bool:
+    code = (example["code"] for example in EXAMPLE.finditer(page.read_text(encoding="utf-8")))
+    return any(re.search(r"load_(liver_toxicity|financial_indices)\(", block) for block in code)
 
 
 def _comparable(output: str) -> str:
@@ -61,9 +67,14 @@ def main() -> None:
     parser.add_argument("pages", nargs="*", type=lambda name: Path(name).resolve(), default=PAGES)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pqreg.PqregWarning)
+    pages = [
+        page for page in arguments.pages if os.getenv("PQREG_DATA") or not needs_downloads(page)
+    ]
+    for page in sorted(set(arguments.pages) - set(pages)):
+        print(f"Skipped {page.name}: PQREG_DATA is not set.")
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        texts = {page: refreshed(page) for page in arguments.pages}
+        texts = {page: refreshed(page) for page in pages}
         os.chdir(DOCS)
         stale = [page for page, text in texts.items() if text != page.read_text(encoding="utf-8")]
         if arguments.check:

@@ -7,6 +7,7 @@ from pqreg import _build_check  # noqa: F401  (first, to explain an unbuilt chec
 
 # isort: split
 from pqreg import _moved, datasets
+from pqreg._version import __version__ as __version__
 from pqreg.errors import (
     ConvergenceWarning,
     DataError,
@@ -34,7 +35,6 @@ from pqreg.results.results import Results, load
 
 _moved.forward_old_addresses()
 
-__version__ = "0.3.0"
 
 __all__ = [
     "ASGLQR",

@@ -205,7 +205,7 @@ def _model(cls: type[SomeModel], dataset: Dataset) -> SomeModel:
 
 
 class RQRegressor(_Regressor):
-    """Quantile regression, by default with a lasso penalty that the extended BIC tunes.
+    """Quantile regression, by default selected stepwise from a lasso path.
 
     Parameters
     ----------

@@ -1,1 +1,1 @@
-"""One module a paper, each with a ``main(draws, jobs)``."""
+"""One module a study, each with a ``main(draws, jobs)``."""

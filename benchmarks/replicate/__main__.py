@@ -1,4 +1,4 @@
-"""Rerun each paper's main table and real-data study, and print its figures beside ours."""
+"""Rerun the papers' tables, and print their figures beside select='paper' and the default."""
 
 import argparse
 import importlib
@@ -10,7 +10,7 @@ def main() -> None:
     modules = pkgutil.iter_modules([str(Path(__file__).parent)])
     known = [module.name for module in modules if not module.name.startswith("_")]
     parser = argparse.ArgumentParser(prog="python -m benchmarks.replicate", description=__doc__)
-    parser.add_argument("models", nargs="*", metavar="model", help=f"any of {', '.join(known)}")
+    parser.add_argument("models", nargs="*", metavar="study", help=f"any of {', '.join(known)}")
     parser.add_argument("--draws", type=int, default=100, help="draws for each cell (100)")
     parser.add_argument("--jobs", type=int, default=1, help="processes that share the draws (1)")
     arguments = parser.parse_args()

@@ -1,66 +1,61 @@
-"""Tables 4 and 7 of arXiv:2604.12694, with default tuning."""
+"""Tables 4 to 7 of arXiv:2604.12694."""
 
 from functools import partial
 
 import numpy as np
 
 import pqreg
-from benchmarks.montecarlo import Figures, report, run_draws
+from benchmarks.replicate import _births
+from benchmarks.replicate._tables import CALLS, Columns, Table, estimate_of
 
-#: Table 4's figures for ASGLQR, by the number of predictors.
-TABLE_4 = {
-    300: (0.0045, 0.0112, 0.0120, 0.0046),
-    900: (0.0021, 0.0046, 0.0056, 0.0022),
-    1500: (0.0014, 0.0029, 0.0030, 0.0015),
+#: By table and number of predictors; all four figures are in thousandths.
+PUBLISHED = {
+    (4, 300): (4.5, 11.2, 12.0, 4.6),
+    (4, 900): (2.1, 4.6, 5.6, 2.2),
+    (4, 1500): (1.4, 2.9, 3.0, 1.5),
+    (5, 300): (2.6, 7.5, 3.9, 2.7),
+    (5, 900): (1.6, 3.6, 2.5, 1.8),
+    (5, 1500): (1.1, 2.4, 1.3, 1.3),
+    (6, 300): (3.2, 9.3, 10.9, 2.3),
+    (6, 900): (1.2, 3.2, 2.3, 1.4),
+    (6, 1500): (1.0, 2.2, 1.3, 1.1),
 }
-SELECTION_FIGURES = ("MSE", "MAE", "false positive rate", "false negatives / p")
-#: Table 7's held-out errors for SGL-DADMM, in kilograms, by quantile.
-TABLE_7 = {
-    0.25: {"MSE": 3.2850, "MAE": 1.4529},
-    0.5: {"MSE": 3.0163, "MAE": 1.3881},
-    0.75: {"MSE": 3.6669, "MAE": 1.5745},
-}
-BIRTH_WEIGHT = "kg ~ poly(age, 3) + poly(lwt, 3) + C(race) + smoke + C(ptl) + ht + ui + C(ftv)"
+ERRORS = {4: "normal", 5: "heteroscedastic", 6: "asymmetric"}
+#: Table 7's held-out squared error for SGL-DADMM, in kilograms, by quantile.
+TABLE_7 = {0.25: 3.285, 0.5: 3.016, 0.75: 3.667}
 
 
-def simulation_draw(p: int, seed: int) -> Figures:
+def simulation_draw(table: int, p: int, seed: int) -> Columns:
     """The paper names no quantile and no denominator for its rates. This takes the median, and
     counts false positives among the true zeros."""
-    simulation = pqreg.datasets.make_asglqr(n_groups=p // 3, random_state=seed)
-    coef = pqreg.asglqr(simulation.formula, simulation.data).fit().coef.drop("Intercept")
-    truth = simulation.coef()[coef.index]
-    figures = (
-        ((coef - truth) ** 2).mean(),
-        (coef - truth).abs().mean(),
-        (coef[truth == 0] != 0).mean(),
-        ((coef == 0) & (truth != 0)).mean(),
-    )
-    return dict(zip(SELECTION_FIGURES, figures, strict=True))
+    draw = pqreg.datasets.make_asglqr(n_groups=p // 3, errors=ERRORS[table], random_state=seed)
+    model, truth = pqreg.asglqr(draw.formula, draw.data), draw.coef().drop("Intercept")
+    columns = {}
+    for name, options in CALLS.items():
+        coef = estimate_of(model.fit(**options), options)[truth.index]
+        errors = (coef - truth).abs()
+        shares = (errors**2, errors, coef[truth == 0] != 0, (coef == 0) & (truth != 0))
+        columns[name] = [1000 * share.mean() for share in shares]
+    return columns
 
 
-def birth_weight_split(tau: float, seed: int) -> Figures:
-    """Train on 80% of the births. Rare counts are pooled, which gives the paper's 16 columns."""
-    births = pqreg.datasets.load_birthwt()
-    births = births.assign(
-        kg=births.bwt / 1000, ptl=births.ptl.clip(upper=2), ftv=births.ftv.clip(upper=3)
-    )
-    train = births.sample(frac=0.8, random_state=seed)
-    test = births.drop(train.index)
-    model = pqreg.asglqr(BIRTH_WEIGHT, train)
-    errors, by_bic = (test.kg - model.fit(tau, select=s).predict(test) for s in ("ebic", "bic"))
-    return {
-        "MSE": (errors**2).mean(),
-        "MAE": errors.abs().mean(),
-        "MSE by BIC": (by_bic**2).mean(),
-        "MSE with no predictor": ((test.kg - np.quantile(train.kg, tau)) ** 2).mean(),
+def birth_weight_split(tau: float, seed: int) -> Columns:
+    train, test = _births.split(0.8, seed)
+    model = pqreg.asglqr(_births.FORMULA, train)
+    predictions = {
+        "paper": model.fit(tau, select="paper", refit=False).predict(test),
+        "default": model.fit(tau).predict(test),
+        "none": np.quantile(train.kg, tau),
     }
+    return {name: [((test.kg - fitted) ** 2).mean()] for name, fitted in predictions.items()}
 
 
 def main(draws: int, jobs: int) -> None:
-    for p, published in TABLE_4.items():
-        ours = run_draws(partial(simulation_draw, p), draws, jobs)
-        report(f"Table 4, p = {p}", ours, dict(zip(SELECTION_FIGURES, published, strict=True)))
-    for tau, errors in TABLE_7.items():
-        ours = run_draws(partial(birth_weight_split, tau), draws, jobs)
-        report(f"Table 7, birth weight, tau = {tau}", ours, errors)
-    print("Table 7's squared errors are several times those of a fit with no predictor.\n")
+    figures = {"MSE": 2, "MAE": 1, "false positive rate": 1, "false negatives over p": 1}
+    table = Table("Tables 4 to 6, in thousandths", figures, draws, jobs)
+    for (number, p), published in PUBLISHED.items():
+        table.add(f"Table {number}, p = {p}", published, partial(simulation_draw, number, p))
+    columns = ("Paper", *CALLS, "No predictor")
+    table = Table("Table 7, birth weight", {"held-out MSE": 3}, draws, jobs, columns)
+    for tau, error in TABLE_7.items():
+        table.add(f"`tau = {tau}`", [error], partial(birth_weight_split, tau))

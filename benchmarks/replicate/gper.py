@@ -1,127 +1,87 @@
-"""Ouhourane, Oualkacha and Yang (2024): Scenario 1 (Tables 1 and 2) and the birth weight study."""
+"""Ouhourane, Oualkacha and Yang (2024): Tables 1 to 3, and the birth weight study."""
 
 from functools import partial
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import pqreg
-from benchmarks.montecarlo import Figures, report, run_draws
-from pqreg.core.losses import expectile_loss
-from pqreg.datasets import load_birthwt, make_gper
+from benchmarks.replicate import _births
+from benchmarks.replicate._tables import CALLS, Columns, Table, estimate_of
 
-MEAN_GROUPS, SCALE_GROUP = {6, 12, 15, 20}, 1
-#: By tau, penalty and method: groups selected, and the percentage of draws with group 1.
-TABLE_1 = {
-    (0.5, "scad", "direct"): (4.86, 8),
-    (0.85, "lasso", "direct"): (15.34, 94),
-    (0.85, "mcp", "direct"): (6.26, 86),
-    (0.85, "scad", "direct"): (6.36, 84),
-    (0.85, "scad", "lla"): (5.01, 89),
+PENALTIES = {
+    "lasso": {"penalty": "lasso"},
+    "MCP": {"penalty": "mcp"},
+    "SCAD": {"penalty": "scad"},
+    "MCP by LLA": {"penalty": "mcp", "method": "lla"},
+    "SCAD by LLA": {"penalty": "scad", "method": "lla"},
 }
-#: By penalty: mean groups, scale groups, and the percentage of draws with group 1 in the scale.
-TABLE_2 = {"lasso": (19.22, 14.66, 98), "mcp": (4.34, 3.21, 90), "scad": (4.04, 2.96, 94)}
-#: The default, and the paper's kind of tuning. The paper itself scores the penalized estimate.
-TUNINGS: tuple[dict[str, Any], ...] = ({}, {"select": "cv"})
-PENALIZED = {"select": "cv", "refit": False}
-
-BIRTH_WEIGHT = "kg ~ poly(age, 3) + poly(lwt, 3) + C(race) + smoke + C(ptl) + ht + ui + C(ftv)"
-NAMED_TERMS = ("C(race)", "smoke", "ui")
+#: By tau, for each of `PENALTIES`: groups, and the percentage of draws with group 1.
+TABLE_1 = {
+    0.5: [(11.02, 22), (6.38, 18), (4.86, 8), (6.24, 15), (4.89, 11)],
+    0.85: [(15.34, 94), (6.26, 86), (6.36, 84), (6.31, 87), (5.01, 89)],
+}
+#: By scenario: mean groups, scale groups, and the percentage of draws with all true scale groups.
+#: Our copy of the paper has lost part of the rows for LLA.
+TABLES_2_AND_3 = {
+    1: [(19.22, 14.66, 98), (4.34, 3.21, 90), (4.04, 2.96, 94)],
+    2: [(8.50, 8.10, 95), (4.44, 2.21, 87), (6.13, 5.32, 93)],
+}
+N_GROUPS = {1: 50, 2: 400}
+MEAN_GROUPS = {1: {6, 12, 15, 20}, 2: {2, 5, 10, 15}}
+SCALE_GROUPS = {1: {1}, 2: {1, 5}}
+NAMED_TERMS = {"C(race)", "smoke", "ui"}
 
 
 def groups_in(coef: pd.Series, blocks: pd.Series) -> set[int]:
     return set(blocks[coef[blocks.index] != 0])
 
 
-def gper_draw(tau: float, options: dict[str, Any], seed: int) -> Figures:
-    draw = make_gper(random_state=seed)
-    fit = pqreg.gper(draw.formula, draw.data).fit(tau, **options)
-    groups = groups_in(fit.coef, draw.blocks)
-    return {
-        "groups": len(groups),
-        "all mean groups, %": 100 * (groups >= MEAN_GROUPS),
-        "group 1, %": 100 * (SCALE_GROUP in groups),
-        # The paper's false positives are the size less four, so they count group 1.
-        "false groups, with group 1": len(groups - MEAN_GROUPS),
-        "false groups": len(groups - MEAN_GROUPS - {SCALE_GROUP}),
-    }
+def gper_draw(tau: float, penalty: str, seed: int) -> Columns:
+    draw = pqreg.datasets.make_gper(random_state=seed)
+    model, columns = pqreg.gper(draw.formula, draw.data), {}
+    for name, options in CALLS.items():
+        fit = model.fit(tau, **PENALTIES[penalty], **options)
+        groups = groups_in(estimate_of(fit, options), draw.blocks)
+        columns[name] = (len(groups), 100 * (groups >= MEAN_GROUPS[1]), 100 * (1 in groups))
+    return columns
 
 
-def cogper_draw(options: dict[str, Any], seed: int) -> Figures:
-    draw = make_gper(random_state=seed)
-    coef = pqreg.cogper(draw.formula, draw.data).fit(0.85, **options).coef
-    mean, scale = (groups_in(coef[part], draw.blocks) for part in ("mean", "scale"))
-    return {
-        "mean groups": len(mean),
-        "scale groups": len(scale),
-        "group 1 in the scale, %": 100 * (SCALE_GROUP in scale),
-        "all mean groups, %": 100 * (mean >= MEAN_GROUPS),
-    }
+def cogper_draw(scenario: int, penalty: str, seed: int) -> Columns:
+    draw = pqreg.datasets.make_gper(scenario, n_groups=N_GROUPS[scenario], random_state=seed)
+    model, columns = pqreg.cogper(draw.formula, draw.data), {}
+    for name, options in CALLS.items():
+        coef = estimate_of(model.fit(0.85, **PENALTIES[penalty], **options), options)
+        mean, scale = (groups_in(coef[part], draw.blocks) for part in ("mean", "scale"))
+        found = mean >= MEAN_GROUPS[scenario], scale >= SCALE_GROUPS[scenario]
+        columns[name] = (len(mean), len(scale), 100 * found[0], 100 * found[1])
+    return columns
 
 
-def birth_weights() -> pd.DataFrame:
-    """In kilograms, and with the rare high counts pooled, as in the paper."""
-    data = load_birthwt()
-    return data.assign(kg=data.bwt / 1000, ptl=data.ptl.clip(upper=2), ftv=data.ftv.clip(upper=3))
-
-
-def terms_in(coef: pd.Series) -> set[str]:
-    return {name.split("[")[0] for name in coef.index[coef != 0]} - {"Intercept"}
-
-
-def birth_weight_figures(tau: float, seed: int | None) -> Figures:
-    """The cross-validated group lasso on a random two thirds, scored on the rest; on all rows
-    without a seed."""
-    train = data = birth_weights()
-    if seed is not None:
-        train = data.sample(frac=2 / 3, random_state=seed)
-    fit = pqreg.gper(BIRTH_WEIGHT, train).fit(tau, penalty="lasso", select="cv")
-    terms = terms_in(fit.coef)
-    figures: dict[str, float] = {"gper: groups": len(terms)}
-    figures |= {f"gper: {term}, %": 100 * (term in terms) for term in NAMED_TERMS}
-    if seed is not None:
-        test = data.drop(train.index)
-        test = test[test.ptl.isin(train.ptl) & test.ftv.isin(train.ftv)]
-        figures["gper: test loss"] = np.mean(expectile_loss(test.kg - fit.predict(test), tau))
-    if tau != 0.5:
-        coef = pqreg.cogper(BIRTH_WEIGHT, train).fit(tau, penalty="lasso", select="cv").coef
-        figures["cogper: mean groups"] = len(terms_in(coef["mean"]))
-        figures["cogper: scale groups"] = len(terms_in(coef["scale"]))
-        figures["cogper: smoke in the scale, %"] = 100 * (coef.loc["smoke", "scale"] != 0)
-    return figures
-
-
-def with_tunings(options: dict[str, Any], is_main: bool) -> list[tuple[str, dict[str, Any]]]:
-    """Each set of options to run, with its title."""
-    variants = [options | tuning for tuning in ((*TUNINGS, PENALIZED) if is_main else TUNINGS)]
-    return [(", ".join(f"{key}={value!r}" for key, value in one.items()), one) for one in variants]
+def birth_weight_split(tau: float, seed: int) -> Columns:
+    """The group lasso on a random two thirds of the births."""
+    model, columns = pqreg.gper(_births.FORMULA, _births.split(2 / 3, seed)[0]), {}
+    for name, options in CALLS.items():
+        selected = model.fit(tau, penalty="lasso", **options).selected
+        terms = {column.split("[")[0] for column in selected}
+        columns[name] = (len(terms), 100 * (terms >= NAMED_TERMS))
+    return columns
 
 
 def main(draws: int, jobs: int) -> None:
-    for (tau, penalty, method), (size, found) in TABLE_1.items():
-        published = {
-            "groups": size,
-            "all mean groups, %": 100,
-            "group 1, %": found,
-            "false groups, with group 1": size - len(MEAN_GROUPS),
-        }
-        is_main = (tau, penalty, method) == (0.85, "scad", "direct")
-        for title, options in with_tunings({"penalty": penalty, "method": method}, is_main):
-            ours = run_draws(partial(gper_draw, tau, options), draws, jobs)
-            report(f"gper, Scenario 1, tau={tau}, {title}", ours, published)
-    for penalty, figures in TABLE_2.items():
-        for title, options in with_tunings({"penalty": penalty}, penalty == "scad"):
-            ours = run_draws(partial(cogper_draw, options), draws, jobs)
-            published = dict(zip(ours.columns, (*figures, 100), strict=True))
-            report(f"cogper, Scenario 1, tau=0.85, {title}", ours, published)
-    # The paper draws this study as figures; these numbers are the ones in its text.
+    figures = {"groups": 2, "% with all mean groups": 0, "% with group 1": 0}
+    table = Table("gper, Table 1", figures, draws, jobs)
+    for tau, rows in TABLE_1.items():
+        for penalty, (size, found) in zip(PENALTIES, rows, strict=True):
+            draw = partial(gper_draw, tau, penalty)
+            table.add(f"`tau = {tau}`, {penalty}", (size, 100, found), draw)
+    figures = {"mean groups": 2, "scale groups": 2, "% with all mean": 0, "% with all scale": 0}
+    table = Table("cogper, Tables 2 and 3", figures, draws, jobs)
+    for scenario, published in TABLES_2_AND_3.items():
+        for penalty, (*sizes, share) in zip(PENALTIES, published, strict=False):
+            draw = partial(cogper_draw, scenario, penalty)
+            table.add(f"Scenario {scenario}, {penalty}", (*sizes, 100, share), draw)
+    # The paper draws this study as figures, and its text gives only the size.
+    figures = {"groups": 2, "% with race, smoking and irritability": 0}
+    table = Table("gper, birth weight", figures, draws, jobs)
     for tau in (0.15, 0.5, 0.85):
-        named = {f"gper: {term}, %": 100 for term in NAMED_TERMS}
-        named |= {"cogper: smoke in the scale, %": 100} if tau == 0.85 else {}
-        report(f"Birth weight, all rows, tau = {tau}", birth_weight_figures(tau, None), named)
-        report(
-            f"Birth weight, random splits, tau = {tau}",
-            run_draws(partial(birth_weight_figures, tau), draws, jobs),
-            {"gper: groups": 3} | ({} if tau == 0.5 else {"cogper: mean groups": 3}),
-        )
+        table.add(f"`tau = {tau}`", [3], partial(birth_weight_split, tau))

@@ -16,7 +16,7 @@ import pandas as pd
 from benchmarks.montecarlo import Figures, run_draws
 from benchmarks.selection.designs import MODELS, TASKS, Cell, outcome
 from pqreg.errors import PqregWarning
-from pqreg.selection import ebic, row_scores, stepwise, terms
+from pqreg.selection import row_scores, stepwise, stepwise_criterion, terms
 
 #: The constants were chosen on these kinds of design, and on the papers' with seeds from 1000.
 DEVELOPMENT = [
@@ -43,7 +43,7 @@ REPORT = [
 ]
 FIGURE = {"noise": "false", "eight": "exact", "five": "found", "ten fives": "found"}
 CONSTANTS = {
-    "LEVEL": ebic,
+    "LEVEL": stepwise_criterion,
     "WINDOW": row_scores,
     "SHORT_LIST": terms,
     "LOOK_AHEAD": stepwise,

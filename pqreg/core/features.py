@@ -56,6 +56,12 @@ FEATURES = {
         "{model} cannot take noncrossing=True; {others} can.",
     ),
     "fuse": Feature("`fuse=True`", ("rq",)),
+    "paper": Feature(
+        '`select="paper"`',
+        MODELS[1:],
+        "{model} follows no one paper, so it has no select='paper'; {others} have. To tune and "
+        "report the penalized estimate, give select='bic' or 'cv', with refit=False.",
+    ),
     "forward_test": Feature("`forward_test`", ("mqr", "gper", "cogper")),
     "double": Feature(
         '`inference="double"`',
@@ -125,7 +131,10 @@ CONFLICTS = {
         "C(...), or use predict(..., rearrange=True).",
         "fuse": "fuse=True cannot be combined with absorb. Enter the factor as keep(C(...)).",
     },
-    "ridge": dict.fromkeys(("two_way", "hac", "boot", "iid", "other_errors"), _RIDGE_ERRORS),
+    "ridge": {
+        **dict.fromkeys(("two_way", "hac", "boot", "iid", "other_errors"), _RIDGE_ERRORS),
+        "paper": "penalty='ridge' is not in riaq's paper. select='paper' takes 'mcp' or 'scad'.",
+    },
     "fuse": {
         "double": "inference='double' cannot be combined with fuse=True, whose ties between "
         "quantiles would be one more selection. Fit without it, and see test_equal_slopes()."

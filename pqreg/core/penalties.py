@@ -67,6 +67,14 @@ def resolve_concavity(
     return float(a)
 
 
+def describe_shape(name: str | None, a: float | None) -> str:
+    """For a methods section."""
+    if a is None:
+        return "adaptive lasso (Zou 2006)" if name == "alasso" else "lasso (Tibshirani 1996)"
+    source = "SCAD (Fan and Li 2001" if name == "scad" else "MCP (Zhang 2010"
+    return f"{source}; a = {a:g})"
+
+
 def make_penalty(name: str | None, a: float | None) -> Penalty:
     """The penalty for a name and a resolved concavity. Every convex one is a weighted lasso."""
     if a is None:

@@ -18,12 +18,29 @@ _RIAQ_SLOPES = {
     1: [[-1] * 5 + [1] * 5, [2] * 10],
     2: [[-2, -2, -2, 0, 0, 0, 0, 2, 2, 2], [1] * 10, [-2, -2, -2, -2, 2, 2, 2, 2, 0, 0]],
 }
-#: The first eight slopes for tau up to 0.3, up to 0.7, and above.
+#: The first eight slopes for tau up to 0.3, up to 0.7, and above: in Tables 2 to 4, and in Table 5.
 _HETQR_STEPS = [
+    [0.5, 0, 0, 0, 0, 0.6, 0, 0.0],
+    [0.5, 0, 0, 0, 0, 0.6, 0, 0.7],
+    [0.6, 0, 0, 0, 0, 0.7, 0, 0.7],
+]
+_HETQR_WIDE_STEPS = [
     [0.6, 0, 0.0, 0, 0, 0.6, 0, 0.0],
     [0.6, 0, 0.8, 0, 0, 0.7, 0, 0.8],
     [0.8, 0, 0.8, 0, 0, 0.8, 0, 1.0],
 ]
+#: The errors' quantile function, by table.
+_HETQR_ERRORS: dict[int, Callable[[Any], Any]] = {
+    2: ndtri,
+    3: lambda tau: stdtrit(3, tau),
+    4: lambda tau: -np.log1p(-tau),
+    5: ndtri,
+}
+#: For each experiment, the predictors that move the location and the one that moves the scale.
+_MQR_COMPLETE = [([1, 6, 12, 15, 20], 3)] * 2
+_MQR_INCOMPLETE = [([4, 6, 9, 12, 15, 20], 1), ([1, 6, 12, 15, 20, 25], 3)]
+#: By scenario, the variables that move the mean and those that move the scale.
+_GPER_ACTIVE = {1: ([6, 12, 15, 20], [1]), 2: ([2, 5, 10, 15], [1, 5])}
 _ASGLQR_CUBICS = {6: (1, 1, 1), 12: (1 / 3, -1, 2 / 3), 15: (0.5, -1, 0.5), 20: (1, 1, 1)}
 
 
@@ -100,8 +117,7 @@ def make_riaq(
     slopes = np.zeros((p, 10))
     slopes[: example + 1] = _RIAQ_SLOPES[example]
     unit = np.repeat(np.arange(10), n)
-    X = np.sqrt(0.7) * rng.standard_normal((10 * n, p))
-    X += np.sqrt(0.3) * rng.standard_normal((10 * n, 1))
+    X = _equicorrelated(rng, 10 * n, p, 0.3)
     noise = rng.standard_t(2, 10 * n) if errors == "t" else rng.standard_normal(10 * n)
     if errors == "mixture":
         noise = np.where(rng.random(10 * n) < 0.1, rng.standard_cauchy(10 * n), noise)
@@ -117,34 +133,47 @@ def make_riaq(
 
 
 def make_hetqr(
-    table: int = 1, *, n: int = 500, p: int | None = None, random_state: Seed = 0
+    table: int = 1,
+    *,
+    n: int = 500,
+    p: int | None = None,
+    correlation: str = "autoregressive",
+    random_state: Seed = 0,
 ) -> Simulation:
     """Effects that change with the quantile (He et al. 2016).
 
     Parameters
     ----------
-    table : {1, 5}
-        Table 1 has uniform predictors and ``y = 1 + x1 + x2 + 2 x6 + 2 x6 e``. In Table 5 the
-        slopes of ``x1``, ``x3``, ``x6`` and ``x8`` step up at the levels 0.3 and 0.7, and those
-        of ``x3`` and ``x8`` start at zero. Its predictors, which the text does not give, are
-        absolute values of AR(0.5) normals: these agree with the paper's prediction errors.
+    table : {1, 2, 3, 4, 5}
+        Table 1 has uniform predictors and ``y = 1 + x1 + x2 + 2 x6 + 2 x6 e``. In the others the
+        slopes of ``x1``, ``x6`` and ``x8``, and in Table 5 of ``x3``, step up at the levels 0.3 and
+        0.7; those of ``x3`` and ``x8`` start at zero. Errors are normal, but t(3) in Table 3 and
+        exponential in Table 4. The predictors, which our copy of the text does not give, are
+        absolute values of correlated normals: these agree with the paper's prediction errors.
     n : int
         Rows.
     p : int, optional
-        Predictors: by default 100 for Table 1 and 600 for Table 5.
+        Predictors: by default 100, and 600 for Table 5.
+    correlation : {"autoregressive", "compound"}
+        In Tables 2 to 5, the normals' correlation is 0.5 for neighbours, or for all pairs.
     random_state : int, Generator or None
         The seed.
     """
-    _check_number("table", table, [1, 5])
-    p = {1: 100, 5: 600}[table] if p is None else p
+    _check_number("table", table, [1, *_HETQR_ERRORS])
+    check_choice("correlation", correlation, ["autoregressive", "compound"])
+    if table == 1 and correlation == "compound":
+        raise OptionError("correlation has no effect on Table 1, whose predictors are independent.")
+    p = (600 if table == 5 else 100) if p is None else p
     _check_sizes(n=(n, 1), p=(p, 6 if table == 1 else 8))
     rng = np.random.default_rng(random_state)
-    X = rng.random((n, p)) if table == 1 else np.abs(_autoregressive(rng, n, p))
+    normals = _equicorrelated if correlation == "compound" else _autoregressive
+    X = rng.random((n, p)) if table == 1 else np.abs(normals(rng, n, p, 0.5))
 
     def coefficients(levels: Floats) -> tuple[Floats, Floats]:
         """The intercept and the leading slopes, a row for each level."""
-        if table == 5:
-            return 1 + ndtri(levels), np.array(_HETQR_STEPS)[np.searchsorted([0.3, 0.7], levels)]
+        if table > 1:
+            steps = np.array(_HETQR_WIDE_STEPS if table == 5 else _HETQR_STEPS)
+            return 1 + _HETQR_ERRORS[table](levels), steps[np.searchsorted([0.3, 0.7], levels)]
         scale = np.outer(ndtri(levels), [0, 0, 0, 0, 0, 2])
         return np.ones(len(levels)), np.array([1, 1, 0, 0, 0, 2]) + scale
 
@@ -159,16 +188,20 @@ def make_hetqr(
     return Simulation(_frame(y, X, names), "y ~ .", None, truth)
 
 
-def make_mqr(*, n: int = 100, p: int = 100, random_state: Seed = 0) -> Simulation:
-    """Two experiments that share their active predictors (Dai et al., Table 2).
+def make_mqr(table: int = 2, *, n: int = 100, p: int = 100, random_state: Seed = 0) -> Simulation:
+    """Two experiments that share all or most of their active predictors (Dai et al. 2023).
 
-    The predictors are AR(0.5) normals, but ``x3`` is mapped to (0, 1) by the normal distribution
-    function. Predictors 1, 6, 12, 15 and 20 have slopes drawn from U(0.05, 1) for each experiment.
-    The noise is ``0.7 x3 e``, and ``e`` has correlation 0.7 between the experiments' i-th rows.
-    The column ``study`` is 1 or 2.
+    In Table 2 the predictors are AR(0.5) normals, but ``x3`` is mapped to (0, 1) by the normal
+    distribution function. Predictors 1, 6, 12, 15 and 20 have slopes drawn from U(0.05, 1) for each
+    experiment. The noise is ``0.7 x3 e``, and ``e`` has correlation 0.7 between the experiments'
+    i-th rows. The column ``study`` is 1 or 2.
 
     Parameters
     ----------
+    table : {2, 3, 4, 5}
+        Table 3 makes ``x20`` to ``x25`` binary. In Tables 4 and 5, ``x4`` and ``x9`` act in the
+        first experiment alone, where ``x1`` moves the scale, and ``x25`` in the second alone.
+        Table 5 has t(3) errors of variance 1.
     n : int
         Rows in each experiment.
     p : int
@@ -176,22 +209,30 @@ def make_mqr(*, n: int = 100, p: int = 100, random_state: Seed = 0) -> Simulatio
     random_state : int, Generator or None
         The seed.
     """
-    _check_sizes(n=(n, 1), p=(p, 20))
+    _check_number("table", table, [2, 3, 4, 5])
+    _check_sizes(n=(n, 1), p=(p, 20 if table == 2 else 25))
     rng = np.random.default_rng(random_state)
+    active = _MQR_COMPLETE if table < 4 else _MQR_INCOMPLETE
     location, scale = np.zeros((p, 2)), np.zeros((p, 2))
-    location[[0, 5, 11, 14, 19]] = rng.uniform(0.05, 1, (5, 2))
-    scale[2] = 0.7
-    X = _autoregressive(rng, 2 * n, p)
-    X[:, 2] = ndtr(X[:, 2])
-    noise = _autoregressive(rng, n, 2, correlation=0.7).ravel(order="F")
-    study = np.repeat([0, 1], n)
-    y = (X @ location)[np.arange(2 * n), study] + 0.7 * X[:, 2] * noise
+    slopes = rng.uniform(0.05, 1, (len(active[0][0]), 2))
+    X, study = _autoregressive(rng, 2 * n, p), np.repeat([0, 1], n)
+    for k, (moving, spreading) in enumerate(active):
+        location[np.subtract(moving, 1), k], scale[spreading - 1, k] = slopes[:, k], 0.7
+        X[study == k, spreading - 1] = ndtr(X[study == k, spreading - 1])
+    if table == 3:
+        X[:, 19:25] = X[:, 19:25] > 0
+    noise = _autoregressive(rng, n, 2, correlation=0.7)
+    if table == 5:
+        noise /= np.sqrt(rng.chisquare(3, (n, 1)))
+    own = np.arange(2 * n), study
+    y = (X @ location)[own] + (X @ scale)[own] * noise.ravel(order="F")
+    quantile = (lambda tau: stdtrit(3, tau) / np.sqrt(3)) if table == 5 else ndtri
     names = _numbered(p)
     return Simulation(
         _frame(y, X, names, {"study": study + 1}),
         "y ~ . + experiment(study)",
         None,
-        lambda tau: _labelled(0.0, location + scale * ndtri(tau), names),
+        lambda tau: _labelled(0.0, location + scale * quantile(tau), names),
     )
 
 
@@ -235,31 +276,38 @@ def make_asglqr(
     return _in_threes(y, X, np.r_[0, location.ravel()], np.r_[constant_scale, scale], quantile)
 
 
-def make_gper(*, n: int = 300, n_groups: int = 50, random_state: Seed = 0) -> Simulation:
-    """Groups that move the mean and one that moves the scale (Ouhourane et al. 2024, Scenario 1).
+def make_gper(
+    scenario: int = 1, *, n: int = 300, n_groups: int = 50, random_state: Seed = 0
+) -> Simulation:
+    """Groups that move the mean, and groups that move the scale (Ouhourane et al. 2024).
 
-    ``y = z6 + z12 + z15 + z20 + Phi(z1) e``, for AR(0.5) normals ``z`` and normal ``e``. Each
-    variable enters as three cubic B-spline columns, such as ``x6_1`` to ``x6_3``; those of the
-    first are also mapped by ``Phi``, the normal distribution function.
+    The variables ``z`` are AR(0.5) normals, and the errors ``e`` are normal. Each variable
+    enters as three cubic B-spline columns, such as ``x6_1`` to ``x6_3``; those of the first are
+    also mapped by ``Phi``, the normal distribution function.
 
     ``coef(tau)`` describes the `tau` expectile, so ``coef(tau) - coef(0.5)`` is the scale effect.
-    The mean is exactly linear in the columns. ``Phi(z1)`` is not, so the first group's
-    coefficients come from its least-squares fit on the rows drawn.
+    The mean is exactly linear in the columns. The scale is not, so its coefficients come from its
+    least-squares fit on the rows drawn.
 
     Parameters
     ----------
+    scenario : {1, 2}
+        ``y = z6 + z12 + z15 + z20 + Phi(z1) e``; or, with mean and scale overlapping,
+        ``y = z2 + z5 + z10 + z15 + (Phi(z1) + Phi(z5)) e``.
     n : int
         Rows.
     n_groups : int
-        Groups of three predictors.
+        Groups of three predictors. The paper has 50 in Scenario 1, and 400 in Scenario 2.
     random_state : int, Generator or None
         The seed.
     """
+    _check_number("scenario", scenario, list(_GPER_ACTIVE))
     _check_sizes(n=(n, 4), n_groups=(n_groups, 20))
     rng = np.random.default_rng(random_state)
     Z = _autoregressive(rng, n, n_groups)
-    active = np.array([6, 12, 15, 20]) - 1
-    y = Z[:, active].sum(axis=1) + ndtr(Z[:, 0]) * rng.standard_normal(n)
+    active, spreading = (np.subtract(numbers, 1) for numbers in _GPER_ACTIVE[scenario])
+    spread = ndtr(Z[:, spreading]).sum(axis=1)
+    y = Z[:, active].sum(axis=1) + spread * rng.standard_normal(n)
     # Without interior knots, R's bs(z) is the Bernstein basis on the range of z, less one column.
     low, width = Z.min(axis=0), np.ptp(Z, axis=0)
     t = (Z - low) / width
@@ -267,7 +315,9 @@ def make_gper(*, n: int = 300, n_groups: int = 50, random_state: Seed = 0) -> Si
     X[:, :3] = ndtr(X[:, :3])
     slopes, scale = np.zeros((n_groups, 3)), np.zeros(1 + 3 * n_groups)
     slopes[active] = np.outer(width[active], [1 / 3, 2 / 3, 1])
-    scale[:4] = np.linalg.lstsq(np.c_[np.ones(n), X[:, :3]], ndtr(Z[:, 0]), rcond=None)[0]
+    columns = (3 * spreading[:, None] + np.arange(3)).ravel()
+    basis = np.c_[np.ones(n), X[:, columns]]
+    scale[np.r_[0, 1 + columns]] = np.linalg.lstsq(basis, spread, rcond=None)[0]
     return _in_threes(y, X, np.r_[low[active].sum(), slopes.ravel()], scale, _normal_expectile)
 
 
@@ -292,6 +342,11 @@ def _autoregressive(rng: np.random.Generator, n: int, p: int, correlation: float
     for j in range(1, p):
         columns[j] = correlation * columns[j - 1] + np.sqrt(1 - correlation**2) * columns[j]
     return columns.T
+
+
+def _equicorrelated(rng: np.random.Generator, n: int, p: int, correlation: float) -> Floats:
+    own, common = rng.standard_normal((n, p)), rng.standard_normal((n, 1))
+    return np.sqrt(1 - correlation) * own + np.sqrt(correlation) * common
 
 
 def _numbered(p: int) -> list[str]:

@@ -1,8 +1,8 @@
 """Whether a term's effect differs between groups at all, whatever structure was chosen.
 
-This is Cochran's Q on the groups' separate estimates, taken in one step from the fit in which the
-term is shared and all else is separate. In that form it is a score test, and a group's variance
-needs no density, which a small group cannot supply::
+This is our variant of Cochran's (1954) Q on the groups' separate estimates. They are taken in one
+step from the fit in which the term is shared and all else is separate. In that form it is a score
+test, and a group's variance needs no density, which a small group cannot supply::
 
     Q = sum_k S_k' V_k^-1 S_k
 

@@ -33,7 +33,7 @@ class TermSearch(Selector):
     def select(self, design: Design, tuning: Tuning, workers: Workers) -> Outcome:
         stage, tau, error = Stage(design, self.method, tuning, workers), self.method.tau[0], None
         judge = Judge(stage)
-        if tuning.select == "ebic":
+        if tuning.select == "stepwise":
             starts, criterion = self._search(stage).scored(tau)
         else:
             starts = self._search(stage).ladder(tau)
@@ -41,7 +41,7 @@ class TermSearch(Selector):
         estimates = [fit.estimate for fit in fits]
         if tuning.cross_validates:
             criterion, error = cross_validate(stage, judge.scorer, self._replay)
-        elif tuning.select != "ebic":
+        elif tuning.select != "stepwise":
             criterion = np.array(list(map(judge.criterion, estimates)))
             if tuning.select == "mqbic":
                 # It counts predictors alone, so it would take every split that is on offer.
@@ -76,6 +76,6 @@ class ColumnSearch(Selector):
         search = Search(None, stage.max_size, judge.complexity, tuning.refit, workers)
         candidates, criterion, n_eligible = candidates_to_score(solver, search)
         best = judge.best(candidates, criterion[:n_eligible], None)
-        fit, bic = stage.final(candidates[best]), judge.bic(stage.reported(candidates))
+        fit, bic = stage.final(candidates[best]), judge.bic(stage.scored(candidates))
         notes = judge.cap_notes(fit.estimate.structure)
         return judge.outcome(fit, candidates, best, criterion, notes=notes, bic=bic)

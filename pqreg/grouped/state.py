@@ -123,6 +123,13 @@ class GroupedFit(FitState):
             return []
         return on_constant_columns(self.record, evidence) + on_ties(self.record, evidence)
 
+    def describe_errors(self) -> list[str]:
+        test = (
+            "Whether an effect differs at all is tested by pqreg's own score form of Cochran's "
+            "(1954) Q, with its mean and variance corrected for small data sets."
+        )
+        return super().describe_errors() + [test] * (self.shown_evidence is not None)
+
     def plot_groups(self, columns: Sequence[str] | None, ax: Any) -> Any:
         shown = effects_of(self, columns, "groups")
         if not len(shown.columns):

@@ -24,21 +24,21 @@ _FINE = np.array([2, 1, 0, -1, -2]) / 3
 def search_grid(solver: FusionSolver, search: Search) -> list[Candidate]:
     """Candidates by decreasing `lam`, then `gamma`. A strength that was given keeps its values."""
     lams, gammas = search.grid, None if solver.gammas is None else np.array(solver.gammas)
-    grid = _Grid(solver, search)
     if lams is not None and gammas is not None:
-        grid.cover(lams, gammas, prune=False)
-        return grid.candidates()
+        pairs = list(product(lams.tolist(), gammas.tolist()))
+        return [solver.solve(*pair) for pair in search.workers.track(pairs, len(pairs), "grid")]
 
+    grid = _Grid(solver, search)
     count = _COARSE_OF_TWO if lams is None and gammas is None else _COARSE_OF_ONE
     coarse = np.geomspace(*solver.strength_range, count)
-    grid.cover(coarse if lams is None else lams, coarse if gammas is None else gammas, prune=True)
-    lam, gamma = min(grid.solved, key=grid.criterion)
+    grid.cover(coarse if lams is None else lams, coarse if gammas is None else gammas)
+    lam, gamma = grid.leader()
     fine, fixed = (coarse[0] / coarse[1]) ** _FINE, np.ones(1)
     grid.cover(
         lam * (fine if lams is None else fixed),
         gamma * (fine if gammas is None else fixed),
-        prune=True,
     )
+    grid.leader()  # Its solution may change, and so must come before any choice.
     return grid.candidates()
 
 
@@ -47,22 +47,36 @@ class _Grid:
         self._solver, self._search = solver, search
         self._scorer = Scorer(solver.problem.design, solver.problem.system)
         self.solved: dict[Pair, Candidate] = {}
+        self._criteria: dict[Pair, float] = {}
 
     def candidates(self) -> list[Candidate]:
         return [self.solved[pair] for pair in sorted(self.solved, reverse=True)]
 
-    def cover(self, lams: Floats, gammas: Floats, prune: bool) -> None:
-        """Solve each pair. `prune` skips those below one whose model is too large already."""
+    def cover(self, lams: Floats, gammas: Floats) -> None:
+        """Explore each pair, but for those below one whose model is too large already."""
         oversized: list[Pair] = []
         pairs = list(product(lams.tolist(), gammas.tolist()))
         for lam, gamma in self._search.workers.track(pairs, len(pairs), "grid"):
             if (lam, gamma) in self.solved or any(lam <= a and gamma <= b for a, b in oversized):
                 continue
-            self.solved[lam, gamma] = self._solver.solve(lam, gamma)
-            if prune and self._is_oversized((lam, gamma)):
+            self._keep(self._solver.explore(lam, gamma, self._search.max_size))
+            if self._is_oversized((lam, gamma)):
                 oversized.append((lam, gamma))
 
-    def criterion(self, pair: Pair) -> float:
+    def leader(self) -> Pair:
+        """The strongest pair of lowest criterion, once it has been solved from every start."""
+        while True:
+            pair = min(sorted(self.solved, reverse=True), key=self._criteria.__getitem__)
+            if (polished := self._solver.polish(self.solved[pair])) is self.solved[pair]:
+                return pair
+            self._keep(polished)
+
+    def _keep(self, candidate: Candidate) -> None:
+        pair = candidate.lam, candidate.other_strengths["gamma"]
+        self.solved[pair] = candidate
+        self._criteria[pair] = self._criterion(pair)
+
+    def _criterion(self, pair: Pair) -> float:
         """That of the penalized estimate, cut short so that rounding does not break a tie."""
         if self._is_oversized(pair):
             return np.inf

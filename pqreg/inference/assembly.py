@@ -13,7 +13,7 @@ from pqreg.core.dependence import Dependence
 from pqreg.inference.notes import Notes
 
 DENSITY_TITLES = {
-    "window": "Powell window",
+    "window": "modified Powell window",
     "nid": "Hendricks-Koenker",
     "kernel": "Powell kernel",
     "iid": "common",

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pqreg.core.arrays import Floats
 from pqreg.core.design import Design
 from pqreg.core.equations import System, one_per_tau
-from pqreg.core.penalties import GroupPenalty, make_penalty, resolve_concavity
+from pqreg.core.penalties import GroupPenalty, describe_shape, make_penalty, resolve_concavity
 from pqreg.core.problem import Problem
 from pqreg.errors import OptionError, check_choice
 from pqreg.inputs.from_arrays import read_arrays
@@ -31,11 +31,12 @@ from pqreg.models.options import read_flag, read_number
 from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
+from pqreg.selection.criteria import Dimensions
 from pqreg.selection.method import Method
-from pqreg.selection.outcome import Select
+from pqreg.selection.outcome import Select, Tuning
 from pqreg.selection.path_method import PathMethod
 from pqreg.selection.terms import group_factors
-from pqreg.solvers.blocks import GroupWeights, read_group_weights
+from pqreg.solvers.blocks import GroupWeights, describe_group_weights, read_group_weights
 from pqreg.solvers.path import PathSolver
 from pqreg.solvers.sparse_group.path import SparseGroupPath
 
@@ -44,6 +45,7 @@ from pqreg.solvers.sparse_group.path import SparseGroupPath
 class AsglqrMethod(PathMethod):
     name = "asglqr"
     title = "Sparse group quantile regression"
+    paper_procedure = "the paper's estimator; it gives no tuning, so pqreg cross-validates"
 
     alpha: float
     adaptive: bool
@@ -69,6 +71,22 @@ class AsglqrMethod(PathMethod):
     def solver(self, problem: Problem, workers: Workers) -> PathSolver:
         penalty = make_penalty(self.penalty, self.a)
         return SparseGroupPath(problem, self.alpha, penalty, self.adaptive, self.group_weights)
+
+    def describe_penalty(self, tuning: Tuning, dimensions: Dimensions) -> list[str]:
+        sentences = [
+            f"The penalty was the {describe_shape(self.penalty, self.a)} on groups of predictors "
+            f"and on their members, with a share of {self.alpha:g} for the groups, after "
+            "arXiv:2604.12694."
+        ]
+        if self.adaptive:
+            sentences.append(
+                "That paper does not define its adaptive weights; they came from a pilot fit of "
+                "pqreg's own."
+            )
+        return sentences + describe_group_weights(self.group_weights)
+
+    def describe_paper_tuning(self) -> str:
+        return "That paper gives no tuning, so this rule is pqreg's choice. No step followed it."
 
 
 @with_shared_parameters
@@ -156,7 +174,7 @@ class ASGLQR(Model):
         progress: bool | None = None,
         random_state: int = 0,
     ) -> Results:
-        """Fit the model. `lam` is chosen by EBIC unless you say otherwise.
+        """Fit the model. Selection is stepwise by default; ``select="paper"`` is the paper's.
 
         Parameters
         ----------

@@ -31,7 +31,8 @@ from pqreg.models.tuning_options import with_forward_test
 from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
-from pqreg.selection.outcome import Select
+from pqreg.selection.criteria import Dimensions
+from pqreg.selection.outcome import Select, Tuning
 from pqreg.solvers.expectile_path import ExpectilePath
 from pqreg.solvers.path import PathSolver
 
@@ -55,6 +56,20 @@ class CogperMethod(GperMethod):
 
     def is_unpenalized(self, grid: Floats | None) -> bool:
         return super().is_unpenalized(grid) and not self.lam_scale
+
+    def describe_model(self, design: Design) -> list[str]:
+        return [
+            "It was coupled with a regression of the mean, so that effects on the mean and on the "
+            "scale are told apart (Ouhourane, Oualkacha and Yang 2024); the mean's loss had the "
+            f"weight {self.nu:g}."
+        ]
+
+    def describe_penalty(self, tuning: Tuning, dimensions: Dimensions) -> list[str]:
+        lighter = (
+            "Unlike the paper, pqreg multiplies the penalty on scale effects by their share of the "
+            "loss's curvature."
+        )
+        return super().describe_penalty(tuning, dimensions) + [lighter] * tuning.standardize
 
 
 @with_shared_parameters
@@ -122,7 +137,7 @@ class COGPER(GroupExpectileModel):
         progress: bool | None = None,
         random_state: int = 0,
     ) -> Results:
-        """Fit the model. `lam` is chosen by EBIC unless you say otherwise.
+        """Fit the model. Selection is stepwise by default; ``select="paper"`` is the paper's.
 
         Parameters
         ----------
@@ -136,8 +151,8 @@ class COGPER(GroupExpectileModel):
         penalty, method, group_weights : optional
             As for `GPER.fit`. They apply to the mean and to the scale.
         forward_test : bool, optional
-            Once another rule than "ebic" has chosen, add the groups that a score test finds on all
-            rows. By default this is done on the default grid, except after "cv1se".
+            Once a criterion or cross-validation has chosen, add the groups that a score test
+            finds. By default this is done on the default grid, except after "cv1se" and "paper".
         {concavity}
         {fit_parameters}
         """

@@ -30,12 +30,14 @@ progress : bool, optional
     Show a progress bar. By default, after two seconds in a terminal or notebook."""
 
 _TUNING = """\
-select : {"ebic", "bic", "mqbic", "aic", "cv", "cv1se"}, optional
-    The rule that chooses the model. The default, "ebic", is scaled to the noise and suits
-    explaining; "cv" suits predicting. Giving `cv` implies "cv".
+select : {"stepwise", "paper", "bic", "mqbic", "aic", "cv", "cv1se"}, optional
+    The rule that chooses the model. The default, "stepwise" (also "ebic"), is pqreg's own, and
+    suits explaining; "cv" suits predicting. "paper" is the model's published estimator and tuning,
+    whose estimate is in ``coef_penalized``; `rq` has none. Giving `cv` alone implies "cv".
 cv : int, str, array, splitter or list of (train, test), optional
-    A number of folds (5 by default), a fold label per row, or a scikit-learn splitter. A boolean
-    per row marks one validation set. Random folds keep clusters whole.
+    A number of folds (5 by default; 3 in hetqr's paper), a fold label per row, or a scikit-learn
+    splitter. A boolean per row marks one validation set, which "paper" keeps out of the fit.
+    Random folds keep clusters whole.
 max_size : int, optional
     The largest model that may be chosen; ``n / log(n)`` by default.
 screen : int, optional

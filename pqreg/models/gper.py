@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pqreg.core.arrays import Floats
 from pqreg.core.design import Design
 from pqreg.core.equations import System, one_per_tau
-from pqreg.core.penalties import GroupPenalty, make_penalty, resolve_concavity
+from pqreg.core.penalties import GroupPenalty, describe_shape, make_penalty, resolve_concavity
 from pqreg.core.problem import Problem
 from pqreg.errors import check_choice
 from pqreg.inputs.from_arrays import read_arrays
@@ -31,11 +31,12 @@ from pqreg.models.tuning_options import with_forward_test
 from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
+from pqreg.selection.criteria import Dimensions
 from pqreg.selection.method import Search
 from pqreg.selection.outcome import Select, Tuning
 from pqreg.selection.path_method import PathMethod
 from pqreg.selection.terms import group_factors
-from pqreg.solvers.blocks import GroupWeights, read_group_weights
+from pqreg.solvers.blocks import GroupWeights, describe_group_weights, read_group_weights
 from pqreg.solvers.expectile_path import ExpectilePath
 from pqreg.solvers.path import Candidate, PathSolver
 
@@ -70,6 +71,15 @@ class GperMethod(PathMethod):
 
     def unused_options(self, tuning: Tuning) -> list[str]:
         return ["method"] if self.method == "lla" and self.penalty == "lasso" else []
+
+    def describe_penalty(self, tuning: Tuning, dimensions: Dimensions) -> list[str]:
+        by_lla = self.method == "lla" and self.penalty != "lasso"
+        return [
+            f"The penalty was the {describe_shape(self.penalty, self.a)} on each group of "
+            "predictors, as in Ouhourane, Oualkacha and Yang (2024)"
+            f"{', minimized by local linear approximation' * by_lla}.",
+            *describe_group_weights(self.group_weights),
+        ]
 
     def search(self, solver: PathSolver, design: Design, search: Search) -> Iterable[Candidate]:
         """The default path ends at the full model, whose refit no smaller `lam` can change."""
@@ -154,7 +164,7 @@ class GPER(GroupExpectileModel):
         progress: bool | None = None,
         random_state: int = 0,
     ) -> Results:
-        """Fit the model. `lam` is chosen by EBIC unless you say otherwise.
+        """Fit the model. Selection is stepwise by default; ``select="paper"`` is the paper's.
 
         Parameters
         ----------
@@ -168,8 +178,8 @@ class GPER(GroupExpectileModel):
             Replaces the root of a group's size as its weight: a value for each penalized group,
             or values by group name. A weight of 0 leaves a group unpenalized.
         forward_test : bool, optional
-            Once another rule than "ebic" has chosen, add the groups that a score test finds on all
-            rows. By default this is done on the default grid, except after "cv1se".
+            Once a criterion or cross-validation has chosen, add the groups that a score test
+            finds. By default this is done on the default grid, except after "cv1se" and "paper".
         {concavity}
         {fit_parameters}
         """

@@ -26,12 +26,13 @@ from pqreg.models.fit_options import (
     refuse_unused,
 )
 from pqreg.models.keywords import explain_slips
-from pqreg.models.options import read_shares
+from pqreg.models.options import describe_shares, read_shares
 from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
+from pqreg.selection.criteria import Dimensions
 from pqreg.selection.method import Method
-from pqreg.selection.outcome import Select
+from pqreg.selection.outcome import Select, Tuning
 from pqreg.selection.path_method import PathMethod
 from pqreg.solvers.path import PathSolver
 from pqreg.solvers.reweighting import ReweightedPath
@@ -39,6 +40,7 @@ from pqreg.solvers.rules import (
     SquareRoot,
     reciprocal_sizes,
     square_root_pilot,
+    suits_a_plain_pilot,
 )
 
 
@@ -46,6 +48,7 @@ from pqreg.solvers.rules import (
 class HetqrMethod(PathMethod):
     name = "hetqr"
     title = "Heterogeneous quantile regression"
+    paper_tuning = Tuning(select="cv", cv=3)
 
     tau_weights: tuple[float, ...] | None
 
@@ -58,6 +61,18 @@ class HetqrMethod(PathMethod):
         start = np.count_nonzero(pilot, axis=0).astype(float)
         rule = SquareRoot(problem.design.penalty_factor, reciprocal_sizes(pilot), start)
         return ReweightedPath(problem, rule, workers)
+
+    def describe_model(self, design: Design) -> list[str]:
+        return describe_shares("quantiles", self.tau_weights)
+
+    def describe_penalty(self, tuning: Tuning, dimensions: Dimensions) -> list[str]:
+        pilot = "a first fit with equal weights, at a strength of pqreg's own"
+        if suits_a_plain_pilot(dimensions.n, dimensions.p):
+            pilot = "the unpenalized fit"
+        return [
+            "The penalty was the adaptive square root of He et al. (2016), which can drop a "
+            f"predictor at all quantiles or at some. Its weights came from {pilot}."
+        ]
 
 
 @with_shared_parameters
@@ -120,7 +135,7 @@ class HetQR(Model):
         progress: bool | None = None,
         random_state: int = 0,
     ) -> Results:
-        """Fit the model. `lam` is chosen by EBIC unless you say otherwise.
+        """Fit the model. Selection is stepwise by default; ``select="paper"`` is the paper's.
 
         Parameters
         ----------

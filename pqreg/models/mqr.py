@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pqreg.core.design import Design
 from pqreg.core.equations import Equation, System
-from pqreg.core.penalties import ConcavePenalty, make_penalty, resolve_concavity
+from pqreg.core.penalties import ConcavePenalty, describe_shape, make_penalty, resolve_concavity
 from pqreg.core.problem import Problem
 from pqreg.errors import DataError, check_choice
 from pqreg.inputs.dataset import Dataset
@@ -27,14 +27,14 @@ from pqreg.models.fit_options import (
     SelectionOptions,
 )
 from pqreg.models.keywords import explain_slips
-from pqreg.models.options import read_number, read_shares
+from pqreg.models.options import describe_shares, read_number, read_shares
 from pqreg.models.tuning_options import with_forward_test
 from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Criteria, Dimensions
 from pqreg.selection.method import Method
-from pqreg.selection.outcome import Select, Tuning
+from pqreg.selection.outcome import Rule, Select, Tuning
 from pqreg.selection.path_method import PathMethod
 from pqreg.solvers.path import PathSolver
 from pqreg.solvers.reweighting import ReweightedPath
@@ -53,13 +53,14 @@ class MqrMethod(PathMethod):
     name = "mqr"
     title = "Multiple quantile regression across experiments"
     shown_criterion = "mqbic"
+    paper_tuning = Tuning(select="mqbic")
 
     T: float | None
     experiment_weights: tuple[float, ...] | None
 
     @property
-    def default_select(self) -> Select:
-        return "ebic" if self.T is None else "mqbic"
+    def default_select(self) -> Rule:
+        return "stepwise" if self.T is None else "mqbic"
 
     @property
     def selects_members(self) -> bool:
@@ -84,6 +85,21 @@ class MqrMethod(PathMethod):
 
     def criteria(self, dimensions: Dimensions) -> Criteria:
         return Criteria(dimensions, self.T)
+
+    def describe_model(self, design: Design) -> list[str]:
+        own = ["Each experiment had its own coefficients."] * (len(_experiments(design)) > 1)
+        return own + describe_shares("experiments", self.experiment_weights)
+
+    def describe_penalty(self, tuning: Tuning, dimensions: Dimensions) -> list[str]:
+        return [
+            f"The penalty was the {describe_shape(self.penalty, self.a)} on each predictor's total "
+            "size over experiments and quantiles, as in Dai, Müller and Carroll (2023)."
+        ]
+
+    def describe_criterion(self, name: str) -> str:
+        if name != "mqbic" or self.T is None:
+            return super().describe_criterion(name)
+        return f"that paper's MQBIC, with T = {self.T:.4g}"
 
 
 @with_shared_parameters
@@ -178,7 +194,7 @@ class MQR(Model):
         progress: bool | None = None,
         random_state: int = 0,
     ) -> Results:
-        """Fit the model. `lam` is chosen by EBIC unless you say otherwise.
+        """Fit the model. Selection is stepwise by default; ``select="paper"`` is the paper's.
 
         Parameters
         ----------
@@ -188,13 +204,13 @@ class MQR(Model):
             The penalty on each predictor's total size.
         T : float, optional
             Multiplies MQBIC's complexity penalty; ``log(p) / 3`` by default. Giving it implies
-            ``select="mqbic"``.
+            ``select="mqbic"``, unless `select` is "paper".
         experiment_weights : sequence or dict, optional
             The weight of each experiment's loss; 1 by default, whatever its size.
         {concavity}
         forward_test : bool, optional
-            Once another rule than "ebic" has chosen, add the predictors that a score test finds on
-            all rows. By default this is done on the default grid, except after "cv1se".
+            Once a criterion or cross-validation has chosen, add the predictors that a score test
+            finds. By default this is done on the default grid, except after "cv1se" and "paper".
         {noncrossing}
         {fit_parameters}
         """

@@ -152,3 +152,10 @@ def read_workers(n_jobs: Any, progress: Any) -> Workers:
         None if n_jobs is None else int(n_jobs),
         None if progress is None else read_flag("progress", progress),
     )
+
+
+def describe_shares(parts: str, shares: tuple[float, ...] | None) -> list[str]:
+    """A sentence for a methods section on what `read_shares` read, if it was given."""
+    if shares is None:
+        return []
+    return [f"The {parts}' losses had the weights {', '.join(f'{one:g}' for one in shares)}."]

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pqreg.core.penalties import ConcavePenalty, resolve_concavity
 from pqreg.errors import DataError, OptionError, check_choice, listing
-from pqreg.grouped.method import Intercept, RiaqMethod
+from pqreg.grouped.method import Intercept, RiaqMethod, Start
 from pqreg.inputs.dataset import Dataset
 from pqreg.inputs.from_arrays import read_arrays
 from pqreg.models.base import Model
@@ -97,6 +97,7 @@ class RIAQ(Model):
         intercept: Intercept | None = None,
         c: float = 1,
         searches: bool = True,
+        start: Start | None = None,
     ) -> Method:
         check_choice("penalty", penalty, (*get_args(ConcavePenalty), "ridge"))
         if penalty == "ridge":
@@ -109,6 +110,7 @@ class RIAQ(Model):
                 PoolingMethod.tunes_itself,
                 a=a,
                 gamma=gamma,
+                start=start,
                 **{k: v or None for k, v in unusual.items()},
             )
             return PoolingMethod(tau, penalty, None)
@@ -117,6 +119,9 @@ class RIAQ(Model):
             raise OptionError(f"intercept={intercept!r} has no effect: the model has no intercept.")
         gammas = read_strengths("gamma", gamma)
         refine = searches and gamma is None
+        check_choice("start", start, (*get_args(Start), None))
+        if refine:
+            refuse_unused("on the search over structures, which has no penalty", start=start)
         intercept = intercept or ("separate" if refine else "fused")
         return RiaqMethod(
             tau,
@@ -127,6 +132,7 @@ class RIAQ(Model):
             refine=refine,
             intercept=intercept,
             searches=("terms" if intercept == "separate" else "columns") if refine else None,
+            start=start or "several",
         )
 
     @explain_slips
@@ -143,6 +149,7 @@ class RIAQ(Model):
         c: float = 1,
         refine: bool = True,
         intercept: Intercept | None = None,
+        start: Start | None = None,
         penalty_factor: ByColumn | None = None,
         select: Select | None = None,
         cv: object = None,
@@ -157,7 +164,9 @@ class RIAQ(Model):
         progress: bool | None = None,
         random_state: int = 0,
     ) -> Results:
-        """Fit the model. By default, search for the ties and zeros with the lowest extended BIC.
+        """Fit the model. By default a stepwise search, which has no penalty, finds the structure.
+
+        ``select="paper"`` minimizes the objective over a grid of strengths, as the paper does.
 
         Here `lam` is the strength of the fusion penalty, `penalty_factor` multiplies the sparsity
         penalty alone, and `max_size` counts the distinct non-zero effects of penalized columns.
@@ -175,19 +184,26 @@ class RIAQ(Model):
             Multiplies the criterion's complexity penalty. Larger values give smaller models.
         refine : bool
             Search over structures directly, without a penalty. If False, or if `lam` or `gamma` is
-            given, choose among penalized solutions on a grid, as the paper does.
+            given, choose among penalized solutions on a grid.
         intercept : {"separate", "fused", "common"}, optional
             Whether groups never share the intercept, may do, or all do. It is never set to zero.
             The default is "separate" for the search, whose slopes then do not depend on origins or
             baselines, and the paper's "fused" for penalized solutions.
+        start : {"several", "lasso"}, optional
+            Where a penalized solution starts. By default the solver descends from each group's
+            lasso and from the structures that the searches meet, and keeps the lowest objective.
+            "lasso" is the first alone, which often ends at a poor local minimum.
         {concavity}
         {fit_parameters}
         """
-        searches = read_flag("refine", refine) and lam is None
+        # Ridge must get as far as the refusal of select="paper".
+        is_paper = select == "paper" and penalty != "ridge"
+        searches = read_flag("refine", refine) and lam is None and not is_paper
         if select == "bic" and searches and gamma is None and intercept in ("fused", "common"):
-            select = "ebic"  # Earlier releases gave this search's criterion that name.
+            select = "stepwise"  # Earlier releases gave this search's criterion that name.
+        taus = self._read_taus(tau, q)
         return self._fit(
-            self._method(self._read_taus(tau, q), penalty, a, gamma, intercept, c, searches),
+            self._method(taus, penalty, a, gamma, intercept, c, searches, start),
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
             SelectionOptions(select, cv, max_size, screen, refit),
             InferenceOptions(inference, cov_type, cov_kwds, random_state),
@@ -205,6 +221,7 @@ class RIAQ(Model):
         gamma: ArrayLike | None = None,
         a: float | None = None,
         intercept: Intercept = "fused",
+        start: Start | None = None,
         penalty_factor: ByColumn | None = None,
         standardize: bool = True,
         n_jobs: int | None = None,
@@ -214,7 +231,7 @@ class RIAQ(Model):
 
         Parameters
         ----------
-        tau, penalty, intercept : optional
+        tau, penalty, intercept, start : optional
             As for `fit`, but one quantile only.
         gamma : float or sequence of float, optional
             The strength of the sparsity penalty, which by default equals `lam`. With a sequence,
@@ -226,7 +243,7 @@ class RIAQ(Model):
             raise OptionError("riaq's fit_path takes one tau at a time. Only fit takes several.")
         check_choice("penalty", penalty, get_args(ConcavePenalty))
         return self._fit_path(
-            self._method(taus, penalty, a, gamma, intercept, searches=False),
+            self._method(taus, penalty, a, gamma, intercept, searches=False, start=start),
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
         )
 

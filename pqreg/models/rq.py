@@ -33,8 +33,9 @@ from pqreg.models.options import read_flag
 from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
+from pqreg.selection.criteria import Dimensions
 from pqreg.selection.method import Method
-from pqreg.selection.outcome import Select
+from pqreg.selection.outcome import Select, Tuning
 from pqreg.selection.path_method import PathMethod
 from pqreg.solvers.fused_quantiles import FusedPath, with_steps
 from pqreg.solvers.path import PathSolver
@@ -44,6 +45,7 @@ from pqreg.solvers.rules import (
     column_factors,
     lasso_pilot,
     reciprocal_sizes,
+    suits_a_plain_pilot,
 )
 
 RqPenalty = Literal["lasso", "alasso", "scad", "mcp"]
@@ -80,6 +82,19 @@ class RqMethod(PathMethod):
 
     def settings(self) -> dict[str, str]:
         return {"Fusion": "neighbouring quantiles"} if self.fuse else {}
+
+    def describe_penalty(self, tuning: Tuning, dimensions: Dimensions) -> list[str]:
+        sentences = super().describe_penalty(tuning, dimensions)
+        if self.penalty == "alasso":
+            is_plain = suits_a_plain_pilot(dimensions.n, dimensions.p)
+            pilot = "the unpenalized fit" if is_plain else "a lasso at a strength of pqreg's own"
+            sentences.append(f"Its weights came from {pilot}.")
+        if self.fuse:
+            sentences.append(
+                "It acted on the differences between neighbouring quantiles too, after Jiang, "
+                "Bondell and Wang (2014)."
+            )
+        return sentences
 
 
 @with_shared_parameters
@@ -163,7 +178,7 @@ class QuantReg(Model):
         progress: bool | None = None,
         random_state: int = 0,
     ) -> Results:
-        """Fit the model. With a penalty, `lam` is chosen by EBIC unless you say otherwise.
+        """Fit the model. With a penalty, selection is stepwise unless you say otherwise.
 
         Parameters
         ----------

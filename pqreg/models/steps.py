@@ -50,6 +50,11 @@ def read_selector(method: Method, tuning: Tuning, options: InferenceOptions) -> 
                 "with refit=False" if selects else "without a penalty, since nothing is selected"
             )
             raise OptionError(f"inference={options.inference!r} has no effect {cause}.")
+        if tuning.holds_rows_out:
+            raise OptionError(
+                f"inference={options.inference!r} would estimate on the validation set, which "
+                "select='paper' keeps out of the fit. Give cv a number of folds."
+            )
         selector = _WRAPPERS[options.inference](method, selector)
     for name in method.unused_options(tuning):
         warn(f"{name} does not affect this fit, given its other options.", PqregWarning)

@@ -71,16 +71,21 @@ def read_tuning(
     if select is None:
         select = method.default_select if cv is None else "cv"
     check_choice("select", select, get_args(Select))
-    if select == "ebic" or not tuning.refit:
-        reason = (
-            "with select='ebic', which tests terms itself" if tuning.refit else "with refit=False"
-        )
-        refuse_unused(reason, forward_test=method.forward_test)
-    if select not in ("cv", "cv1se"):
-        refuse_unused(f"with select={select!r}", cv=cv)
+    if select == "paper":
+        published = method.paper_tuning
+        tuning = replace(tuning, select=published.select, cv=published.cv, paper=True)
+    else:
+        tuning = replace(tuning, select="stepwise" if select == "ebic" else select)
+    if not tuning.refit:
+        refuse_unused("with refit=False", forward_test=method.forward_test)
+    if tuning.paper or tuning.select == "stepwise":
+        cause = "adds nothing to the paper's choice" if tuning.paper else "tests terms itself"
+        refuse_unused(f"with select={select!r}, which {cause}", forward_test=method.forward_test)
+    if not tuning.cross_validates:
+        rule = f", which in {method.name} is {str(tuning.select).upper()}" * tuning.paper
+        refuse_unused(f"with select={select!r}{rule}", cv=cv)
     return replace(
         tuning,
-        select=select,
         cv=tuning.cv if cv is None else read_folds(cv, dataset),
         max_size=None if max_size is None else read_count("max_size", max_size, 0),
     )

@@ -100,6 +100,15 @@ class AbsorbedFit(FitState):
             lines.append(("Also absorbed" if k else "Absorbed", text))
         return lines
 
+    def describe_estimate(self) -> list[str]:
+        factors = zip(self.record.design.absorbed, self.facts.levels, strict=True)
+        names = " and ".join(f"{factor.name} ({count:,} levels)" for factor, count in factors)
+        effects = (
+            f"The model had unpenalized fixed effects for {names}, as in Kato, Galvao and "
+            "Montes-Rojas (2012)."
+        )
+        return [effects, *super().describe_estimate()]
+
 
 def _check_spare_rows(design: Design) -> None:
     if Indicators(design.absorbed).rank >= design.n_rows:

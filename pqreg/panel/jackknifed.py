@@ -57,7 +57,18 @@ class JackknifedFit(AbsorbedFit):
             found.n_clusters,
         )
 
-    def model_section(self) -> Facts:
+    @property
+    def _halving(self) -> str:
         _, *time = self.record.design.absorbed
-        order = f"by {time[0].name}" if time else "in row order"
-        return [*super().model_section(), ("Bias correction", f"half-panel jackknife, {order}")]
+        return f"by {time[0].name}" if time else "in row order"
+
+    def model_section(self) -> Facts:
+        correction = f"half-panel jackknife, {self._halving}"
+        return [*super().model_section(), ("Bias correction", correction)]
+
+    def describe_estimate(self) -> list[str]:
+        return [
+            *super().describe_estimate(),
+            "The slopes were corrected for bias by the half-panel jackknife (Dhaene and Jochmans "
+            f"2015), with each unit halved {self._halving}.",
+        ]

@@ -35,3 +35,7 @@ class PartitionedFit(FitState):
             "set aside for it took no part in this exact refit, so it has the errors of a split.",
             *confounding_note(record.design, record.method),
         ]
+
+    def describe_estimate(self) -> list[str]:
+        passes = f"The data were a Dask DataFrame, read in {self.n_passes} passes."
+        return [*super().describe_estimate(), passes]

@@ -112,3 +112,13 @@ class PooledFit(GroupedFit):
 
     def plot_groups(self, columns: Sequence[str] | None, ax: Any) -> Any:
         return draw_shrunken_slopes(effects_of(self, columns, "coef"), self.record, ax)
+
+    def describe_selection(self) -> list[str]:
+        return [
+            "Each data set had its own intercept and slopes, and a ridge penalty drew the slopes "
+            "towards their mean. This partial pooling is pqreg's own; its strength came from "
+            "variance components, by the iteration of Schall (1991)."
+        ]
+
+    def describe_errors(self) -> list[str]:
+        return [f"Standard errors are for the mean slopes, by a {self.covariance.description}."]

@@ -23,7 +23,7 @@ def to_format_3(parts: dict[str, Any]) -> dict[str, Any]:
     if fit["system"].pooled:
         kind |= {"known_evidence": parts.get("evidence"), "tests_one_way": True}
     # Of two clusterings, only stepwise selection read both.
-    read_both = tuning.select == "ebic" and not fit["system"].pooled
+    read_both = str(tuning.select) == "ebic" and not fit["system"].pooled
     design = replace(fit["design"], dependence=_dependence(clusters, two_way if read_both else ()))
     return {
         "record": Record(**fit | {"design": design, "tuning": tuning}),
@@ -33,6 +33,13 @@ def to_format_3(parts: dict[str, Any]) -> dict[str, Any]:
         **{name: parts[name] for name in ("encoder", "source", "workers")},
         **kind,
     }
+
+
+def with_todays_names(record: Record) -> Record:
+    """Stepwise selection was saved as "ebic"."""
+    if str(record.tuning.select) != "ebic":
+        return record
+    return replace(record, tuning=replace(record.tuning, select="stepwise"))
 
 
 def _take_kind(fit: dict[str, Any]) -> dict[str, Any]:

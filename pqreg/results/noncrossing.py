@@ -43,3 +43,11 @@ class NoncrossingFit(FitState):
             "which is right in large samples if the true quantiles are linear and strictly ordered."
         )
         return super().estimate_notes() + [note] * (self.n_binding > 0)
+
+    def describe_estimate(self) -> list[str]:
+        return [
+            *super().describe_estimate(),
+            "The fitted quantiles were constrained to be in order at every row (Bondell, Reich and "
+            f"Wang 2010). Of {self.n_constraints:,} constraints, {self.n_binding:,} bound; the "
+            "standard errors leave them out.",
+        ]

@@ -33,7 +33,7 @@ class Path:
     bic : ndarray or None
         Each candidate's BIC, where `riaq`'s search chose by another criterion.
     select : str or None
-        The criterion's name.
+        The criterion's name. That of stepwise selection is "ebic", the alias that programs know.
     best : int or None
         The position of the chosen candidate.
     """
@@ -64,7 +64,8 @@ class Path:
             None if values is None else values.copy()
             for values in (outcome.criterion, outcome.criterion_se, outcome.bic)
         )
-        path.select, path.best = record.tuning.select, outcome.best
+        path.select = "ebic" if record.tuning.select == "stepwise" else record.tuning.select
+        path.best = outcome.best
         path._follows_strengths = record.method.follows_strengths
         return path
 

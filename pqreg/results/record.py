@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pqreg._version import __version__
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.inference.choice import CovarianceChoice
@@ -42,14 +43,22 @@ class Record:
     tuning: Tuning
     outcome: Outcome
     selection: Origin
-    #: After a split: the rows that chose the structure, and those that were in neither part.
+    #: The rows that only chose the structure, as a split's other half or as a validation set, and
+    #: those that were in neither part.
     n_selection_rows: int = 0
     n_between_rows: int = 0
+    #: The release that made the fit. Those before 0.3 did not record it.
+    version: str | None = None
+
+    @property
+    def n_validation_rows(self) -> int:
+        return self.n_selection_rows if self.selection == "selected" else 0
 
     @classmethod
     def of(cls, plan: Plan, outcome: Outcome) -> Record:
         design, tuning, origin = plan.design, plan.tuning, plan.selector.origin(plan.tuning)
-        record = cls(design, plan.method, plan.method.system(design), tuning, outcome, origin)
+        system = plan.method.system(design)
+        record = cls(design, plan.method, system, tuning, outcome, origin, version=__version__)
         if outcome.halves is None:
             return record
         selecting, estimating = outcome.halves
@@ -61,6 +70,19 @@ class Record:
             n_selection_rows=len(selecting),
             n_between_rows=design.n_rows - len(selecting) - len(estimating),
         )
+
+    def changes_to_the_path(self) -> str:
+        """How the reported structure departs from the chosen penalized solution's, in words."""
+        estimate, is_slope = self.outcome.estimate, self.design.penalty_factor > 0
+        structures = (
+            estimate.before_aliasing or estimate.structure,
+            self.outcome.chosen.estimate.structure,
+        )
+        final, penalized = (structure.matrix()[is_slope] > 0 for structure in structures)
+        added, removed = np.count_nonzero(final > penalized), np.count_nonzero(penalized > final)
+        if not added and not removed:
+            return "added and removed no slope"
+        return f"added {added:,} of {final.sum():,} slopes and removed {removed:,}"
 
     def without_rows(self) -> Record:
         none, tuning = np.zeros(0, dtype=np.intp), self.tuning

@@ -18,6 +18,7 @@ from pqreg.inference.choice import read_reps
 from pqreg.inference.estimators import CovType, read_covariance
 from pqreg.results import hypotheses, storage
 from pqreg.results.archive import FilePath
+from pqreg.results.methods_text import describe_methods
 from pqreg.results.new_rows import Predictor
 from pqreg.results.path import Path
 from pqreg.results.plots.choose import plot_results
@@ -67,7 +68,11 @@ class Results:
 
     @property
     def coef_penalized(self) -> pd.Series | pd.DataFrame:
-        """The penalized solution that selected the structure, laid out like `coef`."""
+        """The chosen penalized solution, laid out like `coef`.
+
+        Under ``select="paper"`` it is the paper's estimate, and `coef` is the refit on its
+        structure. Stepwise selection may end on another structure.
+        """
         return self._state.coef_table(self._record.outcome.chosen.estimate)
 
     @property
@@ -368,14 +373,15 @@ class Results:
         """Test whether each selected or kept term of `riaq` differs between the groups at all.
 
         The test compares the groups' separate estimates, so unlike `test_equal_slopes` it does not
-        test a split that the same rows chose. It allows for the covariance's clusters.
+        test a split that the same rows chose. It allows for the covariance's clusters. It is
+        pqreg's own score form of Cochran's (1954) Q, corrected for small groups.
 
         Returns
         -------
         DataFrame
-            By term, and by quantile if there are several: Cochran's Q as ``statistic``, its
-            chi-squared ``df`` and ``pvalue``, and ``i2``, the share of the estimates' variation
-            that is beyond chance. NaN where fewer than two groups can estimate the term.
+            By term, and by quantile if there are several: Q as ``statistic``, its chi-squared
+            ``df`` and ``pvalue``, and ``i2``, the share of the estimates' variation that is beyond
+            chance. NaN where fewer than two groups can estimate the term.
         """
         return self._state.heterogeneity()
 
@@ -455,6 +461,11 @@ class Results:
             raise InferenceError(
                 f"This fit has no selection to repeat: {causes[record.selection]}."
             )
+        if record.n_validation_rows:
+            raise InferenceError(
+                "This fit was tuned on a validation set, which it does not keep. To repeat the "
+                "selection, give cv a number of folds."
+            )
         design, reps = self._state.design_for("stability()"), read_reps(reps)
         if not isinstance(fraction, Real) or not 0 < fraction < 1:
             raise OptionError(f"fraction must lie between 0 and 1, not {fraction!r}.")
@@ -472,6 +483,14 @@ class Results:
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report with ``1 - alpha`` intervals, as text, HTML, LaTeX or CSV."""
         return summarize(self._state, alpha)
+
+    def describe_methods(self) -> str:
+        """A paragraph for a methods section, and its references.
+
+        It is written from the fit's own record: the estimator, the selection, the standard errors,
+        any warnings and the version. It says which parts are pqreg's own.
+        """
+        return describe_methods(self._state)
 
     def plot(
         self,

@@ -31,11 +31,11 @@ from pqreg.errors import DataError, InferenceError, InferenceWarning, OptionErro
 from pqreg.inference.bands import simultaneous_limits
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import Covariance
-from pqreg.inference.estimators import estimate_covariance
+from pqreg.inference.estimators import describe_covariance, estimate_covariance
 from pqreg.inference.fit import StackedFit
 from pqreg.inputs.dataset import Encoder, NewRows
 from pqreg.inputs.source import Source
-from pqreg.results import summary_facts, summary_notes
+from pqreg.results import selection_text, summary_facts, summary_notes
 from pqreg.results.facts import RowFacts
 from pqreg.results.names import as_index, equation_names, parameter_names
 from pqreg.results.prediction import PredictionRows, Unseen, critical_value
@@ -304,6 +304,24 @@ class FitState:
 
     def plot_groups(self, columns: Sequence[str] | None, ax: Any) -> Any:
         raise OptionError("The 'groups' plot needs riaq.")
+
+    # The sentences of `describe_methods`, in order
+
+    def describe_selection(self) -> list[str]:
+        return selection_text.on_selection(self.record)
+
+    def describe_estimate(self) -> list[str]:
+        record = self.record
+        if not record.tuning.refit:
+            which = "penalized" if record.method.follows_strengths else "search's"
+            return [f"We report the {which} estimate, without standard errors."]
+        if record.selection in ("none", "given"):
+            return []
+        paper = ", where the paper reports the penalized estimate" * record.tuning.paper
+        return [f"We report the unpenalized refit on that structure{paper}."]
+
+    def describe_errors(self) -> list[str]:
+        return describe_covariance(self.choice, self.covariance)
 
 
 FitState.by_kind[FitState.kind] = FitState

@@ -28,7 +28,7 @@ from pqreg.inputs.from_arrays import ArrayEncoder
 from pqreg.inputs.source import SourceLabels
 from pqreg.results.archive import FilePath, read_archive, write_archive
 from pqreg.results.facts import RowFacts
-from pqreg.results.migration import CHANGED_IN_3, to_format_3
+from pqreg.results.migration import CHANGED_IN_3, to_format_3, with_todays_names
 from pqreg.results.plain import Codec
 from pqreg.results.record import Record
 from pqreg.results.state import FitState
@@ -103,6 +103,7 @@ def unpack(state: dict[str, Any], namespace: Mapping[str, Any] | None = None) ->
     try:
         parts = {name: codec.unpack(part) for name, part in state["parts"].items()}
         parts = to_format_3(parts) if is_old else parts
+        parts["record"] = with_todays_names(parts["record"])
         if parts["source"] is not None:
             parts["source"] = parts["source"].source()
         if isinstance(parts["encoder"], FormulaEncoder):

@@ -15,7 +15,9 @@ def summarize(state: FitState, alpha: float) -> Summary:
     facts += state.size_section() + _fit_section(state)
     notes = state.structure_notes() + on_hierarchy(record)
     if record.tuning.refit:
-        facts.append(("Std. errors", state.covariance.description))
+        errors = state.covariance.description
+        # Saved results print what they did.
+        facts.append(("Std. errors", errors if record.version else errors.replace("modified ", "")))
         notes += [*state.estimate_notes(), *state.covariance.notes]
         header = ("coef", "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
         statistics = Statistics(state.names, header, state.statistics(alpha).to_numpy())

@@ -53,22 +53,44 @@ def of_tuning(record: Record) -> Facts:
         return [("Penalty", "none"), *facts]
     # A search that an earlier release saved has no settings, and prints its strengths as it did.
     if not method.follows_strengths and method.settings():
-        return [*facts, *method.settings().items(), ("Tuned by", _tuning_rule(record, False))]
+        return [*facts, *method.settings().items(), *_of_the_rule(record, is_path=False)]
     penalty = _PENALTIES.get(method.penalty, method.penalty)
+    penalty += "" if method.a is None else f", a = {method.a:g}"
     strengths = {"lam": chosen.lam, **chosen.other_strengths}
-    facts += [("Penalty", penalty if method.a is None else f"{penalty}, a = {method.a:g}")]
-    facts += [*method.settings().items(), *strengths.items()]
-    return facts if tuning.select is None else [*facts, ("Tuned by", _tuning_rule(record))]
+    if tuning.select == "stepwise" and tuning.refit and record.version:
+        # The tests chose the model, so the penalty must not stand first.
+        path = [("Path", penalty), *method.settings().items()]
+        at = [(f"Path's {name}", value) for name, value in strengths.items()]
+        return [*facts, *_of_the_rule(record), *path, *at, *_of_steps(record)]
+    facts += [("Penalty", penalty), *method.settings().items(), *strengths.items()]
+    if tuning.select is None:
+        return facts
+    has_steps = method.runs_forward_test(tuning) and record.version
+    return facts + _of_the_rule(record) + (_of_steps(record, "Forward test") if has_steps else [])
 
 
-def _tuning_rule(record: Record, steps: bool = True) -> str:
+def _of_the_rule(record: Record, is_path: bool = True) -> Facts:
+    tuning = record.tuning
+    if tuning.select != "stepwise":
+        rule = name_of_folds(record) if tuning.cross_validates else str(tuning.select).upper()
+        return [*[("Procedure", record.method.paper_procedure)] * tuning.paper, ("Tuned by", rule)]
+    clustered = ", clustered" * bool(record.design.dependence)
+    if not record.version:  # Saved results print what they did.
+        return [("Tuned by", "EBIC" + ", then stepwise" * (is_path and tuning.refit) + clustered)]
+    if is_path and not tuning.refit:
+        return [("Tuned by", "the stepwise criterion" + clustered)]
+    return [("Selection", ("stepwise score tests" if is_path else "stepwise search") + clustered)]
+
+
+def _of_steps(record: Record, title: str = "Steps") -> Facts:
+    """Double selection adds columns too, and the record does not tell the two apart."""
+    return [] if record.selection == "double" else [(title, record.changes_to_the_path())]
+
+
+def name_of_folds(record: Record) -> str:
     tuning, dependence = record.tuning, record.design.dependence
-    if tuning.select == "ebic":
-        return (
-            "EBIC" + ", then stepwise" * (steps and tuning.refit) + ", clustered" * bool(dependence)
-        )
-    if not tuning.cross_validates:
-        return str(tuning.select).upper()
+    if record.n_validation_rows:
+        return f"{record.n_validation_rows:,} validation rows, not fitted"
     count = tuning.cv if isinstance(tuning.cv, int) else len(tuning.cv)
     rule = {0: "cross-validation", 1: "a validation set"}.get(
         count, f"{count}-fold cross-validation"

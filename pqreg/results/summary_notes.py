@@ -75,7 +75,12 @@ def on_selection(record: Record) -> list[str]:
             note += f" The {record.n_between_rows:,} rows that share clusters with both are unused."
         return [note, *confounding]
     if record.selection == "selected":
+        on_paper = (
+            "The paper's own estimate is the penalized one, in coef_penalized. This tuning is not "
+            "a test, and often keeps predictors that have no effect."
+        )
         return [
+            *[on_paper] * record.tuning.paper,
             "Estimates are the unpenalized refit. Standard errors take the selected structure as "
             "given, so they are too small for weak effects: see inference='split' and stability().",
             *confounding,

@@ -33,25 +33,30 @@ class _FoldTask:
     replay: Replay
 
     def __call__(self, fold: Fold) -> tuple[Floats, Floats]:
-        """Screen, scale, solve and refit on the training rows alone, then score on the others.
-        Returns the loss sums (candidates x equations) and each equation's held-out weight."""
+        """Screen, scale, solve and refit on the training rows alone, then score on the others."""
         training, system = self.design.take_rows(fold[0]), self.method.system(self.design)
         _require_rows(training, system)
         stage = Stage(training, self.method, self.tuning, SERIAL)
-        estimates = self.replay(stage)
-        held_out = self.design.take_rows(fold[1])
-        if self.method.selects_blocks:
-            held_out = average_unseen_levels(held_out, training)
-        scorer = Scorer(held_out, system)
-        widened = {estimate: stage.widen(estimate) for estimate in set(estimates)}
-        if _has_only_new_levels(held_out, training):
-            # Their effects are unknown, so only the fit within levels can be judged.
-            widened = {
-                key: with_effects(replace(estimate, effects=()), held_out, system)
-                for key, estimate in widened.items()
-            }
-        sums = {key: scorer.sums(estimate) for key, estimate in widened.items()}
-        return np.array([sums[estimate] for estimate in estimates]), scorer.weight_totals
+        return held_out_sums(stage, self.replay(stage), self.design.take_rows(fold[1]))
+
+
+def held_out_sums(
+    stage: Stage, estimates: list[Estimate], held_out: Design
+) -> tuple[Floats, Floats]:
+    """The loss sums of a stage's estimates (estimates x equations), and each equation's weight."""
+    training, system = stage.offered, stage.system
+    if stage.method.selects_blocks:
+        held_out = average_unseen_levels(held_out, training)
+    scorer = Scorer(held_out, system)
+    widened = {estimate: stage.widen(estimate) for estimate in set(estimates)}
+    if _has_only_new_levels(held_out, training):
+        # Their effects are unknown, so only the fit within levels can be judged.
+        widened = {
+            key: with_effects(replace(estimate, effects=()), held_out, system)
+            for key, estimate in widened.items()
+        }
+    sums = {key: scorer.sums(estimate) for key, estimate in widened.items()}
+    return np.array([sums[estimate] for estimate in estimates]), scorer.weight_totals
 
 
 def _require_rows(training: Design, system: System) -> None:

@@ -95,8 +95,9 @@ class Judge:
         """A warning if an information criterion chose among dependent rows."""
         if not self._stage.design.dependence or self._tuning.select not in ("aic", "bic", "mqbic"):
             return ()
+        select = "paper" if self._tuning.paper else self._tuning.select
         text = (
-            f"select={self._tuning.select!r} takes the rows as independent, so with clusters or "
+            f"select={select!r} takes the rows as independent, so with clusters or "
             "time it often selects noise. The default and cross-validation allow for them."
         )
         return ((text, "SelectionWarning"),)

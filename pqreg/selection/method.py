@@ -12,11 +12,13 @@ import numpy as np
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.equations import System
+from pqreg.core.features import takes
+from pqreg.core.penalties import describe_shape
 from pqreg.core.problem import Problem
 from pqreg.core.structure import Structure
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Criteria, Dimensions
-from pqreg.selection.outcome import Select, Tuning
+from pqreg.selection.outcome import Rule, Tuning
 from pqreg.selection.selector import Selector
 from pqreg.solvers.path import Candidate, PathSolver
 
@@ -53,6 +55,10 @@ class Method(ABC):
     other_strengths: ClassVar[tuple[str, ...]] = ()
     #: Completes "has no effect ..." for a method that takes none of the options of tuning.
     tunes_itself: ClassVar[str | None] = None
+    #: How the model's paper tunes it.
+    paper_tuning: ClassVar[Tuning] = Tuning(select="cv", cv=5)
+    #: What the summary's head calls that procedure.
+    paper_procedure: ClassVar[str] = "the paper's"
     by_name: ClassVar[dict[str, type[Method]]] = {}
 
     tau: tuple[float, ...]
@@ -81,8 +87,16 @@ class Method(ABC):
         return {"several_taus"} if len(self.tau) > 1 else set()
 
     @property
-    def default_select(self) -> Select:
-        return "ebic" if self.searches_one_path else "bic"
+    def default_select(self) -> Rule:
+        return "stepwise" if self.searches_one_path else "bic"
+
+    def runs_forward_test(self, tuning: Tuning) -> bool:
+        """Whether that test follows the choice of a criterion or of cross-validation."""
+        if not tuning.scores_refit or not takes(self.name, "forward_test"):
+            return False
+        if self.forward_test is None:
+            return tuning.grid is None and tuning.select != "cv1se"
+        return self.forward_test
 
     @property
     def tunes_second_strength(self) -> bool:
@@ -154,3 +168,27 @@ class Method(ABC):
     def replay(self, solver: PathSolver, candidates: list[Candidate]) -> Iterable[Candidate]:
         """The counterpart of each candidate, in order, on a fold's training rows."""
         return solver.path(np.array([candidate.lam for candidate in candidates]))
+
+    # The sentences that the model adds to `Results.describe_methods`
+
+    def describe_model(self, design: Design) -> list[str]:
+        """What it adds to a linear regression, whatever the penalty."""
+        return []
+
+    def describe_penalty(self, tuning: Tuning, dimensions: Dimensions) -> list[str]:
+        """The penalty and its source, and what of it is pqreg's own."""
+        return [f"The penalty was the {describe_shape(self.penalty, self.a)}."]
+
+    def describe_search(self, tuning: Tuning) -> list[str]:
+        """What takes the penalty's place, in a method that does not follow strengths."""
+        return []
+
+    def describe_criterion(self, name: str) -> str:
+        return {
+            "aic": "the AIC",
+            "bic": "a BIC whose charge pqreg multiplies by max(1, log(p) / 3)",
+            "mqbic": "the MQBIC of Dai, Müller and Carroll (2023), with T = log(p) / 3",
+        }[name]
+
+    def describe_paper_tuning(self) -> str:
+        return "This follows that paper, and no further selection was made."

@@ -16,7 +16,10 @@ from pqreg.solvers.path import Candidate
 Fold = tuple[Ints, Ints]
 #: Diagnostics, which the caller gives as warnings: (message, name of the class).
 Notes = tuple[tuple[str, str], ...]
-Select = Literal["ebic", "bic", "mqbic", "aic", "cv", "cv1se"]
+#: A rule that chooses among candidates.
+Rule = Literal["stepwise", "bic", "mqbic", "aic", "cv", "cv1se"]
+#: What users may ask for: "paper" is each model's published rule, and "ebic" means "stepwise".
+Select = Literal["stepwise", "paper", "bic", "mqbic", "aic", "cv", "cv1se", "ebic"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +29,7 @@ class Tuning:
     #: Decreasing strengths, or None for the method's own.
     grid: Floats | None = None
     #: None where there is nothing to choose.
-    select: Select | None = None
+    select: Rule | None = None
     #: A number of random folds, or the folds themselves.
     cv: int | tuple[Fold, ...] = 5
     max_size: float | None = None
@@ -35,6 +38,17 @@ class Tuning:
     standardize: bool = True
     refit: bool = True
     seed: int = 0
+    #: The paper's procedure: the rule scores penalized estimates, and no step follows it.
+    paper: bool = False
+
+    @property
+    def scores_refit(self) -> bool:
+        return self.refit and not self.paper
+
+    @property
+    def holds_rows_out(self) -> bool:
+        """Whether some rows only score the candidates, and stay out of the reported fit."""
+        return self.paper and not isinstance(self.cv, int) and len(self.cv) == 1
 
     @property
     def cross_validates(self) -> bool:
@@ -75,7 +89,7 @@ class Outcome:
     notes: Notes = ()
     #: Each candidate's BIC, where a search reports it beside the criterion that chose.
     bic: Floats | None = None
-    #: After a split, the rows that selected and those that estimated, until a `Record` takes them.
+    #: The rows that only selected, and those that estimated, until a `Record` takes them.
     halves: tuple[Ints, Ints] | None = None
 
     @property

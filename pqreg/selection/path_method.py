@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pqreg.selection.along_path import AtOneStrength, ByCriterion
+from pqreg.selection.along_path import AtOneStrength, ByCriterion, OnValidationSet
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Tuning
 from pqreg.selection.selector import Selector
@@ -16,4 +16,6 @@ class PathMethod(Method):
             return AllColumns(self)
         if tuning.select is None:
             return AtOneStrength(self)
-        return StepwiseFromPath(self) if tuning.select == "ebic" else ByCriterion(self)
+        if tuning.select == "stepwise":
+            return StepwiseFromPath(self)
+        return OnValidationSet(self) if tuning.holds_rows_out else ByCriterion(self)

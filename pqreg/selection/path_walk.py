@@ -17,6 +17,8 @@ from pqreg.solvers.path import Candidate
 
 #: Gives the criterion of each of some candidates, and its standard error if it has one.
 Score = Callable[[list[Candidate]], tuple[Floats, Floats | None]]
+#: The parts into which a finer grid cuts each step. The default's 12% becomes 3%.
+_FINER = 4
 
 
 def solve_path(stage: Stage) -> list[Candidate]:
@@ -33,7 +35,7 @@ class PathWalk:
         self.stage, self.judge = stage, Judge(stage)
         tuning = stage.tuning
         search = Search(
-            tuning.grid, stage.max_size, self.judge.complexity, tuning.refit, stage.workers
+            tuning.grid, stage.max_size, self.judge.complexity, tuning.scores_refit, stage.workers
         )
         self._found = iter(stage.method.search(stage.solver, stage.design, search))
         self.is_default_path = stage.method.searches_one_path and tuning.grid is None
@@ -64,10 +66,35 @@ class PathWalk:
                 return False
         return True
 
+    def fill_in(self, position: int, score: Score) -> None:
+        """Add strengths on both sides of one candidate's, and score them."""
+        low, high = max(position - 1, 0), min(position + 1, len(self.candidates) - 1)
+        for k in reversed(range(low, high)):
+            ends = self.candidates[k].lam, self.candidates[k + 1].lam
+            between = np.geomspace(*ends, _FINER + 1)[1:-1]
+            self.candidates[k + 1 : k + 1] = self.stage.solver.path(between)
+        self._score(score)
+
     def polish(self, position: int) -> Candidate:
         """Solve the candidate that will be reported as tightly as the solver can."""
         self.candidates[position] = self.stage.solver.polish(self.candidates[position])
         return self.candidates[position]
+
+    def polished_best(self) -> int:
+        """The position of the best candidate. If polishing changes its structure, it must win
+        again; its held-out loss belongs to its strength, and stands."""
+        stage = self.stage
+        while True:
+            best = self.judge.best(self.candidates, self.criterion, self.error)
+            before = self.candidates[best].estimate.structure
+            after = self.polish(best).estimate.structure
+            if not stage.allows(after):
+                self.criterion[best] = inf
+            elif not stage.tuning.cross_validates:
+                (estimate,) = stage.scored([self.candidates[best]])
+                self.criterion[best] = self.judge.criterion(estimate)
+            if after.key == before.key:
+                return best
 
     def _n_terms(self, candidate: Candidate) -> int:
         support = candidate.estimate.structure.support

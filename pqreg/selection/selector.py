@@ -4,6 +4,7 @@
 | --- | --- | --- |
 | `AllColumns`, `GivenStructure` | `untuned` | not chosen at all |
 | `AtOneStrength`, `ByCriterion` | `along_path` | that of a penalized solution |
+| `OnValidationSet` | `along_path` | the same, on the rows that are not held out |
 | `StepwiseFromPath` | `stepwise` | where steps by score tests end |
 | `OnHalfTheRows`, `DoubleSelection` | `splitting`, `double` | that of a selector which they wrap |
 | `TermSearch`, `ColumnSearch` | `pqreg.grouped` | where a search over ties ends |

@@ -23,6 +23,18 @@ from pqreg.solvers.path import Candidate, PathSolver
 from pqreg.solvers.refit import Refit, Refitter, Request
 
 
+def default_max_size(design: Design, n_rows: float) -> float:
+    """Every criterion collapses as a model nears interpolation, so its size is capped at
+    n / log(n), as in Fan and Lv (2008), and at half of the spare rows."""
+    n = n_rows - count_effects(design.absorbed)
+    return max(0, min(n / log(max(n, 2)), _half_the_spare_rows(design, n_rows)))
+
+
+def _half_the_spare_rows(design: Design, n_rows: float) -> float:
+    unpenalized = count_effects(design.absorbed) + np.count_nonzero(design.penalty_factor == 0)
+    return max(0, (n_rows - unpenalized) / 2)
+
+
 class Stage:
     """Candidates and refits are on `design`: the columns of `offered` that pass any screen.
 
@@ -48,15 +60,15 @@ class Stage:
 
     @cached_property
     def max_size(self) -> float:
-        """The cap on `Method.size`. Every criterion collapses as a model nears interpolation, so by
-        default it is n / log(n), as in Fan and Lv (2008), and at most half of the spare rows."""
+        """The cap on `Method.size`."""
         if self.tuning.select is None:
             return inf
         if self.tuning.max_size is not None:
             return self.tuning.max_size
-        n = self.dimensions.n - count_effects(self.design.absorbed)
-        unpenalized = np.count_nonzero(self.design.penalty_factor == 0)
-        return max(0, min(n / log(max(n, 2)), (n - unpenalized) / 2))
+        if self.tuning.paper and self.tuning.cross_validates:
+            # Held-out loss needs no cap, and the papers have none. The refit's errors need one.
+            return _half_the_spare_rows(self.design, self.dimensions.n)
+        return default_max_size(self.design, self.dimensions.n)
 
     def size(self, structure: Structure) -> int:
         return self.method.size(structure, self.design)
@@ -81,14 +93,14 @@ class Stage:
         """The refit on the structure of each."""
         return self._refit_all([(start.structure, start) for start in starts], self.workers)
 
-    def reported(self, candidates: Sequence[Candidate]) -> list[Estimate]:
-        """The estimate that each candidate would be reported with."""
-        if not self.tuning.refit:
+    def scored(self, candidates: Sequence[Candidate]) -> list[Estimate]:
+        """The estimate by which each candidate is judged."""
+        if not self.tuning.scores_refit:
             return [self.penalized(candidate) for candidate in candidates]
         return [fit.estimate for fit in self.refits([one.estimate for one in candidates])]
 
     def final(self, candidate: Candidate) -> Refit:
-        """The `reported` estimate of one candidate, with its certificate."""
+        """The estimate that a candidate is reported with, and its certificate."""
         if self.tuning.refit:
             return self.refit(candidate.estimate)
         none = np.zeros(0, dtype=np.intp)

@@ -1,4 +1,4 @@
-"""Steps from the path's best model that lower EBIC.
+"""Steps from the path's best model that lower the stepwise criterion.
 
 A path orders terms by their penalized size, so a weak term can enter after one without effect, and
 a stand-in for a correlated term can stay. Each move here switches one thing on or off: a term, a
@@ -19,13 +19,13 @@ from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.structure import Estimate, Structure
 from pqreg.runtime.parallel import Workers
-from pqreg.selection.ebic import Ebic
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Outcome, Tuning
 from pqreg.selection.path_walk import PathWalk
 from pqreg.selection.score_tests import FitScores
 from pqreg.selection.selector import Selector
 from pqreg.selection.stage import Stage
+from pqreg.selection.stepwise_criterion import StepwiseCriterion
 from pqreg.selection.terms import relabelled
 from pqreg.solvers.path import Candidate
 from pqreg.solvers.refit import Refit
@@ -44,17 +44,17 @@ class StepwiseFromPath(Selector):
 
     def select(self, design: Design, tuning: Tuning, workers: Workers) -> Outcome:
         stage = Stage(design, self.method, tuning, workers)
-        walk, ebic = PathWalk(stage), Ebic(stage)
+        walk, criterion = PathWalk(stage), StepwiseCriterion(stage)
 
         def score(candidates: list[Candidate]) -> tuple[Floats, None]:
-            return np.array([ebic(one.estimate) for one in candidates]), None
+            return np.array([criterion(one.estimate) for one in candidates]), None
 
         def leader() -> Candidate:
             allowed = (walk.candidates[k] for k in np.flatnonzero(walk.criterion < inf))
-            return min(allowed, key=lambda candidate: ebic.unordered(candidate.estimate))
+            return min(allowed, key=lambda candidate: criterion.unordered(candidate.estimate))
 
         walk.follow(score, leader, LOOK_AHEAD, LOOK_AHEAD)
-        fit = _Steps(ebic, leader().estimate, walk.judge.loss).run()
+        fit = _Steps(criterion, leader().estimate, walk.judge.loss).run()
         best = _most_like(fit.estimate.structure, walk)
         chosen = walk.polish(best)
         fit = fit if tuning.refit else stage.final(chosen)
@@ -78,14 +78,16 @@ def _most_like(final: Structure, walk: PathWalk) -> int:
 class _Steps:
     """`loss` gives an estimate's total loss."""
 
-    def __init__(self, ebic: Ebic, start: Estimate, loss: Callable[[Estimate], float]) -> None:
-        self._ebic, self._terms, self._method = ebic, ebic.terms, ebic.method
-        self._by_tau = np.argsort(ebic.tests.system.taus)
+    def __init__(
+        self, criterion: StepwiseCriterion, start: Estimate, loss: Callable[[Estimate], float]
+    ) -> None:
+        self._criterion, self._terms, self._method = criterion, criterion.terms, criterion.method
+        self._by_tau = np.argsort(criterion.tests.system.taus)
         self._loss = loss
-        self._structure, self._fit = start.structure, ebic.stage.refit(start)
+        self._structure, self._fit = start.structure, criterion.stage.refit(start)
         # A test depends a little on the refit that it is taken at, so moves could go in a circle.
         self._visited = {start.structure.key}
-        self._scores_of = lru_cache(maxsize=2)(ebic.tests.at)
+        self._scores_of = lru_cache(maxsize=2)(criterion.tests.at)
         self._member_tests: dict[Hashable, float] = {}
 
     def run(self) -> Refit:
@@ -107,7 +109,7 @@ class _Steps:
         return moved
 
     def _refit(self, structure: Structure) -> Refit:
-        return self._ebic.stage.refit(self._fit.estimate, structure)
+        return self._criterion.stage.refit(self._fit.estimate, structure)
 
     def _scores(self, structure: Structure) -> FitScores:
         return self._scores_of(self._refit(structure).estimate)
@@ -115,7 +117,7 @@ class _Steps:
     def _term_moves(self) -> list[_Move]:
         present = self._terms.present(self._structure)
         rough = self._scores(self._structure).rough_statistics(self._structure)
-        absent = self._terms.short_list(rough, self._structure, self._ebic.level)
+        absent = self._terms.short_list(rough, self._structure, self._criterion.level)
         return [partial(self._switch_term, term) for term in absent + present]
 
     def _member_moves(self) -> list[_Move]:
@@ -134,7 +136,7 @@ class _Steps:
         now = self._structure
         columns, equations = self._terms.columns(term), self._terms.equations(term)
         smaller = relabelled(now, columns, equations, 0)
-        change, strongest = self._ebic.change(term, self._scores(smaller), smaller)
+        change, strongest = self._criterion.change(term, self._scores(smaller), smaller)
         if smaller.n_params < now.n_params:
             return (-change if self._gains(smaller, now) else -inf), smaller
         if strongest is not None and self._method.selects_members:
@@ -185,7 +187,9 @@ class _Steps:
         if key not in self._member_tests:
             scores = self._scores(smaller)
             self._member_tests[key] = scores.coefficient(smaller, column, equations, others)
-        return 2 * self._member_tests[key] + 2 * log(self._n_searched(smaller) / self._ebic.level)
+        return 2 * self._member_tests[key] + 2 * log(
+            self._n_searched(smaller) / self._criterion.level
+        )
 
     def _n_searched(self, smaller: Structure) -> int:
         """What a test within the selected terms is corrected for: the absent members of groups,
@@ -201,7 +205,7 @@ class _Steps:
             return False
         if structure.n_params <= self._structure.n_params:
             return True
-        return self._ebic.stage.allows(structure) and self._gains(self._structure, structure)
+        return self._criterion.stage.allows(structure) and self._gains(self._structure, structure)
 
     def _gains(self, smaller: Structure, larger: Structure) -> bool:
         """Where many responses are equal, a column can move their share and not the quantile."""

@@ -69,6 +69,10 @@ def read_group_weights(
     return tuple((name, float(weight)) for name, weight in pairs if name in adjustable)
 
 
+def describe_group_weights(weights: GroupWeights | None) -> list[str]:
+    return [] if weights is None else ["Groups had weights of our choice."]
+
+
 @dataclass(frozen=True, eq=False)
 class Blocks:
     """The penalized groups of a design. Group g has ``columns[starts[g]:starts[g + 1]]``.

@@ -86,8 +86,12 @@ def reciprocal_sizes(pilot: Floats) -> Floats:
     return np.divide(1, np.abs(pilot), out=np.full(pilot.shape, np.inf), where=pilot != 0)
 
 
+def suits_a_plain_pilot(n_rows: float, n_predictors: int) -> bool:
+    return n_predictors <= min(n_rows / 2, _MOST_UNPENALIZED)
+
+
 def pilot_is_unpenalized(problem: Problem) -> bool:
-    return problem.design.n_predictors <= min(problem.design.n_rows / 2, _MOST_UNPENALIZED)
+    return suits_a_plain_pilot(problem.design.n_rows, problem.design.n_predictors)
 
 
 def _largest_null_score(problem: Problem) -> float:

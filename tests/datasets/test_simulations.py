@@ -17,8 +17,9 @@ QUANTILE_DESIGNS = [
     partial(make_riaq, 2, n=ROWS // 10, p=5, errors="t"),
     partial(make_riaq, 2, n=ROWS // 10, p=5, errors="mixture"),
     partial(make_hetqr, 1, n=ROWS, p=8),
-    partial(make_hetqr, 5, n=ROWS, p=9),
-    partial(make_mqr, n=ROWS // 2, p=20),
+    *(partial(make_hetqr, table, n=ROWS, p=9) for table in (2, 3, 4, 5)),
+    partial(make_hetqr, 2, n=ROWS, p=9, correlation="compound"),
+    *(partial(make_mqr, table, n=ROWS // 2, p=25) for table in (2, 3, 4, 5)),
     partial(make_asglqr, n=ROWS, n_groups=20),
     partial(make_asglqr, n=ROWS, n_groups=20, errors="heteroscedastic"),
     partial(make_asglqr, n=ROWS, n_groups=20, errors="asymmetric"),
@@ -47,9 +48,10 @@ def test_true_coefficients_solve_the_quantile_equations(make):
         assert_uncorrelated(X, tau - (residuals < 0))
 
 
+@pytest.mark.parametrize("scenario", [1, 2])
 @pytest.mark.parametrize("tau", [0.2, 0.5, 0.85])
-def test_true_coefficients_solve_the_expectile_equations(tau):
-    X, residuals = design_and_residuals(make_gper(n=ROWS, n_groups=20), tau)
+def test_true_coefficients_solve_the_expectile_equations(scenario, tau):
+    X, residuals = design_and_residuals(make_gper(scenario, n=ROWS, n_groups=20), tau)
     assert_uncorrelated(X, np.abs(tau - (residuals < 0)) * residuals)
 
 
@@ -87,7 +89,10 @@ def test_several_levels_are_laid_out_by_experiment_then_level():
     [
         (lambda: make_riaq(3), "example"),
         (lambda: make_riaq(errors="cauchy"), "errors"),
-        (lambda: make_hetqr(2), "table"),
+        (lambda: make_hetqr(6), "table"),
+        (lambda: make_hetqr(correlation="compound"), "no effect"),
+        (lambda: make_mqr(4, p=22), "at least 25"),
+        (lambda: make_gper(3), "scenario"),
         (lambda: make_mqr(p=10), "at least 20"),
         (lambda: make_gper(n=30.5), "whole number"),
         (lambda: make_hetqr().coef(1), "tau"),

@@ -126,7 +126,8 @@ def test_the_path_has_each_candidates_bic():
 def test_the_summary_names_what_was_done():
     model = model_of(draw()[0])
     text = str(model.fit().summary())
-    assert "EBIC" in text and "no penalty" in text and "MCP" not in text and "stepwise" not in text
+    assert "stepwise search" in text and "no penalty" in text and "MCP" not in text
+    assert "EBIC" not in text
     with pytest.warns(pqreg.PqregWarning, match="penalty does not affect"):
         model.fit(penalty="scad")
 

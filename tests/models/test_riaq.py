@@ -154,7 +154,7 @@ def test_the_searched_strengths_are_the_least_that_hold_the_structure(model, mon
     monkeypatch.setattr("pqreg.solvers.fusion.path.FusionSolver._admm", None)
 
     def stays(lam, gamma):
-        moved = model.fit(lam=lam, gamma=gamma, standardize=False, refit=False)
+        moved = model.fit(lam=lam, gamma=gamma, start="lasso", standardize=False, refit=False)
         return pattern(moved.coef.to_numpy()) == pattern(fit.coef.to_numpy())
 
     assert stays(1.001 * fit.lam, 1.001 * fit.gamma)

@@ -2,7 +2,9 @@ import re
 
 import pytest
 
-from docs.examples import DOCS, EXAMPLE, PAGES, refreshed
+import pqreg
+from docs.examples import DOCS, EXAMPLE, PAGES, needs_downloads, refreshed
+from pqreg.core.references import REFERENCES, cited_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::pqreg.PqregWarning")
 
@@ -10,7 +12,9 @@ WITH_CODE = [page for page in PAGES if EXAMPLE.search(page.read_text(encoding="u
 
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
-def test_code_runs_and_gives_the_output_and_images_shown(page, tmp_path, monkeypatch):
+def test_code_runs_and_gives_the_output_and_images_shown(page, tmp_path, monkeypatch, request):
+    if needs_downloads(page):
+        monkeypatch.setenv("PQREG_DATA", str(request.getfixturevalue("shared_data") / "upstream"))
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
     assert refreshed(page) == text
@@ -22,6 +26,17 @@ def test_code_runs_and_gives_the_output_and_images_shown(page, tmp_path, monkeyp
 def test_the_tables_of_features_are_the_codes():
     page = DOCS / "features.md"
     assert "| `absorb(...)` | yes |  |" in refreshed(page) == page.read_text(encoding="utf-8")
+
+
+def test_the_references_are_the_codes_and_each_is_cited():
+    page = DOCS / "references.md"
+    assert "- Zou, H. (2006)" in refreshed(page) == page.read_text(encoding="utf-8")
+    texts = [one.read_text(encoding="utf-8") for one in PAGES if one != page]
+    assert cited_in(" ".join(" ".join(texts).split())) == list(REFERENCES.values())
+
+
+def test_the_citation_file_names_this_release():
+    assert f"\nversion: {pqreg.__version__}\n" in (DOCS.parent / "CITATION.cff").read_text()
 
 
 def test_stale_output_is_found_and_written_again(tmp_path):

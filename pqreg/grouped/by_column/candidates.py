@@ -7,6 +7,7 @@ from math import log
 import numpy as np
 
 from pqreg.core.arrays import Floats
+from pqreg.core.problem import Problem
 from pqreg.core.structure import Estimate, Structure
 from pqreg.grouped.by_column.complexity import Complexity, parameter_weight
 from pqreg.grouped.by_column.descent import ColumnDescent
@@ -14,6 +15,7 @@ from pqreg.grouped.by_column.noise import fenced_loss
 from pqreg.grouped.descent import sizes_to_show
 from pqreg.selection.criteria import Dimensions
 from pqreg.selection.method import Search
+from pqreg.solvers.fusion.grouped import Grouped
 from pqreg.solvers.fusion.path import FusionSolver
 from pqreg.solvers.path import Candidate
 
@@ -23,7 +25,7 @@ _NEARBY = (-32, -16, -8, -4, -3, -2, -1, 1, 2, 4)
 
 def candidates_to_validate(solver: FusionSolver, c: float, max_size: float) -> list[Candidate]:
     """The best structure at each of a ladder of weights, which is the same in every fold."""
-    bic_weight = _bic_weight(solver)
+    bic_weight = _bic_weight(solver.problem)
     weight = c * bic_weight
     descent = ColumnDescent(solver.data, Complexity(solver.data, bic_weight), max_size)
     fits = descent.ladder(descent.best(weight), weight)
@@ -41,7 +43,7 @@ def candidates_to_score(
     The criterion is the log of the exact loss, less what lies beyond the outliers' fence, plus a
     weight times the structure's `Complexity`.
     """
-    data, bic_weight = solver.data, _bic_weight(solver)
+    data, bic_weight = solver.data, _bic_weight(solver.problem)
     first, second = (search.complexity(_one_predictor(solver, values)) for values in (1, 2))
     # MQBIC counts predictors alone, so under it further values have the BIC's weight.
     weight = second - first or bic_weight
@@ -66,8 +68,19 @@ def candidates_to_score(
     return [one[0] for one in solved], scores, estimates.index(best.estimate) + 1
 
 
-def _bic_weight(solver: FusionSolver) -> float:
-    return parameter_weight(Dimensions.of(solver.problem.design, solver.problem.system))
+def structures_met(problem: Problem, data: Grouped, max_size: float) -> list[Estimate]:
+    """The search's best structure, and the best-fitting one of each size near it."""
+    weight = _bic_weight(problem)
+    descent = ColumnDescent(data, Complexity(data, weight), max_size)
+    best = descent.best(weight).estimate
+    by_size: dict[int, Estimate] = {}
+    for estimate, _ in sorted(descent.visited.values(), key=lambda pair: pair[1]):
+        by_size.setdefault(estimate.structure.n_params, estimate)
+    return [best, *(by_size[n] for n in sizes_to_show(by_size, best.structure.n_params, _NEARBY))]
+
+
+def _bic_weight(problem: Problem) -> float:
+    return parameter_weight(Dimensions.of(problem.design, problem.system))
 
 
 def _one_predictor(solver: FusionSolver, values: int) -> Structure:

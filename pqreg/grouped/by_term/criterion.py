@@ -1,6 +1,6 @@
-"""The extended BIC that the search lowers::
+"""The criterion that the search lowers, which is our own, in the manner of an extended BIC::
 
-    EBIC = (2 loss + c sum_t penalty_t) / u
+    (2 loss + c sum_t penalty_t) / u
 
     penalty_t = u_t f_t q(alpha / m) + v_t [(C - 1) q(0.02) + (V - 1) q(0.002)] + w_t 2 log N
 
@@ -38,7 +38,7 @@ _ENTRY_LEVEL, _ENTRY_LEVEL_OF_MANY = 0.05, 0.2
 _TIE_LEVEL, _VALUE_LEVEL = 0.02, 0.002
 
 
-class ExtendedBic:
+class TermCriterion:
     """The criterion's penalties, in the units of twice the loss."""
 
     def __init__(self, data: GroupedTerms, at_median: Ties) -> None:

@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from pqreg.core.losses import check_loss
-from pqreg.grouped.by_term.criterion import ExtendedBic
+from pqreg.grouped.by_term.criterion import TermCriterion
 from pqreg.grouped.by_term.fits import TermFit, TermFitter
 from pqreg.grouped.by_term.moves import Neighbourhood
 from pqreg.grouped.by_term.noise import TermNoise
@@ -32,7 +32,7 @@ _LEAST_SHARE, _MOST_SHARE, _HALFWAY_GROUPS = 0.25, 0.65, 25
 
 
 class TermDescent(LocalSearch[TermFit]):
-    """Lowers the extended BIC at one quantile.
+    """Lowers the search's criterion at one quantile.
 
     A model is left only for one that is better under the present one's noise estimate, so that a
     larger model cannot win by the variance that it has overfitted.
@@ -41,7 +41,7 @@ class TermDescent(LocalSearch[TermFit]):
     def __init__(self, data: GroupedTerms, tau: float, max_size: float, at_median: Ties) -> None:
         super().__init__(max_size)
         self._data = data
-        self.fitter, self.criterion = TermFitter(data, tau), ExtendedBic(data, at_median)
+        self.fitter, self.criterion = TermFitter(data, tau), TermCriterion(data, at_median)
         #: Every model that a descent has stood on, with its check loss.
         self.visited: dict[bytes, tuple[Ties, float]] = {}
         kept = np.flatnonzero((data.factors == 0) & (data.widths > 0))

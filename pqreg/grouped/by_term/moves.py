@@ -9,7 +9,7 @@ import numpy as np
 from pqreg._kernels.term_ties import TieEditor, falls_in_loss
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.losses import check_loss
-from pqreg.grouped.by_term.criterion import ExtendedBic
+from pqreg.grouped.by_term.criterion import TermCriterion
 from pqreg.grouped.by_term.fits import TermFit, TermFitter
 from pqreg.grouped.by_term.terms import Ties
 from pqreg.grouped.descent import DAMPING, TRIALS
@@ -28,7 +28,7 @@ class Neighbourhood:
     """The moves from one fit. Each ties one term anew, which covers adding and dropping it,
     merging, splitting and zeroing its ties, and moving groups between them."""
 
-    def __init__(self, fitter: TermFitter, criterion: ExtendedBic, fit: TermFit) -> None:
+    def __init__(self, fitter: TermFitter, criterion: TermCriterion, fit: TermFit) -> None:
         self._fitter, self._data, self._criterion, self.fit = fitter, fitter.data, criterion, fit
         self._scores = self._data.scores(fitter.slopes(fit))
         self._noise = fit.noise.seen_from(None)

@@ -29,6 +29,14 @@ _ESTIMATORS: dict[str, Estimator] = {
     "hac": hac.HAC,
     "boot": boot.BOOT,
 }
+_AT_BANDWIDTH = ", at Hall and Sheather's (1988) bandwidth"
+#: By their titles in a covariance's description.
+_DENSITIES = {
+    "Powell window": f"Powell's (1991) uniform kernel{_AT_BANDWIDTH}, modified by pqreg to follow "
+    "each row's spread and leverage",
+    "Hendricks-Koenker": f"Hendricks and Koenker's (1992) difference quotient{_AT_BANDWIDTH}",
+    "Powell kernel": f"Powell's (1991) normal kernel{_AT_BANDWIDTH}",
+}
 
 
 def read_covariance(
@@ -54,6 +62,15 @@ def estimate_covariance(fit: StackedFit, choice: CovarianceChoice, workers: Work
         df = residual_df(fit.design, fit.system, fit.estimate.structure)
         return Covariance(np.zeros((0, 1)), df, choice.cov_type, (), None)
     return _ESTIMATORS[choice.cov_type].estimate(fit, choice, workers)
+
+
+def describe_covariance(choice: CovarianceChoice, covariance: Covariance) -> list[str]:
+    """Sentences for a methods section. The covariance knows which densities it came to use."""
+    used = [text for title, text in _DENSITIES.items() if f"{title} " in covariance.description]
+    sentences = [_ESTIMATORS[choice.cov_type].describe(choice)]
+    if used:
+        sentences.append(f"The errors' density came from {', and from '.join(used)}.")
+    return [*sentences, f"In full, the estimator was: {covariance.description}."]
 
 
 def _read_keywords(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Mapping[str, Any]:

@@ -28,6 +28,8 @@ class Request:
 @dataclass(frozen=True, eq=False)
 class Estimator:
     estimate: Callable[[StackedFit, CovarianceChoice, Workers], Covariance]
+    #: A sentence for a methods section.
+    describe: Callable[[CovarianceChoice], str]
     #: Checks the keywords before any fitting, and completes the choice with them.
     read: Callable[[CovarianceChoice, Request], CovarianceChoice] = lambda choice, _: choice
     keywords: tuple[str, ...] = ()

@@ -42,4 +42,11 @@ def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Co
     return Covariance(root, *Labels.of("boot", [detail], fit.notes, df, n_clusters))
 
 
-BOOT = Estimator(_estimate, _read, ("groups", "reps"))
+def _describe(choice: CovarianceChoice) -> str:
+    return (
+        f"Standard errors came from a pairs bootstrap (random_state = {choice.seed}) that held the "
+        "structure fixed."
+    )
+
+
+BOOT = Estimator(_estimate, _describe, _read, ("groups", "reps"))

@@ -85,4 +85,13 @@ def _difference(total: Floats, part: Floats) -> Floats:
     return left @ left.T
 
 
-CLUSTER = Estimator(_estimate, _read, ("groups", "density"))
+def _describe(choice: CovarianceChoice) -> str:
+    if not choice.dependence.is_crossed:
+        return "Standard errors came from a cluster-robust sandwich."
+    return (
+        "Standard errors came from a sandwich clustered in two ways (Cameron, Gelbach and Miller "
+        "2011), kept positive by a floor of pqreg's own."
+    )
+
+
+CLUSTER = Estimator(_estimate, _describe, _read, ("groups", "density"))

@@ -155,4 +155,17 @@ def _memory_of(sums: Floats) -> float:
         series, merged = np.add.reduceat(series, np.arange(0, len(series), 2)), 2 * merged
 
 
-HAC = Estimator(_estimate, _read, ("maxlags", "time", "density"))
+def _describe(choice: CovarianceChoice) -> str:
+    periods = choice.dependence.periods
+    is_panel = periods is not None and len(np.unique(periods)) < len(periods)
+    summed = ", on scores summed by period (Driscoll and Kraay 1998)" * is_panel
+    lags = (
+        "our choice" if choice.settings else "a rule after Lazarus, Lewis, Stock and Watson (2018)"
+    )
+    return (
+        f"Standard errors allow for dependence over time (Newey and West 1987){summed}, with lags "
+        f"by {lags} and pqreg's own correction for their number."
+    )
+
+
+HAC = Estimator(_estimate, _describe, _read, ("maxlags", "time", "density"))

@@ -82,9 +82,20 @@ def _score_factor(regression: Regression, scores: Scores) -> float:
     return float(np.sqrt(ratio))
 
 
-SANDWICH = Estimator(_estimate)
+def _describe(choice: CovarianceChoice) -> str:
+    errors = (
+        "independent and identically distributed" if choice.cov_type == "iid" else "independent"
+    )
+    own = ", with pqreg's own corrections for small samples" * (choice.cov_type == "sandwich")
+    return f"Standard errors came from a sandwich that takes the rows as {errors}{own}."
+
+
+SANDWICH = Estimator(_estimate, _describe)
 #: "nid", "kernel" and "iid", which are those of R's quantreg.
 CLASSICAL = Estimator(
-    _estimate, lambda choice, _: replace(choice, density=choice.cov_type), losses=("quantile",)
+    _estimate,
+    _describe,
+    lambda choice, _: replace(choice, density=choice.cov_type),
+    losses=("quantile",),
 )
-UNCORRECTED = Estimator(_estimate, losses=("expectile",))
+UNCORRECTED = Estimator(_estimate, _describe, losses=("expectile",))

@@ -13,6 +13,7 @@ from pqreg.results.plots import canvas
 
 _MOST_NAMED = 10
 _SIZE = "parameters"
+_CRITERIA = {"ebic": "stepwise criterion", "cv": "held-out loss", "cv1se": "held-out loss"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +102,7 @@ def draw_coefficients(path: Curves, ax: Any) -> Any:
 def draw_criterion(path: Curves, ax: Any) -> Any:
     assert path.criterion is not None and path.select is not None and path.best is not None
     ax = canvas.axes(ax)
-    label = "held-out loss" if path.select in ("cv", "cv1se") else path.select.upper()
+    label = _CRITERIA.get(path.select, path.select.upper())
     lam, gamma = path.lam, path.gamma
     if lam is not None and gamma is not None and np.ptp(lam) > 0 and np.ptp(gamma) > 0:
         return _draw_surface(lam, gamma, path.criterion, path.best, label, ax)

@@ -12,6 +12,7 @@ that; they join the steps of the next round.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import inf
 
 import numpy as np
 from scipy import sparse
@@ -23,7 +24,7 @@ from pqreg.runtime.memory import check_memory
 from pqreg.solvers.fusion.grouped import Grouped, members_of
 from pqreg.solvers.quantile import QuantileSolver
 
-_TOLERANCE = 1e-9
+TOLERANCE = 1e-9
 _MOST_ROUNDS = 300
 #: A design of steps with more entries than this is kept sparse if most of them are zero.
 _LARGE = 2**22
@@ -61,6 +62,9 @@ class Objective:
     lam: float
     gamma: float
 
+    def value(self, point: GroupedSolution) -> float:
+        return point.loss + self.penalty_value(point.coef)
+
     def penalty_value(self, coef: Floats) -> float:
         data, used = self.data, np.flatnonzero(coef.any(axis=1))
         fusion = self.penalty.value(_distances(coef[used]), self.lam).sum(axis=(1, 2)) / 2
@@ -71,8 +75,11 @@ class Objective:
         """Whether every value and difference is zero or lies on the penalty's plateau."""
         return not self._costs(coef, _level_sets(self.data, coef)).any()
 
-    def minimize(self, coef: Floats, may_split: bool = True) -> GroupedSolution:
-        """Descend from `coef`. Without `may_split`, its ties and zeros are constraints."""
+    def minimize(self, coef: Floats, may_split: bool = True, most: float = inf) -> GroupedSolution:
+        """Descend from `coef`. Without `may_split`, its ties and zeros are constraints.
+
+        The descent is given up once it has over `most` penalized effects.
+        """
         data = self.data
         steps, value = _level_sets(data, coef), np.inf
         costs = self._costs(coef, steps)
@@ -82,17 +89,18 @@ class Objective:
             moved = np.sign(levels.sizes) * self._costs(coef, levels)
             slack = np.abs((scores[levels.columns] * levels.members).sum(axis=1) - moved)
             gap = float((slack / data.norms[levels.columns]).max(initial=0))
+            is_oversized = np.count_nonzero(data.sparsity[levels.columns]) > most
             if may_split:
                 violated, worst = self._violated(coef, scores, max(20, len(levels.sizes)))
                 levels, gap = levels.joined(violated), max(gap, worst)
-            if gap <= _TOLERANCE or not point.converged:
+            if gap <= TOLERANCE or is_oversized or not point.converged:
                 break
-            before, value = value, point.loss + self.penalty_value(coef)
+            before, value = value, self.value(point)
             # With tied rows the scores are not unique, and only old steps rule out the old ones.
-            steps = levels if value < before * (1 - _TOLERANCE) else levels.joined(steps)
+            steps = levels if value < before * (1 - TOLERANCE) else levels.joined(steps)
             costs = self._costs(coef, steps)
         return GroupedSolution(
-            coef, point.loss, max(gap, point.gap), point.converged and gap <= _TOLERANCE
+            coef, point.loss, max(gap, point.gap), point.converged and gap <= TOLERANCE
         )
 
     def _cuts(self, coef: Floats, columns: Ints, sets: Bools) -> Floats:
@@ -106,9 +114,19 @@ class Objective:
     def _costs(self, coef: Floats, steps: _Steps) -> Floats:
         return self._cuts(coef, steps.columns, steps.members[:, None, :])[:, 0]
 
+    def _unsettled(self, coef: Floats, scores: Floats) -> Ints:
+        """The open columns, less the many of zeros that no set of groups would leave."""
+        data, columns = self.data, self.data.open_columns
+        leaving = np.arange(1, data.n_groups + 1)
+        staying = data.n_groups - leaving
+        holds = leaving * (self.gamma * data.sparsity[columns, None] + self.lam * staying)
+        ordered = np.sort(scores[columns], axis=1)
+        pulls = np.maximum(-ordered.cumsum(axis=1), ordered[:, ::-1].cumsum(axis=1))
+        return columns[coef[columns].any(axis=1) | (pulls > holds).any(axis=1)]
+
     def _violated(self, coef: Floats, scores: Floats, most: int) -> tuple[_Steps, float]:
         """Up to `most` sets that should rise or fall, and the largest violation."""
-        data, columns = self.data, self.data.open_columns
+        data, columns = self.data, self._unsettled(coef, scores)
         members, excess = [], []
         for sign in (1, -1):
             b, g = sign * coef[columns], sign * scores[columns]
@@ -117,7 +135,7 @@ class Objective:
             members.append(sets[np.arange(len(b)), over.argmax(axis=1)])
             excess.append(over.max(axis=1) / data.norms[columns])
         violations = np.concatenate(excess)
-        worst = np.argsort(-violations)[: min(most, np.count_nonzero(violations > _TOLERANCE))]
+        worst = np.argsort(-violations)[: min(most, np.count_nonzero(violations > TOLERANCE))]
         steps = _Steps(np.tile(columns, 2)[worst], np.vstack(members)[worst], np.zeros(len(worst)))
         return steps, float(violations.max(initial=0))
 

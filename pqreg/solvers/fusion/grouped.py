@@ -102,6 +102,15 @@ class Grouped:
         """The distinct non-zero effects of the penalized columns."""
         return int(np.count_nonzero(self.sparsity[structure.param_columns]))
 
+    def residuals(self, coef: Floats) -> Floats:
+        used, residuals = np.flatnonzero(coef.any(axis=1)), self.y.copy()
+        by_group = np.ascontiguousarray(coef[used].T)
+        for rows in row_chunks(len(residuals), len(used)):
+            residuals[rows] -= np.einsum(
+                "ij,ij->i", self.X[rows][:, used], by_group[self.group[rows]]
+            )
+        return residuals
+
     def loss(self, residuals: Floats) -> float:
         return float(self.weights @ check_loss(residuals, self.tau))
 

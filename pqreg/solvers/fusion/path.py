@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from math import inf
 
 import numpy as np
 
@@ -12,8 +13,15 @@ from pqreg.core.penalties import Mcp, Scad
 from pqreg.core.problem import Problem
 from pqreg.core.structure import Estimate
 from pqreg.solvers.fusion.admm import Admm
-from pqreg.solvers.fusion.exact import GroupedSolution, Objective, fit_structure, holding_strengths
+from pqreg.solvers.fusion.exact import (
+    TOLERANCE,
+    GroupedSolution,
+    Objective,
+    fit_structure,
+    holding_strengths,
+)
 from pqreg.solvers.fusion.grouped import Grouped
+from pqreg.solvers.fusion.jumps import descend
 from pqreg.solvers.path import Candidate, PathSolver
 from pqreg.solvers.quantile import QuantileSolver
 from pqreg.solvers.reweighting import times
@@ -24,7 +32,11 @@ _PATH_LENGTH = 20
 
 
 class FusionSolver(PathSolver):
-    """Every pair of strengths has the same start, so a solution does not depend on the grid."""
+    """Every pair of strengths has the same starts, so a solution does not depend on the grid.
+
+    The paper's start is each group's lasso, from which ADMM sets out. That often ends at a poor
+    local minimum, so `propose` gives further structures to descend from. The lowest end is kept.
+    """
 
     def __init__(
         self,
@@ -32,9 +44,11 @@ class FusionSolver(PathSolver):
         penalty: Mcp | Scad,
         intercept: str,
         gammas: tuple[float, ...] | None,
+        propose: Callable[[Problem, Grouped], list[Estimate]] | None = None,
     ) -> None:
         self.problem, self.penalty, self.gammas = problem, penalty, gammas
-        self.data = Grouped.of(problem, intercept)
+        self.data, self._propose = Grouped.of(problem, intercept), propose
+        self._explored: set[Candidate] = set()
 
     def default_grid(self) -> Floats:
         return np.geomspace(*self.strength_range, _PATH_LENGTH)
@@ -60,10 +74,43 @@ class FusionSolver(PathSolver):
         return float(top), float(min(bottom, top / 100))
 
     def solve(self, lam: float, gamma: float) -> Candidate:
-        coef = self._start if self._admm is None else self._admm.solve(self._start, lam, gamma)
         objective = Objective(self.data, self.penalty, lam, gamma)
-        point = objective.minimize(coef)
-        return self._candidate(objective, point, self._labels(point.coef, lam))
+        coef = self._start if self._admm is None else self._admm.solve(self._start, lam, gamma)
+        if self._propose is None:
+            return self._read(objective, objective.minimize(coef))
+        point, rival = self._from_proposals(objective), descend(objective, coef)
+        is_lower = objective.value(rival) < objective.value(point) * (1 - TOLERANCE)
+        return self._read(objective, rival if is_lower else point)
+
+    def explore(self, lam: float, gamma: float, max_size: float) -> Candidate:
+        """`solve` without ADMM, which takes most of its time, and given up beyond `max_size`."""
+        if self._propose is None:
+            return self.solve(lam, gamma)
+        objective = Objective(self.data, self.penalty, lam, gamma)
+        candidate = self._read(objective, self._from_proposals(objective, max_size))
+        self._explored.add(candidate)
+        return candidate
+
+    def polish(self, candidate: Candidate) -> Candidate:
+        """An explored solution gives way to that from every start, which may be another."""
+        if candidate not in self._explored:
+            return candidate
+        return self.solve(candidate.lam, candidate.other_strengths["gamma"])
+
+    def _from_proposals(self, objective: Objective, most: float = inf) -> GroupedSolution:
+        values = np.array([objective.value(point) for point in self._proposals])
+        first_lowest = int(np.argmax(values <= values.min() * (1 + TOLERANCE)))
+        return descend(objective, self._proposals[first_lowest].coef, most)
+
+    @cached_property
+    def _proposals(self) -> list[GroupedSolution]:
+        """The unpenalized fit of each distinct structure."""
+        assert self._propose is not None
+        distinct = {one.structure.key: one for one in self._propose(self.problem, self.data)}
+        return [fit_structure(self.data, estimate)[0] for estimate in distinct.values()]
+
+    def _read(self, objective: Objective, point: GroupedSolution) -> Candidate:
+        return self._candidate(objective, point, self._labels(point.coef, objective.lam))
 
     def solve_on(self, near: Estimate) -> tuple[Candidate, float, float]:
         """The candidate for a structure, at the least strengths that hold it.
@@ -80,7 +127,7 @@ class FusionSolver(PathSolver):
         return Candidate(
             objective.lam,
             self.problem.tied_estimate(point.coef, labels),
-            point.loss + objective.penalty_value(point.coef),
+            objective.value(point),
             point.gap,
             point.converged,
             {"gamma": objective.gamma},

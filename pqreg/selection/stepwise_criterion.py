@@ -1,4 +1,4 @@
-"""The extended BIC whose unit is the noise. Its formula is in docs/tuning.md.
+"""The criterion of stepwise selection, which is pqreg's own. Its formula is in docs/tuning.md.
 
 A term pays for itself just when its score test passes Holm's correction, whatever the
 quantile, the errors and the number of rows.
@@ -19,7 +19,7 @@ from pqreg.selection.terms import Terms
 LEVEL = 0.04
 
 
-class Ebic:
+class StepwiseCriterion:
     """Scores the structures of a stage."""
 
     def __init__(self, stage: Stage) -> None:

@@ -1,6 +1,7 @@
-"""The tables of features.md, from those by which `fit` accepts or refuses a call."""
+"""The tables of features.md and the list of references, from those that the code uses."""
 
 from pqreg.core.features import CONFLICTS, FEATURES, MODELS, NEEDS
+from pqreg.core.references import REFERENCES
 
 
 def _table(header: list[str], rows: list[list[str]]) -> str:
@@ -29,4 +30,8 @@ def combinations() -> str:
     return _table(["Feature", "Needs", "Is refused with"], rows)
 
 
-TABLES = {table.__name__: table for table in (by_model, combinations)}
+def references() -> str:
+    return "".join(f"- {reference}\n" for reference in REFERENCES.values())
+
+
+TABLES = {table.__name__: table for table in (by_model, combinations, references)}

@@ -1,0 +1,97 @@
+"""The full references, once. `Results.describe_methods` and the manual's list come from here."""
+
+from __future__ import annotations
+
+import re
+
+_JASA = "Journal of the American Statistical Association"
+_JBES = "Journal of Business & Economic Statistics"
+_JRSS = "Journal of the Royal Statistical Society, Series B"
+_CSDA = "Computational Statistics & Data Analysis"
+
+#: By the names and the year under which a text cites each.
+REFERENCES = {
+    "arXiv:2604.12694": "arXiv:2604.12694 (2026). Adaptive sparse group lasso penalized quantile "
+    "regression via dual ADMM. Preprint, version 1.",
+    "Belloni, Chernozhukov and Kato 2019": "Belloni, A., Chernozhukov, V. and Kato, K. (2019). "
+    "Valid post-selection inference in high-dimensional approximately sparse quantile regression "
+    f"models. {_JASA} 114, 749-768.",
+    "Bondell, Reich and Wang 2010": "Bondell, H. D., Reich, B. J. and Wang, H. (2010). Noncrossing "
+    "quantile regression curve estimation. Biometrika 97, 825-838.",
+    "Cameron, Gelbach and Miller 2011": "Cameron, A. C., Gelbach, J. B. and Miller, D. L. (2011). "
+    f"Robust inference with multiway clustering. {_JBES} 29, 238-249.",
+    "Chen and Chen 2008": "Chen, J. and Chen, Z. (2008). Extended Bayesian information criteria "
+    "for model selection with large model spaces. Biometrika 95, 759-771.",
+    "Chiang, Kato, Ma and Sasaki 2022": "Chiang, H. D., Kato, K., Ma, Y. and Sasaki, Y. (2022). "
+    f"Multiway cluster robust double/debiased machine learning. {_JBES} 40, 1046-1056.",
+    "Cochran 1954": "Cochran, W. G. (1954). The combination of estimates from different "
+    "experiments. Biometrics 10, 101-129.",
+    "Dai, Müller and Carroll 2023": "Dai, G., Müller, U. U. and Carroll, R. J. (2023). Data "
+    "integration in high dimension with multiple quantiles. Statistica Sinica. "
+    "doi:10.5705/ss.202020.0361.",
+    "Dhaene and Jochmans 2015": "Dhaene, G. and Jochmans, K. (2015). Split-panel jackknife "
+    "estimation of fixed-effect models. Review of Economic Studies 82, 991-1030.",
+    "Driscoll and Kraay 1998": "Driscoll, J. C. and Kraay, A. C. (1998). Consistent covariance "
+    "matrix estimation with spatially dependent panel data. Review of Economics and Statistics 80, "
+    "549-560.",
+    "Fan and Li 2001": "Fan, J. and Li, R. (2001). Variable selection via nonconcave penalized "
+    f"likelihood and its oracle properties. {_JASA} 96, 1348-1360.",
+    "Fan and Lv 2008": "Fan, J. and Lv, J. (2008). Sure independence screening for ultrahigh "
+    f"dimensional feature space. {_JRSS} 70, 849-911.",
+    "Gutenbrunner and Jurečková 1992": "Gutenbrunner, C. and Jurečková, J. (1992). Regression rank "
+    "scores and regression quantiles. Annals of Statistics 20, 305-330.",
+    "Hall and Sheather 1988": "Hall, P. and Sheather, S. J. (1988). On the distribution of a "
+    f"studentized quantile. {_JRSS} 50, 381-391.",
+    "He et al. 2016": "He, Q., Kong, L., Wang, Y., Wang, S., Chan, T. A. and Holland, E. (2016). "
+    "Regularized quantile regression under heterogeneous sparsity with application to quantitative "
+    f"genetic traits. {_CSDA} 95, 222-239. doi:10.1016/j.csda.2015.10.007.",
+    "Hendricks and Koenker 1992": "Hendricks, W. and Koenker, R. (1992). Hierarchical spline "
+    f"models for conditional quantiles and the demand for electricity. {_JASA} 87, 58-68.",
+    "Holm 1979": "Holm, S. (1979). A simple sequentially rejective multiple test procedure. "
+    "Scandinavian Journal of Statistics 6, 65-70.",
+    "Jiang, Bondell and Wang 2014": "Jiang, L., Bondell, H. D. and Wang, H. J. (2014). "
+    f"Interquantile shrinkage and variable selection in quantile regression. {_CSDA} 69, 208-219.",
+    "Kato, Galvao and Montes-Rojas 2012": "Kato, K., Galvao, A. F. and Montes-Rojas, G. V. (2012). "
+    "Asymptotics for panel quantile regression models with individual effects. Journal of "
+    "Econometrics 170, 76-91.",
+    "Koenker and Bassett 1978": "Koenker, R. and Bassett, G. (1978). Regression quantiles. "
+    "Econometrica 46, 33-50.",
+    "Koenker and Bassett 1982": "Koenker, R. and Bassett, G. (1982). Robust tests for "
+    "heteroscedasticity based on regression quantiles. Econometrica 50, 43-61.",
+    "Lazarus, Lewis, Stock and Watson 2018": "Lazarus, E., Lewis, D. J., Stock, J. H. and Watson, "
+    f"M. W. (2018). HAR inference: recommendations for practice. {_JBES} 36, 541-559.",
+    "Meinshausen and Bühlmann 2010": "Meinshausen, N. and Bühlmann, P. (2010). Stability "
+    f"selection. {_JRSS} 72, 417-473.",
+    "Newey and Powell 1987": "Newey, W. K. and Powell, J. L. (1987). Asymmetric least squares "
+    "estimation and testing. Econometrica 55, 819-847.",
+    "Newey and West 1987": "Newey, W. K. and West, K. D. (1987). A simple, positive semi-definite, "
+    "heteroskedasticity and autocorrelation consistent covariance matrix. Econometrica 55, "
+    "703-708.",
+    "Ouhourane, Oualkacha and Yang 2024": "Ouhourane, M., Oualkacha, K. and Yang, A. Y. (2024). "
+    "Group penalized expectile regression. Statistical Methods & Applications.",
+    "Portnoy and Koenker 1997": "Portnoy, S. and Koenker, R. (1997). The Gaussian hare and the "
+    "Laplacian tortoise: computability of squared-error versus absolute-error estimators. "
+    "Statistical Science 12, 279-300.",
+    "Powell 1991": "Powell, J. L. (1991). Estimation of monotonic regression models under quantile "
+    "restrictions. In W. Barnett, J. Powell and G. Tauchen (eds.), Nonparametric and "
+    "Semiparametric Methods in Econometrics and Statistics. Cambridge University Press.",
+    "Schall 1991": "Schall, R. (1991). Estimation in generalized linear models with random "
+    "effects. Biometrika 78, 719-727.",
+    "Skovgaard 1987": "Skovgaard, I. M. (1987). Saddlepoint expansions for conditional "
+    "distributions. Journal of Applied Probability 24, 875-887.",
+    "Tibshirani 1996": "Tibshirani, R. (1996). Regression shrinkage and selection via the lasso. "
+    f"{_JRSS} 58, 267-288.",
+    "Zeng et al. 2024": "Zeng, H., Wan, C., Zhong, W. and Liu, T. (2024). Robust integrative "
+    "analysis via quantile regression with homogeneity and sparsity. Journal of Statistical "
+    "Planning and Inference. doi:10.1016/j.jspi.2024.106196.",
+    "Zhang 2010": "Zhang, C.-H. (2010). Nearly unbiased variable selection under minimax concave "
+    "penalty. Annals of Statistics 38, 894-942.",
+    "Zou 2006": "Zou, H. (2006). The adaptive lasso and its oracle properties. "
+    f"{_JASA} 101, 1418-1429.",
+}
+
+
+def cited_in(text: str) -> list[str]:
+    """The full references of what a text cites, as "Holm 1979" or as "Holm's (1979)"."""
+    plain = re.sub(r"('s)? \((?=\d{4}\))", " ", text)
+    return [reference for name, reference in REFERENCES.items() if name in plain]
