@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,16 +31,21 @@ from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Dimensions
+from pqreg.selection.folds import folds_of
 from pqreg.selection.method import Method
-from pqreg.selection.outcome import Select, Tuning
+from pqreg.selection.outcome import Outcome, Select, Tuning
 from pqreg.selection.path_method import PathMethod
+from pqreg.selection.selector import Selector
+from pqreg.selection.stage import Stage
 from pqreg.solvers.path import PathSolver
 from pqreg.solvers.reweighting import ReweightedPath
 from pqreg.solvers.rules import (
     SquareRoot,
+    lasso_pilot,
     reciprocal_sizes,
     square_root_pilot,
     suits_a_plain_pilot,
+    unweighted_path,
 )
 
 
@@ -51,12 +56,26 @@ class HetqrMethod(PathMethod):
     paper_tuning = Tuning(select="cv", cv=3)
 
     tau_weights: tuple[float, ...] | None
+    #: These two are set only within `WithTunedPilot`: for its first fit, and for its second.
+    is_pilot: bool = False
+    pilot_lam: float | None = None
 
     def system(self, design: Design) -> System:
         return one_per_tau(self.tau, weights=self.tau_weights)
 
+    def selector(self, tuning: Tuning) -> Selector:
+        if tuning.paper and not self.is_pilot and self.pilot_lam is None:
+            return WithTunedPilot(self, super().selector(tuning))
+        return super().selector(tuning)
+
     def solver(self, problem: Problem, workers: Workers) -> PathSolver:
-        pilot = square_root_pilot(problem, workers)
+        if self.is_pilot or self.pilot_lam is not None:
+            unweighted = unweighted_path(problem, lasso_pilot(problem, workers), workers)
+            if self.pilot_lam is None:
+                return unweighted
+            pilot = unweighted.solve(self.pilot_lam).coef
+        else:
+            pilot = square_root_pilot(problem, workers)
         # At the pilot, each of a column's non-zero coefficients adds 1 under the root.
         start = np.count_nonzero(pilot, axis=0).astype(float)
         rule = SquareRoot(problem.design.penalty_factor, reciprocal_sizes(pilot), start)
@@ -66,13 +85,35 @@ class HetqrMethod(PathMethod):
         return describe_shares("quantiles", self.tau_weights)
 
     def describe_penalty(self, tuning: Tuning, dimensions: Dimensions) -> list[str]:
-        pilot = "a first fit with equal weights, at a strength of pqreg's own"
+        strength = "tuned as the second was" if tuning.paper else "at a strength of pqreg's own"
+        pilot = f"a first fit with equal weights, {strength}"
         if suits_a_plain_pilot(dimensions.n, dimensions.p):
             pilot = "the unpenalized fit"
         return [
             "The penalty was the adaptive square root of He et al. (2016), which can drop a "
             f"predictor at all quantiles or at some. Its weights came from {pilot}."
         ]
+
+
+@dataclass(frozen=True)
+class WithTunedPilot(Selector):
+    """With many predictors, the paper's weights come from a whole tuned fit that has none."""
+
+    method: HetqrMethod
+    #: Serves where the pilot is the unpenalized fit.
+    plain: Selector
+
+    def select(self, design: Design, tuning: Tuning, workers: Workers) -> Outcome:
+        fitted = (
+            design.take_rows(folds_of(design, tuning)[0][0]) if tuning.holds_rows_out else design
+        )
+        size = Stage(fitted, self.method, tuning, workers).dimensions
+        if suits_a_plain_pilot(size.n, size.p):
+            return self.plain.select(design, tuning, workers)
+        on_own_grid = replace(tuning, grid=None, max_size=None, refit=False)
+        first = replace(self.method, is_pilot=True).selector(on_own_grid)
+        lam = first.select(design, on_own_grid, workers).chosen.lam
+        return replace(self.method, pilot_lam=lam).selector(tuning).select(design, tuning, workers)
 
 
 @with_shared_parameters

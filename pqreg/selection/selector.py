@@ -7,6 +7,7 @@
 | `OnValidationSet` | `along_path` | the same, on the rows that are not held out |
 | `StepwiseFromPath` | `stepwise` | where steps by score tests end |
 | `OnHalfTheRows`, `DoubleSelection` | `splitting`, `double` | that of a selector which they wrap |
+| `WithTunedPilot` | `pqreg.models.hetqr` | the same, once a first fit has given the weights |
 | `TermSearch`, `ColumnSearch` | `pqreg.grouped` | where a search over ties ends |
 """
 

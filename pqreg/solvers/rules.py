@@ -137,5 +137,12 @@ def square_root_pilot(problem: Problem, workers: Workers) -> Floats:
     errors = spread * _sparsities(problem, lasso) / (np.sqrt(problem.design.n_rows) * norm)
     slope = 2 * z / 3 * np.median(noise_scores(problem)[:, sizes > 0], axis=1).mean()
     lam = float(2 * slope * np.sqrt(z / 3 * errors.sum()))
+    return unweighted_path(problem, lasso, workers).solve(lam).coef
+
+
+def unweighted_path(problem: Problem, lasso: Floats, workers: Workers) -> ReweightedPath:
+    """`SquareRoot` with w = 1, from the lasso pilot."""
+    penalized = problem.design.penalty_factor > 0
+    sizes = np.abs(lasso).sum(axis=0) * penalized
     rule = SquareRoot(penalized.astype(float), np.ones_like(lasso), sizes)
-    return ReweightedPath(problem, rule, workers).solve(lam).coef
+    return ReweightedPath(problem, rule, workers)

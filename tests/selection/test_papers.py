@@ -102,6 +102,18 @@ def test_a_validation_set_stays_out_of_the_fit(name, data, tmp_path):
         model.fit(select="paper", cv=IS_HELD_OUT, inference="split")
 
 
+def test_hetqrs_wide_pilot_is_a_tuned_fit_with_equal_weights():
+    draw, is_held_out = pqreg.datasets.make_hetqr(5, n=900, p=70), np.arange(900) >= 120
+    fit = pqreg.hetqr(draw.formula, draw.data).fit(select="paper", cv=is_held_out)
+    assert "equal weights, tuned" in fit.describe_methods() and fit.nobs == 120
+    training = pqreg.hetqr(draw.formula, draw.data[~is_held_out])
+    # At the same strength, the pilot of a set strength gives other weights.
+    assert not np.allclose(training.fit(lam=fit.lam, refit=False).coef, fit.coef_penalized)
+    assert {"x1", "x6"} <= set(fit.selected)
+    noise = draw.data[:120].assign(y=np.random.default_rng(0).normal(size=120))
+    assert pqreg.hetqr(draw.formula, noise).fit(select="paper").converged
+
+
 def test_without_the_papers_rule_a_validation_set_is_fitted_too(data):
     assert pqreg.hetqr(FORMULA, data).fit(cv=IS_HELD_OUT).nobs == N
 
