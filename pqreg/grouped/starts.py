@@ -25,7 +25,7 @@ def searched_starts(problem: Problem, data: Grouped) -> list[Estimate]:
     most = default_max_size(design, design.n_rows)
     by_column = structures_met(problem, replace(data, dependence=INDEPENDENT), most)
     by_term, _ = StructureSearch(design, most, 1.0, SERIAL).scored(data.tau)
-    pooled = [_tied(one, data.fusion > 0) for one in by_column[:1]]
+    pooled = [_tied(by_column[0], data.fusion > 0)]
     if design.intercept is None:
         return by_column + by_term + pooled
     # The search by terms never ties intercepts, and no descent ties those that are far apart.

@@ -187,9 +187,8 @@ class _Steps:
         if key not in self._member_tests:
             scores = self._scores(smaller)
             self._member_tests[key] = scores.coefficient(smaller, column, equations, others)
-        return 2 * self._member_tests[key] + 2 * log(
-            self._n_searched(smaller) / self._criterion.level
-        )
+        complexity = 2 * log(self._n_searched(smaller) / self._criterion.level)
+        return 2 * self._member_tests[key] + complexity
 
     def _n_searched(self, smaller: Structure) -> int:
         """What a test within the selected terms is corrected for: the absent members of groups,

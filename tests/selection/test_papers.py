@@ -107,8 +107,8 @@ def test_hetqrs_wide_pilot_is_a_tuned_fit_with_equal_weights():
     fit = pqreg.hetqr(draw.formula, draw.data).fit(select="paper", cv=is_held_out)
     assert "equal weights, tuned" in fit.describe_methods() and fit.nobs == 120
     training = pqreg.hetqr(draw.formula, draw.data[~is_held_out])
-    # At the same strength, the pilot of a set strength gives other weights.
-    assert not np.allclose(training.fit(lam=fit.lam, refit=False).coef, fit.coef_penalized)
+    # The pilot of a set strength gives other weights, and so empties the model elsewhere.
+    assert fit.path.lam[0] != pytest.approx(training.fit_path().lam[0])
     assert {"x1", "x6"} <= set(fit.selected)
     noise = draw.data[:120].assign(y=np.random.default_rng(0).normal(size=120))
     assert pqreg.hetqr(draw.formula, noise).fit(select="paper").converged
