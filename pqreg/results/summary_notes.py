@@ -77,7 +77,7 @@ def on_selection(record: Record) -> list[str]:
     if record.selection == "selected":
         on_paper = (
             "The paper's own estimate is the penalized one, in coef_penalized. This tuning is not "
-            "a test, and often keeps predictors that have no effect."
+            "a test, and may keep predictors that have no effect."
         )
         return [
             *[on_paper] * record.tuning.paper,

@@ -10,6 +10,7 @@ import numpy as np
 from pqreg.core.arrays import Floats
 from pqreg.core.design import Design
 from pqreg.core.structure import Estimate
+from pqreg.errors import OptionError
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.cross_validation import cross_validate, held_out_sums
 from pqreg.selection.folds import folds_of
@@ -64,6 +65,8 @@ class OnValidationSet(Selector):
 
     def select(self, design: Design, tuning: Tuning, workers: Workers) -> Outcome:
         ((training, validating),) = folds_of(design, tuning)
+        if np.isin(validating, training).any():
+            raise OptionError("cv's validation set must not share rows with its training set.")
         stage = Stage(design.take_rows(training), self.method, tuning, workers)
         walk, held_out = PathWalk(stage), design.take_rows(validating)
 

@@ -146,6 +146,7 @@ def test_a_criterion_that_ignores_clusters_says_so(name, data):
         ("riaq", {"tau": [0.3, 0.7]}, "one tau at a time"),
         ("mqr", {"cv": 3}, "which in mqr is MQBIC"),
         ("gper", {"forward_test": True}, "adds nothing"),
+        ("gper", {"cv": [(np.arange(N), np.arange(9))]}, "must not share rows"),
         ("hetqr", {"lam": 0.1}, "nothing to choose"),
     ],
 )
