@@ -7,6 +7,7 @@ import pytest
 
 import pqreg
 from benchmarks.montecarlo import report, run_draws
+from benchmarks.replicate._tables import Table
 from benchmarks.speed import __main__ as speed
 from benchmarks.speed import jobs, problems, solvers
 
@@ -53,3 +54,12 @@ def test_the_report_gives_mean_and_monte_carlo_error(capsys):
     lines = capsys.readouterr().out.splitlines()
     assert "SelectionWarning in 1 " in lines[0]
     assert lines[3].split() == ["size", "1.5", "1", "1"]
+
+
+def test_a_replication_row_gives_each_columns_means_and_errors(capsys):
+    table = Table("Title", {"size": 1, "share": 0}, draws=2, jobs=1)
+    table.add(
+        "design", (1.5, 80), lambda seed: {"paper": (2 * seed, 100), "default": (3, seed * 10)}
+    )
+    row = capsys.readouterr().out.splitlines()[-1]
+    assert row == "| design | 1.5 / 80 | 1.0(10) / 100 | 3.0 / 5(5) |"
