@@ -55,6 +55,7 @@ class _SharedOptions(TypedDict):
     refit: bool
     n_jobs: int | None
     random_state: int
+    whole_terms: bool
 
 
 class _Regressor(RegressorMixin, BaseEstimator):
@@ -62,6 +63,9 @@ class _Regressor(RegressorMixin, BaseEstimator):
 
     scikit-learn's ``clone`` requires that constructors store their arguments untouched.
     """
+
+    #: For pickles from before it was a parameter.
+    whole_terms = True
 
     def __init__(
         self,
@@ -77,17 +81,20 @@ class _Regressor(RegressorMixin, BaseEstimator):
         fit_intercept: bool,
         n_jobs: int | None,
         random_state: int,
+        whole_terms: bool,
     ) -> None:
         self.tau, self.lam, self.a, self.penalty_factor = tau, lam, a, penalty_factor
         self.select, self.cv, self.max_size = select, cv, max_size
         self.standardize, self.refit, self.fit_intercept = standardize, refit, fit_intercept
-        self.n_jobs, self.random_state = n_jobs, random_state
+        self.n_jobs, self.random_state, self.whole_terms = n_jobs, random_state, whole_terms
 
     def _fit_model(self, dataset: Dataset, options: _SharedOptions) -> Results:
         raise NotImplementedError
 
     def fit(self: Fitted, X: Any, y: Any, sample_weight: Any = None) -> Fitted:
         """Fit the model to predictors `X`, which hold no constant, and the response `y`."""
+        if np.size(self.tau) != 1:
+            raise OptionError("A regressor predicts at one tau. For several, use the model itself.")
         labels = getattr(X, "columns", None)
         X, y = validate_data(
             self, X, y, accept_sparse="csc", dtype=np.float64, y_numeric=True, ensure_min_samples=2
@@ -122,6 +129,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
             refit=self.refit,
             n_jobs=self.n_jobs,
             random_state=self.random_state,
+            whole_terms=self.whole_terms,
         )
         self.results_ = self._fit_model(dataset, options)
         coef = self.results_.coef.to_numpy(copy=True)
@@ -213,7 +221,7 @@ class RQRegressor(_Regressor):
         The quantile.
     penalty : {"lasso", "alasso", "scad", "mcp", None}
         The penalty.
-    lam, a, select, cv, max_size, standardize, refit, n_jobs, random_state
+    lam, a, select, cv, max_size, standardize, refit, n_jobs, random_state, whole_terms
         As for `pqreg.QuantReg.fit`.
     penalty_factor : sequence, dict or Series, optional
         Multiplies the penalty of each column of X, in order or by name.
@@ -248,10 +256,11 @@ class RQRegressor(_Regressor):
         fit_intercept: bool = True,
         n_jobs: int | None = None,
         random_state: int = 0,
+        whole_terms: bool = True,
     ) -> None:
         super().__init__(
             tau, lam, a, penalty_factor, select, cv, max_size, standardize, refit, fit_intercept,
-            n_jobs, random_state,
+            n_jobs, random_state, whole_terms,
         )  # fmt: skip
         self.penalty = penalty
 
@@ -270,7 +279,7 @@ class ASGLQRRegressor(_Regressor):
         The group of each column of X, in order or by name. By default each column is its own.
     alpha, adaptive, penalty, group_weights, lam, a
         As for `pqreg.ASGLQR.fit`: `alpha` is the group penalty's share, and `lam` the strength.
-    select, cv, max_size, standardize, refit, n_jobs, random_state
+    select, cv, max_size, standardize, refit, n_jobs, random_state, whole_terms
         As for `pqreg.ASGLQR.fit`.
     penalty_factor : sequence, dict or Series, optional
         Multiplies the penalty of each column of X, in order or by name.
@@ -309,10 +318,11 @@ class ASGLQRRegressor(_Regressor):
         fit_intercept: bool = True,
         n_jobs: int | None = None,
         random_state: int = 0,
+        whole_terms: bool = True,
     ) -> None:
         super().__init__(
             tau, lam, a, penalty_factor, select, cv, max_size, standardize, refit, fit_intercept,
-            n_jobs, random_state,
+            n_jobs, random_state, whole_terms,
         )  # fmt: skip
         self.blocks, self.alpha, self.adaptive = blocks, alpha, adaptive
         self.penalty, self.group_weights = penalty, group_weights
@@ -339,7 +349,7 @@ class GPERRegressor(_Regressor):
         The group of each column of X, in order or by name. By default each column is its own.
     penalty, method, group_weights, lam, a
         As for `pqreg.GPER.fit`.
-    select, cv, max_size, standardize, refit, n_jobs, random_state
+    select, cv, max_size, standardize, refit, n_jobs, random_state, whole_terms
         As for `pqreg.GPER.fit`.
     penalty_factor : sequence, dict or Series, optional
         Multiplies the penalty of each column of X, in order or by name.
@@ -377,10 +387,11 @@ class GPERRegressor(_Regressor):
         fit_intercept: bool = True,
         n_jobs: int | None = None,
         random_state: int = 0,
+        whole_terms: bool = True,
     ) -> None:
         super().__init__(
             tau, lam, a, penalty_factor, select, cv, max_size, standardize, refit, fit_intercept,
-            n_jobs, random_state,
+            n_jobs, random_state, whole_terms,
         )  # fmt: skip
         self.blocks, self.penalty = blocks, penalty
         self.method, self.group_weights = method, group_weights

@@ -61,7 +61,7 @@ def _columns(cell: Cell, rng: np.random.Generator) -> tuple[Floats, Floats]:
 
 
 @cache
-def _centre_and_error(law: str, tau: float, expectile: bool) -> tuple[float, float]:
+def centre_and_error(law: str, tau: float, expectile: bool) -> tuple[float, float]:
     """The law's quantile or expectile, and the standard error of its estimate from one row."""
     errors = LAWS[law]
     if not expectile:
@@ -81,7 +81,7 @@ def _centre_and_error(law: str, tau: float, expectile: bool) -> tuple[float, flo
 def _score_correlation(tau: float, expectile: bool) -> float:
     """Between two rows of a cluster with normal errors, for Moulton's factor."""
     shared, *own = np.random.default_rng(0).standard_normal((3, 200_000))
-    errors = (shared + own) / np.sqrt(2) - _centre_and_error("normal", tau, expectile)[0]
+    errors = (shared + own) / np.sqrt(2) - centre_and_error("normal", tau, expectile)[0]
     scores = np.abs(tau - (errors < 0)) * (errors if expectile else np.sign(errors))
     return np.corrcoef(scores)[0, 1]
 
@@ -93,7 +93,7 @@ def draw(cell: Cell, seed: int) -> tuple[Any, dict[str, Any], set[int], set[int]
     X, driver = _columns(cell, rng)
     law = "normal" if cell.errors == "hetero" else cell.errors
     expectile = cell.model in ("gper", "cogper")
-    centre, error = _centre_and_error(law, cell.tau, expectile)
+    centre, error = centre_and_error(law, cell.tau, expectile)
     noise = LAWS[law].ppf(stats.norm.cdf(_normals(cell, rng, 1)[:, 0])) - centre
     spread, weights, blameless = np.ones(cell.n), np.ones(cell.n), set()
     if cell.errors == "hetero":

@@ -58,6 +58,10 @@ class Design:
     #: At most two factors with fixed effects. They take the place of the intercept's column.
     absorbed: tuple[AbsorbedFactor, ...] = ()
     dependence: Dependence = INDEPENDENT
+    #: The groups that hold a factor or a basis, whose columns are one coding among many.
+    coded_blocks: tuple[int, ...] = ()
+    #: Each group that holds an interaction, with the groups of all its lower terms.
+    margins: tuple[tuple[int, tuple[int, ...]], ...] = ()
 
     @property
     def n_rows(self) -> int:

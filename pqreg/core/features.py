@@ -26,7 +26,7 @@ class Feature(NamedTuple):
 FEATURES = {
     "several_taus": Feature(
         "several `tau`",
-        ("rq", "riaq", "hetqr", "mqr"),
+        MODELS[:-1],
         "{model} fits one tau at a time. Fit each in turn; {others} take several.",
     ),
     "several_responses": Feature(

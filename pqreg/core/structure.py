@@ -45,6 +45,11 @@ class Structure:
         free = free.take(used, axis=0)
         return cls(n_columns, support[used], free.cumsum(dtype=np.intp).reshape(free.shape) * free)
 
+    @classmethod
+    def of_one_param(cls) -> Structure:
+        """For asking a criterion what one parameter costs."""
+        return cls(1, np.zeros(1, dtype=np.intp), np.ones((1, 1), dtype=np.intp))
+
     @cached_property
     def n_params(self) -> int:
         return int(self.labels.max(initial=0))
@@ -103,6 +108,11 @@ class Estimate:
         return cls(structure, slots[1:])
 
     @property
+    def asked(self) -> Structure:
+        """The structure, with any parameters that were aliased."""
+        return self.before_aliasing or self.structure
+
+    @property
     def values(self) -> Floats:
         """The coefficients of the support x equations."""
         return np.concatenate(([0.0], self.params))[self.structure.labels]
@@ -143,3 +153,22 @@ class Estimate:
         asked = self.before_aliasing and self.before_aliasing.widened(columns, n_columns)
         structure = self.structure.widened(columns, n_columns)
         return replace(self, structure=structure, before_aliasing=asked)
+
+
+def side_by_side(parts: Sequence[Estimate]) -> Estimate:
+    """One estimate whose equations run over each part's, and within each over the parts."""
+    structure = _interleaved([part.structure for part in parts])
+    coef = np.stack([part.coef()[structure.support] for part in parts], axis=2)
+    estimate = Estimate.from_values(structure, coef.reshape(structure.labels.shape))
+    if all(part.before_aliasing is None for part in parts):
+        return estimate
+    whole = _interleaved([part.asked for part in parts])
+    return replace(estimate, before_aliasing=whole)
+
+
+def _interleaved(parts: list[Structure]) -> Structure:
+    labels = np.stack([part.matrix() for part in parts], axis=2)
+    labels = (labels * len(parts) + np.arange(len(parts))) * (labels > 0)
+    return Structure.from_labels(
+        len(labels), np.arange(len(labels)), labels.reshape(len(labels), -1)
+    )

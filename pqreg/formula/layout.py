@@ -27,6 +27,8 @@ class DesignColumns:
 
     names: list[str] = field(default_factory=list)
     blocks: list[str | None] = field(default_factory=list)
+    #: The factors of the column's term.
+    terms: list[frozenset[Hashable]] = field(default_factory=list)
     kept: list[bool] = field(default_factory=list)
     plain_places: list[int] = field(default_factory=list)
     products: list[Product] = field(default_factory=list)
@@ -59,6 +61,7 @@ def lay_out(
                     layout.names += names
         width = len(layout.names) - start
         layout.blocks += [term.group or term.name] * width
+        layout.terms += [term.key] * width
         layout.kept += [term.is_kept] * width
     _rename_clashes(layout)
     return layout

@@ -18,6 +18,7 @@ from pqreg.formula.encoder import Coding, FormulaEncoder
 from pqreg.formula.expressions import quoted_name, syntax_tree, unparse
 from pqreg.formula.factors import Recipe, Scope, Value
 from pqreg.formula.layout import lay_out
+from pqreg.formula.margins import with_margins
 from pqreg.formula.suspects import check_levels, check_row_number
 from pqreg.formula.terms import Factor, Formula, Term, factors_of, parse
 from pqreg.formula.variables import Variables, caller_namespace, levels_named_like_variables
@@ -198,7 +199,7 @@ class FormulaReader:
             experiments=experiments,
             absorbed=absorbed,
         )
-        return Dataset(design, encoder, rows, self)
+        return Dataset(with_margins(design, layout.terms), encoder, rows, self)
 
     def _absorbed_labels(self, term: Term, values: Mapping[Hashable, Value]) -> ExperimentLabels:
         names = [self.recipes[factor.key].column or factor.name for factor in term.factors]

@@ -68,7 +68,7 @@ def unidentified_effects(design: Design, system: System, estimate: Estimate) -> 
 
     The group's own rows then cannot estimate it, and it has its value from other groups.
     """
-    structure = estimate.before_aliasing or estimate.structure
+    structure = estimate.asked
     marks = np.zeros((design.n_columns, len(system)), dtype=bool)
     for equations in system.regressions():
         used = structure.support[structure.labels[:, equations].any(axis=1)]

@@ -81,6 +81,10 @@ class RiaqMethod(PathMethod):
         return self.searches == "terms"
 
     @property
+    def knows_terms(self) -> bool:
+        return self.searches == "terms"
+
+    @property
     def default_select(self) -> Rule:
         return "stepwise" if self.refine else "bic"
 

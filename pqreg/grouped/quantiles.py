@@ -9,7 +9,7 @@ import numpy as np
 
 from pqreg.core.arrays import Floats
 from pqreg.core.design import Design
-from pqreg.core.structure import Estimate, Structure
+from pqreg.core.structure import side_by_side
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.criteria import Dimensions
 from pqreg.selection.method import Method
@@ -58,7 +58,7 @@ def _combined(parts: list[Outcome], design: Design, method: Method) -> Outcome:
         complexity = method.criteria(dimensions).bic
         bic = np.log(bic) + [complexity(one.estimate.structure) for one in candidates]
     return Outcome(
-        estimate=_side_by_side([part.estimate for part in parts]),
+        estimate=side_by_side([part.estimate for part in parts]),
         candidates=candidates,
         best=0,
         criterion=summed([part.criterion for part in parts]),
@@ -83,30 +83,5 @@ def _losses(outcome: Outcome, method: Method) -> Floats | None:
 
 def _joined(parts: list[Candidate]) -> Candidate:
     """Strengths are the same at all quantiles, or else the least that hold every structure."""
-    return Candidate(
-        max(part.lam for part in parts),
-        _side_by_side([part.estimate for part in parts]),
-        sum(part.objective for part in parts),
-        max(part.gap for part in parts),
-        all(part.converged for part in parts),
-        {"gamma": max(part.other_strengths["gamma"] for part in parts)},
-    )
-
-
-def _side_by_side(parts: list[Estimate]) -> Estimate:
-    """One estimate whose equations run over the groups, and within each over the parts."""
-    structure = _interleaved([part.structure for part in parts])
-    coef = np.stack([part.coef()[structure.support] for part in parts], axis=2)
-    estimate = Estimate.from_values(structure, coef.reshape(structure.labels.shape))
-    if all(part.before_aliasing is None for part in parts):
-        return estimate
-    whole = _interleaved([part.before_aliasing or part.structure for part in parts])
-    return replace(estimate, before_aliasing=whole)
-
-
-def _interleaved(parts: list[Structure]) -> Structure:
-    labels = np.stack([part.matrix() for part in parts], axis=2)
-    labels = (labels * len(parts) + np.arange(len(parts))) * (labels > 0)
-    return Structure.from_labels(
-        len(labels), np.arange(len(labels)), labels.reshape(len(labels), -1)
-    )
+    gamma = max(part.other_strengths["gamma"] for part in parts)
+    return replace(Candidate.of_levels(parts), other_strengths={"gamma": gamma})

@@ -11,6 +11,7 @@ from pqreg.core.structure import Estimate
 from pqreg.grouped.by_column.candidates import candidates_to_score
 from pqreg.grouped.by_term.candidates import StructureSearch
 from pqreg.grouped.descent import LOOSER
+from pqreg.grouped.dropped import on_dropped_terms
 from pqreg.runtime.parallel import Workers
 from pqreg.selection.cross_validation import cross_validate
 from pqreg.selection.judge import Judge
@@ -52,11 +53,14 @@ class TermSearch(Selector):
         ]
         best = judge.best(candidates, criterion, error)
         notes = judge.cap_notes(estimates[best].structure) + judge.dependence_notes()
+        if tuning.whole_terms:
+            notes += on_dropped_terms(stage, estimates[best])
         bic = judge.bic(estimates)
         return judge.outcome(fits[best], candidates, best, criterion, error, notes, bic)
 
     def _search(self, stage: Stage) -> StructureSearch:
-        return StructureSearch(stage.design, stage.max_size, self.c, stage.workers)
+        whole_terms = stage.tuning.whole_terms
+        return StructureSearch(stage.design, stage.max_size, self.c, stage.workers, whole_terms)
 
     def _replay(self, stage: Stage) -> list[Estimate]:
         starts = self._search(stage).ladder(self.method.tau[0])

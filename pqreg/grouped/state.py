@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from pqreg.core.structure import Estimate
+from pqreg.core.equations import one_per_group
+from pqreg.core.structure import Estimate, Structure
 from pqreg.errors import DataError, InferenceWarning, warn
 from pqreg.grouped.evidence import GroupEvidence
 from pqreg.grouped.names import names_by_group
@@ -26,6 +27,7 @@ from pqreg.results.report import ReportTable
 from pqreg.results.state import FitState
 from pqreg.results.statistics import Statistics
 from pqreg.results.summary_facts import Facts
+from pqreg.results.summary_tables import fit_by_quantile
 from pqreg.runtime.parallel import one_blas_thread
 
 Kind = TypeVar("Kind", bound="GroupedFit")
@@ -51,6 +53,10 @@ class GroupedFit(FitState):
     def names(self) -> list[str]:
         record = self.record
         return names_by_group(record.design.columns, record.system, self.estimate.structure)
+
+    def names_at(self, tau: float, structure: Structure) -> list[str]:
+        design = self.record.design
+        return names_by_group(design.columns, one_per_group(design, (tau,)), structure)
 
     def coef_table(self, estimate: Estimate) -> pd.DataFrame:
         record = self.record
@@ -111,7 +117,8 @@ class GroupedFit(FitState):
         return summary_facts.of_equations(self.record, self.facts, "Groups")
 
     def tables(self, statistics: Statistics) -> list[ReportTable]:
-        return tables_by_group(self.record, statistics.without("t"), self.shown_evidence)
+        tables = tables_by_group(self.record, statistics.without("t"), self.shown_evidence)
+        return tables + fit_by_quantile(self.record, self.facts)
 
     def structure_notes(self) -> list[str]:
         if self.record.system.numbers_clusters:

@@ -9,6 +9,7 @@ import numpy as np
 from pqreg.core.arrays import Bools, Ints
 from pqreg.grouped.evidence import GroupEvidence
 from pqreg.grouped.names import group_names, tie_numbers
+from pqreg.grouped.notes import MARK, disagreements
 from pqreg.results.names import members_by_label
 from pqreg.results.record import Record
 from pqreg.results.report import Cell, PValue, ReportTable, show
@@ -36,6 +37,8 @@ class _Column:
     labels: Ints
     unidentified: Bools
     numbers: dict[int, int]
+    #: The Q test's p-value and a mark, if it disagrees with these ties.
+    doubt: str
 
     @property
     def is_shared(self) -> bool:
@@ -87,21 +90,45 @@ def _columns(record: Record, evidence: GroupEvidence | None) -> list[_Column]:
     design, system, structure = record.design, record.system, record.outcome.estimate.structure
     groups, regressions, columns = group_names(system), system.regressions(), []
     marks = np.zeros(structure.labels.shape, bool) if evidence is None else evidence.unidentified
+    doubts = _doubts(record, evidence)
     for j, labels, own_marks in zip(structure.support, structure.labels, marks, strict=True):
         for equations in regressions:
             members = members_by_label(labels[equations].tolist(), groups)
+            term, tau = design.block_names[design.blocks[j]], system.equations[equations[0]].tau
             column = _Column(
                 design.columns[j],
-                design.block_names[design.blocks[j]],
-                f"tau={system.equations[equations[0]].tau:g}" * (len(regressions) > 1),
+                term,
+                f"tau={tau:g}" * (len(regressions) > 1),
                 j == design.intercept,
                 groups,
                 labels[equations],
                 own_marks[equations],
                 tie_numbers(members, len(groups)) if system.numbers_clusters else {},
+                doubts.get((term, tau), ""),
             )
             columns.append(column)
     return columns
+
+
+def _doubts(record: Record, evidence: GroupEvidence | None) -> dict[tuple[str, float], str]:
+    """Saved results print what they did."""
+    if evidence is None or not record.version:
+        return {}
+    p_values = evidence.heterogeneity(by_tau=True)["pvalue"]
+    return {key: f"{p_values[key]:.3f} {MARK}" for key in disagreements(record, evidence)}
+
+
+def _with_doubts(table: ReportTable, columns: list[_Column]) -> ReportTable:
+    """A last column for the Q test, where it disagrees. Each row must begin with a name."""
+    doubts = {one.name: one.doubt for one in columns}
+    rows = [(*row, doubts[str(row[0])]) for row in table.rows]
+    if not any(row[-1] for row in rows):
+        return table
+    return replace(table, header=(*table.header, "P>Q"), rows=rows)
+
+
+def _brief(column: _Column, label: int, statistics: Statistics) -> str:
+    return statistics.brief(label) + f" {MARK}" * bool(column.doubt)
 
 
 def _rows(column: _Column, statistics: Statistics) -> list[Row]:
@@ -121,17 +148,18 @@ def _one_quantile(
 ) -> list[ReportTable]:
     n_groups, header = len(columns[0].groups) if columns else 0, ("", "groups", *statistics.header)
     shared = [(one.name, *statistics.of(one.labels[0])) for one in columns if one.is_shared]
-    tables = [ReportTable(f"Shared by all {n_groups:,} groups", ("", *statistics.header), shared)]
+    table = ReportTable(f"Shared by all {n_groups:,} groups", ("", *statistics.header), shared)
+    tables = [_with_doubts(table, columns)]
     differing = [one for one in columns if not one.is_shared]
     levels = [one for one in differing if one.is_intercept and sets_apart]
     slopes = [one for one in differing if one not in levels]
     for title, own in (("Differing between groups", slopes), ("The groups' intercepts", levels)):
-        table = ReportTable(
-            title, header, [row for one in own for row in _rows(one, statistics)], 2
-        )
+        rows = [row for one in own for row in _rows(one, statistics)]
+        table = _with_doubts(ReportTable(title, header, rows, 2), own)
         if long := [one for one in own if one.is_long and sets_apart]:
             rows = [row for one in own if one not in long for row in _rows(one, statistics)]
-            compact = replace(table, rows=rows), _spreads(title, long, statistics)
+            short = _with_doubts(ReportTable(title, header, rows, 2), own)
+            compact = short, _spreads(title, long, statistics)
             table = replace(table, compact=tuple(part for part in compact if part.rows))
         tables.append(table)
     return tables
@@ -141,7 +169,7 @@ def _spreads(title: str, columns: list[_Column], statistics: Statistics) -> Repo
     values = np.r_[0.0, statistics.values[:, 0]]
     rows: list[Row] = [
         (
-            f"{one.name} {one.tau}".strip(),
+            f"{one.name} {one.tau}".strip() + f" {MARK}" * bool(one.doubt),
             f"{len(np.unique(one.labels)):,}",
             *np.quantile(values[one.labels], [0, 0.25, 0.5, 0.75, 1]).tolist(),
         )
@@ -164,13 +192,14 @@ def _side_by_side(columns: list[_Column], statistics: Statistics) -> ReportTable
         if any(one.is_long for one in own):
             long += own
         elif patterns.shape[1] == 1:
-            rows.append((name, "all", *map(statistics.brief, patterns[:, 0].tolist())))
+            rows.append((name, "all", *(_brief(one, one.labels[0], statistics) for one in own)))
         elif any(one.numbers for one in own) or patterns.shape[1] > _MOST_ROWS:
             rows += _tie_by_tie(own, statistics)
         else:
             for k, pattern in enumerate(patterns.T.tolist()):
                 members = _list(own[0].members(which.ravel() == k), 120)
-                rows.append((name, members, *map(statistics.brief, pattern)))
+                cells = (_brief(*each, statistics) for each in zip(own, pattern, strict=True))
+                rows.append((name, members, *cells))
     title = "Estimates (standard errors)" if len(statistics.header) > 1 else "Estimates"
     panels = [
         ReportTable(
@@ -193,7 +222,7 @@ def _tie_by_tie(columns: list[_Column], statistics: Statistics) -> list[Row]:
     """Each quantile's ties from the lowest effect up, where they cannot be matched."""
     cells = [
         [
-            f"{'all' if one.is_shared else _tag(one, label)}: {statistics.brief(label)}"
+            f"{'all' if one.is_shared else _tag(one, label)}: {_brief(one, label, statistics)}"
             for label in one.in_order(statistics)
         ]
         for one in columns

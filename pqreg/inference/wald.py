@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from pqreg.core.arrays import Floats, Ints
+from pqreg.core.density import inner_bandwidth
 from pqreg.core.equations import System
 from pqreg.core.structure import Structure
 from pqreg.errors import InferenceError, InferenceWarning, warn
@@ -37,6 +38,21 @@ def wald_statistic(
         )
         return np.nan, len(R)
     return float(np.sum((directions.T @ ((R @ params - q) / sd) / spreads) ** 2)), len(R)
+
+
+def noise_df(system: System, n_rows: float) -> float:
+    """Degrees of freedom for the noise that a level's standard errors have in common.
+
+    It scales all of that level's constraints alike, so a test of many does not average it away.
+    An error that rests on m rows is about as noisy as one on m / 2 degrees of freedom. Those are
+    the rows within a quantile's bandwidth, or beyond an expectile. The levels are pooled by
+    Satterthwaite's rule.
+    """
+    taus = np.unique(system.taus)
+    shares = np.minimum(taus, 1 - taus)
+    if system.loss == "quantile":
+        shares = np.array([2 * inner_bandwidth(tau, round(n_rows)) for tau in taus])
+    return float(len(taus) ** 2 / np.sum(2 / (n_rows * shares)))
 
 
 def _independent(R: Floats, q: Floats, sd: Floats) -> tuple[Floats, Floats]:

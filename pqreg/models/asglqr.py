@@ -37,6 +37,7 @@ from pqreg.selection.outcome import Select, Tuning
 from pqreg.selection.path_method import PathMethod
 from pqreg.selection.terms import group_factors
 from pqreg.solvers.blocks import GroupWeights, describe_group_weights, read_group_weights
+from pqreg.solvers.each_level import for_each_level
 from pqreg.solvers.path import PathSolver
 from pqreg.solvers.sparse_group.path import SparseGroupPath
 
@@ -70,7 +71,8 @@ class AsglqrMethod(PathMethod):
 
     def solver(self, problem: Problem, workers: Workers) -> PathSolver:
         penalty = make_penalty(self.penalty, self.a)
-        return SparseGroupPath(problem, self.alpha, penalty, self.adaptive, self.group_weights)
+        options = self.alpha, penalty, self.adaptive, self.group_weights
+        return for_each_level(problem, lambda own: SparseGroupPath(own, *options))
 
     def describe_penalty(self, tuning: Tuning, dimensions: Dimensions) -> list[str]:
         sentences = [
@@ -163,6 +165,7 @@ class ASGLQR(Model):
         penalty_factor: ByColumn | None = None,
         select: Select | None = None,
         cv: object = None,
+        whole_terms: bool = True,
         max_size: int | None = None,
         screen: int | None = None,
         standardize: bool = True,
@@ -178,8 +181,8 @@ class ASGLQR(Model):
 
         Parameters
         ----------
-        tau : float, optional
-            The quantile; the median by default.
+        tau : float or sequence of float, optional
+            The quantiles; the median by default. Several share one `lam`.
         alpha : float
             The group penalty's share: 1 selects whole groups, and 0 ignores them.
         adaptive : bool
@@ -196,7 +199,7 @@ class ASGLQR(Model):
         return self._fit(
             self._method(self._read_taus(tau, q), penalty, a, alpha, adaptive, group_weights),
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
-            SelectionOptions(select, cv, max_size, screen, refit),
+            SelectionOptions(select, cv, max_size, screen, refit, whole_terms),
             InferenceOptions(inference, cov_type, cov_kwds, random_state),
         )
 

@@ -16,6 +16,7 @@ from pqreg.core.arrays import Floats, Matrix
 from pqreg.core.dependence import INDEPENDENT, Dependence
 from pqreg.core.design import Design
 from pqreg.core.features import check_features, takes, those_of
+from pqreg.core.hierarchy import with_margins_kept
 from pqreg.errors import (
     ConvergenceWarning,
     OptionError,
@@ -264,6 +265,7 @@ class Model(ABC):
         dataset, choice = self._read_covariance(options, method, asked)
         design = self._design(dataset, path.penalty_factor, choice.dependence)
         tuning = read_tuning(path, selection, method, dataset, choice.seed)
+        design = with_margins_kept(design) if tuning.whole_terms else design
         selector = read_selector(method, tuning, options)
         return Plan(dataset, design, method, tuning, selector, choice, workers)
 

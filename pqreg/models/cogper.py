@@ -126,6 +126,7 @@ class COGPER(GroupExpectileModel):
         select: Select | None = None,
         cv: object = None,
         forward_test: bool | None = None,
+        whole_terms: bool = True,
         max_size: int | None = None,
         screen: int | None = None,
         standardize: bool = True,
@@ -161,7 +162,7 @@ class COGPER(GroupExpectileModel):
         return self._fit(
             with_forward_test(checked, forward_test),
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
-            SelectionOptions(select, cv, max_size, screen, refit),
+            SelectionOptions(select, cv, max_size, screen, refit, whole_terms),
             InferenceOptions(inference, cov_type, cov_kwds, random_state),
         )
 

@@ -38,6 +38,9 @@ cv : int, str, array, splitter or list of (train, test), optional
     A number of folds (5 by default; 3 in hetqr's paper), a fold label per row, or a scikit-learn
     splitter. A boolean per row marks one validation set, which "paper" keeps out of the fit.
     Random folds keep clusters whole.
+whole_terms : bool
+    In stepwise selection, a factor, spline or ``group(...)`` enters whole, an interaction brings
+    its lower terms, and the search starts from the full model too. False does none of these.
 max_size : int, optional
     The largest model that may be chosen; ``n / log(n)`` by default.
 screen : int, optional

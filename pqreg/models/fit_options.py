@@ -43,6 +43,7 @@ class SelectionOptions:
     max_size: int | None
     screen: int | None
     refit: bool
+    whole_terms: bool
 
     @property
     def features(self) -> set[str]:

@@ -37,6 +37,7 @@ from pqreg.selection.outcome import Select, Tuning
 from pqreg.selection.path_method import PathMethod
 from pqreg.selection.terms import group_factors
 from pqreg.solvers.blocks import GroupWeights, describe_group_weights, read_group_weights
+from pqreg.solvers.each_level import for_each_level
 from pqreg.solvers.expectile_path import ExpectilePath
 from pqreg.solvers.path import Candidate, PathSolver
 
@@ -55,16 +56,12 @@ class GperMethod(PathMethod):
         return one_per_tau(self.tau, "expectile")
 
     def solver(self, problem: Problem, workers: Workers) -> PathSolver:
-        penalty = make_penalty(self.penalty, self.a)
-        return ExpectilePath(problem, penalty, self.method == "lla", self.group_weights)
+        options = make_penalty(self.penalty, self.a), self.method == "lla", self.group_weights
+        return for_each_level(problem, lambda own: ExpectilePath(own, *options))
 
     @property
     def selects_blocks(self) -> bool:
         return True
-
-    @property
-    def selects_members(self) -> bool:
-        return False
 
     def penalty_factors(self, design: Design) -> Floats:
         return group_factors(design, self.group_weights, 1.0)
@@ -153,6 +150,7 @@ class GPER(GroupExpectileModel):
         select: Select | None = None,
         cv: object = None,
         forward_test: bool | None = None,
+        whole_terms: bool = True,
         max_size: int | None = None,
         screen: int | None = None,
         standardize: bool = True,
@@ -168,8 +166,8 @@ class GPER(GroupExpectileModel):
 
         Parameters
         ----------
-        tau : float, optional
-            The expectile; by default 0.5, which is the mean.
+        tau : float or sequence of float, optional
+            The expectiles; by default 0.5, which is the mean. Several share one `lam`.
         penalty : {"scad", "lasso", "mcp"}
             The penalty on each group's norm. `a` defaults to 4 for "scad" and 3 for "mcp".
         method : {"direct", "lla"}
@@ -187,7 +185,7 @@ class GPER(GroupExpectileModel):
         return self._fit(
             with_forward_test(checked, forward_test),
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
-            SelectionOptions(select, cv, max_size, screen, refit),
+            SelectionOptions(select, cv, max_size, screen, refit, whole_terms),
             InferenceOptions(inference, cov_type, cov_kwds, random_state),
         )
 

@@ -63,7 +63,7 @@ class MqrMethod(PathMethod):
         return "stepwise" if self.T is None else "mqbic"
 
     @property
-    def selects_members(self) -> bool:
+    def selects_equations(self) -> bool:
         return False
 
     def system(self, design: Design) -> System:
@@ -182,6 +182,7 @@ class MQR(Model):
         select: Select | None = None,
         cv: object = None,
         forward_test: bool | None = None,
+        whole_terms: bool = True,
         max_size: int | None = None,
         screen: int | None = None,
         standardize: bool = True,
@@ -218,7 +219,7 @@ class MQR(Model):
         return self._fit(
             with_forward_test(checked, forward_test),
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
-            SelectionOptions(select, cv, max_size, screen, refit),
+            SelectionOptions(select, cv, max_size, screen, refit, whole_terms),
             InferenceOptions(inference, cov_type, cov_kwds, random_state),
             noncrossing,
         )

@@ -153,6 +153,7 @@ class RIAQ(Model):
         penalty_factor: ByColumn | None = None,
         select: Select | None = None,
         cv: object = None,
+        whole_terms: bool = True,
         max_size: int | None = None,
         screen: int | None = None,
         standardize: bool = True,
@@ -205,7 +206,7 @@ class RIAQ(Model):
         return self._fit(
             self._method(taus, penalty, a, gamma, intercept, c, searches, start),
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
-            SelectionOptions(select, cv, max_size, screen, refit),
+            SelectionOptions(select, cv, max_size, screen, refit, whole_terms),
             InferenceOptions(inference, cov_type, cov_kwds, random_state),
         )
 

@@ -165,6 +165,7 @@ class QuantReg(Model):
         penalty_factor: ByColumn | None = None,
         select: Select | None = None,
         cv: object = None,
+        whole_terms: bool = True,
         max_size: int | None = None,
         screen: int | None = None,
         standardize: bool = True,
@@ -198,7 +199,7 @@ class QuantReg(Model):
         return self._fit(
             self._method(self._read_taus(tau, q), penalty, a, fuse),
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
-            SelectionOptions(select, cv, max_size, screen, refit),
+            SelectionOptions(select, cv, max_size, screen, refit, whole_terms),
             InferenceOptions(inference, cov_type, cov_kwds, random_state),
             noncrossing,
             jackknife,

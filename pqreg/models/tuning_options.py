@@ -37,13 +37,15 @@ def with_forward_test(method: Method, forward_test: bool | None) -> Method:
 def read_tuning(
     path: PathOptions, selection: SelectionOptions, method: Method, dataset: Dataset, seed: int
 ) -> Tuning:
+    by_column = None if read_flag("whole_terms", selection.whole_terms) else False
     if method.tunes_itself:
         refuse_unused(
             method.tunes_itself,
             lam=path.lam,
             penalty_factor=path.penalty_factor,
             standardize=None if path.standardize else False,
-            **vars(selection) | {"refit": None if selection.refit else False},
+            **vars(selection)
+            | {"refit": None if selection.refit else False, "whole_terms": by_column},
         )
         return Tuning()
     tuning = replace(
@@ -58,6 +60,7 @@ def read_tuning(
         "cv": cv,
         "max_size": max_size,
         "forward_test": method.forward_test,
+        "whole_terms": by_column,
     }
     if method.penalty is None:
         reason = "without a penalty; give penalty='lasso', 'alasso', 'scad' or 'mcp'"
@@ -76,6 +79,12 @@ def read_tuning(
         tuning = replace(tuning, select=published.select, cv=published.cv, paper=True)
     else:
         tuning = replace(tuning, select="stepwise" if select == "ebic" else select)
+    if tuning.select != "stepwise":
+        refuse_unused(f"with select={select!r}; it is for 'stepwise'", whole_terms=by_column)
+    elif not method.knows_terms:
+        refuse_unused("on this search, which always goes by columns", whole_terms=by_column)
+    else:
+        tuning = replace(tuning, whole_terms=selection.whole_terms)
     if not tuning.refit:
         refuse_unused("with refit=False", forward_test=method.forward_test)
     if tuning.paper or tuning.select == "stepwise":

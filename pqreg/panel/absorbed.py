@@ -41,6 +41,9 @@ class AbsorbedFit(FitState):
     def n_params(self) -> float:
         return super().n_params + self.n_effects
 
+    def n_params_in(self, regression: int) -> float:
+        return super().n_params_in(regression) + self.n_effects / len(self.record.system)
+
     def fixed_effects(self) -> dict[str, pd.Series | pd.DataFrame]:
         """Each factor's effects by label, without the levels that have no fitted rows."""
         system, tables = self.record.system, {}

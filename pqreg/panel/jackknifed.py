@@ -29,15 +29,19 @@ class JackknifedFit(AbsorbedFit):
     @classmethod
     def fit(cls, plan: Plan) -> JackknifedFit:
         state = super().fit(plan)
-        record, design, choice = state.record, state.record.design, state.choice
-        fit = corrected(design, record.system, state.estimate, plan.workers)
-        loss = Scorer(design, record.system).total(fit.estimate)
-        outcome = record.outcome.with_estimate(fit.estimate, loss, fit.gap, fit.converged)
+        design, choice = state.record.design, state.choice
         # Halves of a unit differ by far more than independent rows would let them where its errors
         # persist, as they do in most panels.
         if choice.is_default and len(np.unique(design.absorbed[0].codes)) >= _ENOUGH_UNITS:
             choice = replace(choice, cov_type="cluster", dependence=design.by_unit)
-        return replace(state, record=replace(record, outcome=outcome), choice=choice)
+        return replace(state, choice=choice).finished()
+
+    def finished(self) -> JackknifedFit:
+        record = self.record
+        fit = corrected(record.design, record.system, self.estimate, self.workers)
+        loss = Scorer(record.design, record.system).total(fit.estimate)
+        outcome = record.outcome.with_estimate(fit.estimate, loss, fit.gap, fit.converged)
+        return replace(self, record=replace(record, outcome=outcome))
 
     def estimate_covariance(self, design: Design) -> Covariance:
         """By the chosen estimator, on the panel's pieces."""

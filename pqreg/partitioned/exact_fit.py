@@ -27,7 +27,7 @@ from pqreg.partitioned.curvature import (
 from pqreg.partitioned.solve import MOST_ROUNDS, PassSearch
 from pqreg.partitioned.survey import RandomSample, Survey
 from pqreg.partitioned.totals import Solved, Totaller, Totals
-from pqreg.results.facts import RowFacts
+from pqreg.results.facts import RowFacts, fit_of, spreads_of
 from pqreg.results.names import equation_names, parameter_names
 from pqreg.solvers.refit import Refit
 
@@ -96,6 +96,7 @@ def fit_exactly(
         )
     estimate = Estimate.from_values(fitted, coef[free.any(axis=1)])
     facts = _facts(totals, constants, n_rows, n_rows - int(free.sum(axis=0).max()))
+    facts = replace(facts, spreads=spreads_of(survey.dataset.design, fitted.support))
     if fitted.n_params < structure.n_params:
         estimate = replace(estimate, before_aliasing=structure)
         spanning = _design_of(search.anchor, support, survey.dataset.design)
@@ -139,7 +140,8 @@ def _curvatures(
 
 def _facts(totals: Totals, constants: list[ConstantFit], n_rows: int, df_resid: int) -> RowFacts:
     loss = float(totals.losses.sum())
-    null = sum(one.loss(sums) for one, sums in zip(constants, totals.constant_sums, strict=True))
+    nulls = [one.loss(sums) for one, sums in zip(constants, totals.constant_sums, strict=True)]
+    null, pairs = sum(nulls), zip(totals.losses.tolist(), nulls, strict=True)
     labels, _, labelled = (f"{digest:016x}" for digest in totals.digests.tolist())
     return RowFacts(
         nobs=n_rows,
@@ -150,4 +152,5 @@ def _facts(totals: Totals, constants: list[ConstantFit], n_rows: int, df_resid: 
         labels_digest=labels,
         ordered_digest=labelled,
         labelled_digest=labelled,
+        regression_fits=tuple(fit_of(*pair, totals.weight.item()) for pair in pairs),
     )

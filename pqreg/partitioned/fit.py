@@ -13,6 +13,7 @@ from pqreg.partitioned.passes import Passes
 from pqreg.partitioned.split import Split
 from pqreg.partitioned.state import PartitionedFit
 from pqreg.partitioned.survey import Survey
+from pqreg.results.freed import OtherRefit, freed_structure, is_restricted
 from pqreg.results.record import Plan, Record
 from pqreg.results.state import FitState
 from pqreg.selection.criteria import Dimensions
@@ -35,6 +36,7 @@ def _fit_in_memory(plan: Plan, selects: bool) -> FitState:
     if selects:
         plan = replace(plan, selector=OnHalfTheRows(plan.method, plan.selector))
     state = FitState.fit(plan)
+    state.keep_other_refits()
     covariance = state.estimate_covariance(state.record.design)
     return replace(state, known_covariance=covariance.for_storage(remove_data=True))
 
@@ -63,4 +65,8 @@ def _fit_in_passes(plan: Plan, passes: Passes, survey: Survey, selects: bool) ->
     if selects:
         record = replace(record, selection="split", n_selection_rows=n_aside)
     encoder = plan.dataset.encoder
-    return FitState(record, encoder, None, plan.choice, plan.workers, fit.facts, fit.covariance)
+    state = FitState(record, encoder, None, plan.choice, plan.workers, fit.facts, fit.covariance)
+    if is_restricted(record):
+        free = fit_exactly(data, survey, system, freed_structure(record), plan.choice)
+        state.known_refits = (OtherRefit(free.refit.estimate, free.covariance),)
+    return state

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pqreg.core.design import Design
 from pqreg.core.equations import one_per_tau
+from pqreg.core.structure import Structure
 from pqreg.errors import InferenceError
 from pqreg.grouped.notes import on_constant_columns
 from pqreg.grouped.state import GroupedFit
@@ -25,6 +26,7 @@ from pqreg.results.names import parameter_names
 from pqreg.results.plots.choose import effects_of
 from pqreg.results.record import Plan, Record
 from pqreg.results.report import ReportTable
+from pqreg.results.state import FitState
 from pqreg.results.statistics import Statistics
 from pqreg.results.summary_facts import Facts
 from pqreg.results.validation import check_estimate, check_numbers
@@ -66,6 +68,12 @@ class PooledFit(GroupedFit):
     def n_params(self) -> float:
         """Shrunken slopes count in part."""
         return float(self.pooling.effective_params.sum())
+
+    def n_params_in(self, regression: int) -> float:
+        return float(self.pooling.effective_params[regression])
+
+    def names_at(self, tau: float, structure: Structure) -> list[str]:
+        return FitState.names_at(self, tau, structure)
 
     def _row_facts(self) -> RowFacts:
         facts = super()._row_facts()

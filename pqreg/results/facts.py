@@ -10,6 +10,7 @@ import pandas as pd
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.losses import LOSSES, expectile_weights
+from pqreg.core.scaling import column_moments
 from pqreg.core.scoring import Scorer
 from pqreg.inference.covariance import residual_df
 from pqreg.inference.estimability import Aliasing, find_aliasing
@@ -37,6 +38,10 @@ class RowFacts:
     #: For each absorbed factor, its levels with rows and those with only one.
     levels: tuple[int, ...] = ()
     singletons: tuple[int, ...] = ()
+    #: The mean loss and the pseudo R-squared of each of the system's regressions.
+    regression_fits: tuple[tuple[float, float], ...] = ()
+    #: The standard deviation of each column in use.
+    spreads: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, record: Record) -> RowFacts:
@@ -51,6 +56,10 @@ class RowFacts:
         weights = design.row_weights(None)
         responses = [equation.response for equation in system.equations]
         losses = np.bincount(responses, sums) / (weights @ ~np.isnan(design.y))
+        fits = tuple(
+            fit_of(sums[own].sum(), null_sums[own].sum(), scorer.weight_totals[own[0]])
+            for own in system.regressions()
+        )
         return cls(
             design.n_rows,
             tuple(design.n_rows if r is None else len(r) for r in system.rows_by_equation(design)),
@@ -59,7 +68,19 @@ class RowFacts:
             tuple(losses.tolist()),
             *_digests(design, weights),
             find_aliasing(design, system, estimate),
+            regression_fits=fits,
+            spreads=spreads_of(design, estimate.structure.support),
         )
+
+
+def fit_of(loss: float, null_loss: float, weight: float) -> tuple[float, float]:
+    """The mean loss and the pseudo R-squared, from sums of losses and of weights."""
+    return float(loss / weight), float(1 - loss / null_loss) if null_loss > 0 else 0.0
+
+
+def spreads_of(design: Design, columns: Ints) -> tuple[float, ...]:
+    weights = design.row_weights(None)
+    return tuple(column_moments(design.X, weights / weights.sum())[1][columns].tolist())
 
 
 def _null_loss(y: Floats, weights: Floats, tau: float, loss: str) -> float:

@@ -1,8 +1,14 @@
-"""Tests of linear hypotheses on a fit's parameters, reported in statsmodels' classes."""
+"""Tests of linear hypotheses on a fit's parameters, reported in statsmodels' classes.
+
+Tests of whole terms, and those that compare equations, are taken on a structure of
+`pqreg.results.freed`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
+from math import ceil
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,9 +16,11 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from pqreg.core.arrays import Bools, Floats
-from pqreg.errors import InferenceError, InferenceWarning, check_choice, warn
+from pqreg.core.structure import Structure
+from pqreg.errors import InferenceError, InferenceWarning, PqregError, check_choice, warn
 from pqreg.inference.constraints import read_constraints
-from pqreg.inference.wald import comparable_equations, equal_slopes, wald_statistic
+from pqreg.inference.wald import comparable_equations, equal_slopes, noise_df, wald_statistic
+from pqreg.results.freed import freed_structure, is_restricted, split_terms
 from pqreg.results.names import vocabulary
 from pqreg.results.state import FitState
 from pqreg.runtime.memory import check_memory
@@ -25,7 +33,8 @@ if TYPE_CHECKING:
 def t_test(state: FitState, r_matrix: object) -> ContrastResults:
     from statsmodels.stats.contrast import ContrastResults
 
-    covariance, (R, q) = state.covariance, _constraints(state, r_matrix)
+    state, R, q = _hypothesis(state, r_matrix)
+    covariance = state.covariance
     effect, sd = R @ state.params, np.linalg.norm(covariance.root_of(R), axis=1)
     if not sd.all():
         warn("A t statistic is NaN: its estimated variance is zero.", InferenceWarning)
@@ -36,7 +45,8 @@ def t_test(state: FitState, r_matrix: object) -> ContrastResults:
 def wald_test(state: FitState, r_matrix: object, use_f: bool, scalar: bool) -> ContrastResults:
     from statsmodels.stats.contrast import ContrastResults
 
-    covariance, (R, q) = state.covariance, _constraints(state, r_matrix)
+    state, R, q = _hypothesis(state, r_matrix)
+    covariance = state.covariance
     chi2, count = wald_statistic(R, q, state.params, covariance)
     statistic = chi2 if scalar else np.full((1, 1), chi2)
     if use_f:
@@ -47,10 +57,19 @@ def wald_test(state: FitState, r_matrix: object, use_f: bool, scalar: bool) -> C
 
 
 def term_tests(state: FitState) -> WaldTestResults:
-    design = state.tested.design
-    blocks = design.blocks[state.tested.outcome.estimate.structure.param_columns]
-    terms = dict.fromkeys(blocks.tolist())
-    return _table_of_tests(state, ((design.block_names[b], _picking(blocks == b)) for b in terms))
+    record = state.record
+    names, whole = list(record.design.block_names), freed_structure(record, whole_terms=True)
+    if record.version and state.can_refit(whole):
+        state = state.on_structure(whole)
+    else:
+        for block, (used, offered) in split_terms(record).items() if record.version else ():
+            if used < offered:
+                names[block] += f" (only {used} of {offered} columns)"
+        state = state.freed
+    blocks = record.design.blocks[_structure(state).param_columns]
+    blocks[state.is_control] = -1
+    terms = dict.fromkeys(blocks[blocks >= 0].tolist())
+    return _table_of_tests(state, ((names[block], _picking(blocks == block)) for block in terms))
 
 
 def equal_slopes_test(
@@ -60,10 +79,10 @@ def equal_slopes_test(
 
     design, system = state.tested.design, state.tested.system
     across = _direction(state, across)
-    groups = comparable_equations(system, across)
-    R, columns = equal_slopes(
-        system, state.tested.outcome.estimate.structure, groups, design.intercept
-    )
+    groups, free = comparable_equations(system, across), state.freed
+    R, columns = equal_slopes(system, _structure(free), groups, design.intercept)
+    is_valid = ~R[:, free.is_control].any(axis=1)
+    R, columns = R[is_valid], columns[is_valid]
     if not len(R):
         raise InferenceError(
             f"There is nothing to test: no slope differs across {across} in this structure."
@@ -71,9 +90,63 @@ def equal_slopes_test(
     state.examine_comparison(across)
     if not joint:
         tests = ((design.columns[j], R[columns == j]) for j in np.unique(columns))
-        return _table_of_tests(state, tests, across == "quantiles")
-    F, _, count, df = _f_test(state, R, across == "quantiles")
+        return _table_of_tests(free, tests, across == "quantiles")
+    F, _, count, df = _f_test(free, R, across == "quantiles")
     return ContrastResults(F=F, df_num=count, df_denom=df)
+
+
+def _hypothesis(state: FitState, given: object) -> tuple[FitState, Floats, Floats]:
+    """The fit to test on, and the constraints on its parameters. That is the freed fit if they
+    compare a column's equations, or name a coefficient that selection set to zero."""
+    state.require_refit()
+    named = None
+    if state.record.version and _is_by_name(given) and is_restricted(state.record):
+        with suppress(PqregError):
+            named = _constraints(state.freed, given)
+    try:
+        R, q = _constraints(state, given)
+    except PqregError:
+        if named is None:
+            raise
+        return state.freed, *named
+    if R[:, state.is_control].any():
+        warn("After double selection, only tests of the kept columns are valid.", InferenceWarning)
+    if not (across := _compared(state, R)):
+        return state, R, q
+    state.examine_comparison(across)
+    if named is not None:
+        return state.freed, *named
+    free = state.freed
+    return free, R if free is state else R @ _means_of(_structure(state), _structure(free)), q
+
+
+def _is_by_name(given: object) -> bool:
+    names = given if isinstance(given, list | tuple | dict) else [given]
+    return all(isinstance(name, str) for name in names)
+
+
+def _compared(state: FitState, R: Floats) -> str | None:
+    """Across what some constraint compares two parameters of one column, if any does."""
+    structure, across = _structure(state), None
+    for row in R[np.count_nonzero(R, axis=1) > 1]:
+        used = structure.labels * np.r_[False, row != 0][structure.labels]
+        for labels in used[used.any(axis=1)]:
+            taus = state.tested.system.taus
+            if any(len(set(labels[taus == tau]) - {0}) > 1 for tau in set(taus[labels > 0])):
+                return "experiments"
+            across = "quantiles" if len(set(labels) - {0}) > 1 else across
+    return across
+
+
+def _means_of(smaller: Structure, larger: Structure) -> Floats:
+    """Each parameter of one structure as the mean of its coefficients in the other."""
+    shares = np.zeros((smaller.n_params + 1, larger.n_params + 1))
+    np.add.at(shares, (smaller.labels, larger.matrix()[smaller.support]), 1)
+    return shares[1:, 1:] / shares[1:].sum(axis=1, keepdims=True)
+
+
+def _structure(state: FitState) -> Structure:
+    return state.tested.outcome.estimate.structure
 
 
 def _picking(is_picked: Bools) -> Floats:
@@ -109,6 +182,10 @@ def _f_test(state: FitState, R: Floats, across_quantiles: bool) -> tuple[float, 
     df = covariance.df
     if across_quantiles and covariance.n_clusters is None:
         df = sum(state.facts.equation_rows) - count  # R counts a row once per quantile.
+        # One constraint is a t test. The other estimators keep R's numbers, and saved fits theirs.
+        if count > 1 and state.choice.cov_type == "sandwich" and state.record.version:
+            noisy = noise_df(state.tested.system, state.record.outcome.dimensions.n)
+            df = min(df, ceil(noisy))
     return chi2 / count, fdtrc(count, df, chi2 / count), count, df
 
 

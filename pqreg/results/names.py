@@ -53,6 +53,11 @@ def equation_names(system: System) -> list[str]:
     return names
 
 
+def regression_names(system: System) -> list[str]:
+    """A name for each of `System.regressions`."""
+    return list(tau_names(system).values()) if system.pooled else equation_names(system)
+
+
 def members_by_label(labels: list[int], names: list[str]) -> dict[int, list[str]]:
     """The names that have each non-zero label, in the order in which labels are first met."""
     members: dict[int, list[str]] = {}

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pqreg.core.arrays import Bools, Floats, Ints
 from pqreg.core.equations import System
+from pqreg.core.structure import Estimate
 from pqreg.errors import OptionError, check_choice
 from pqreg.results.plots import canvas, paths
 from pqreg.results.record import Record
@@ -39,6 +40,8 @@ class Path:
     """
 
     bic: Floats | None = None
+    _reported: Estimate | None = None
+    _is_refit = False
 
     def __init__(
         self,
@@ -67,6 +70,7 @@ class Path:
         path.select = "ebic" if record.tuning.select == "stepwise" else record.tuning.select
         path.best = outcome.best
         path._follows_strengths = record.method.follows_strengths
+        path._reported, path._is_refit = outcome.estimate, record.tuning.refit
         return path
 
     def __len__(self) -> int:
@@ -154,6 +158,8 @@ class Path:
             criterion=self.criterion,
             criterion_se=self.criterion_se,
             best=self.best,
+            reported=self._reported,
+            is_refit=self._is_refit,
         )
         if kind != "criterion":
             return paths.draw_coefficients(curves, ax)

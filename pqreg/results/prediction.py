@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
 from typing import Literal
@@ -188,12 +188,16 @@ class Prediction:
     predicted_mean: pd.Series | pd.DataFrame
     se_mean: pd.Series | pd.DataFrame
     df: int
+    #: What the intervals lie around, where that is the prediction of a larger fit.
+    _center: Floats | None = field(default=None, repr=False)
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Pointwise ``1 - alpha`` intervals: the predictions' shape, then (lower, upper)."""
-        center = self.predicted_mean.to_numpy()
+        predicted = self.predicted_mean.to_numpy()
+        center = predicted if self._center is None else self._center.reshape(predicted.shape)
         margin = critical_value(alpha, self.df) * self.se_mean.to_numpy()
-        return np.stack([center - margin, center + margin], axis=-1)
+        limits = np.minimum(center - margin, predicted), np.maximum(center + margin, predicted)
+        return np.stack(limits, axis=-1)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A table of ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.

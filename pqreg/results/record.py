@@ -75,7 +75,7 @@ class Record:
         """How the reported structure departs from the chosen penalized solution's, in words."""
         estimate, is_slope = self.outcome.estimate, self.design.penalty_factor > 0
         structures = (
-            estimate.before_aliasing or estimate.structure,
+            estimate.asked,
             self.outcome.chosen.estimate.structure,
         )
         final, penalized = (structure.matrix()[is_slope] > 0 for structure in structures)

@@ -18,6 +18,7 @@ from pqreg.inference.choice import read_reps
 from pqreg.inference.estimators import CovType, read_covariance
 from pqreg.results import hypotheses, storage
 from pqreg.results.archive import FilePath
+from pqreg.results.by_quantile import QuantileResults
 from pqreg.results.methods_text import describe_methods
 from pqreg.results.new_rows import Predictor
 from pqreg.results.path import Path
@@ -247,7 +248,10 @@ class Results:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from Student's t, on `df_resid` or the clusters less one."""
+        """Two-sided p-values from Student's t, on `df_resid` or the clusters less one.
+
+        After double selection, the controls have NaN here, in `tvalues` and in their intervals.
+        """
         return self._state.statistics()["pvalue"].rename(None)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -258,9 +262,13 @@ class Results:
         """Like `conf_int`, but simultaneous over each design column's quantiles.
 
         With probability ``1 - alpha``, all of one column's intervals cover at once. Each
-        experiment or group has its own band.
+        experiment or group has its own band. A selected column has a row for every quantile, also
+        where selection set it to zero or tied it: the band is that of the refit which frees it.
         """
-        return pd.DataFrame(self._state.band(alpha), self._state.index)
+        if len(self._record.method.tau) == 1:
+            raise InferenceError("A band needs a fit at several quantiles. For one, use conf_int.")
+        free = self._state.freed
+        return pd.DataFrame(free.band(alpha), free.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row per parameter: coef, std_err, t, pvalue, ci_lower and ci_upper.
@@ -279,18 +287,23 @@ class Results:
     ) -> Prediction:
         """Predictions with standard errors and intervals. The arguments are those of `predict`.
 
-        The intervals are for the fitted quantile or expectile, not for a new observation.
+        The intervals are for the fitted quantile or expectile, not for a new observation. They and
+        the errors come from the refit in which the selected columns are free in every equation.
+        An interval is stretched, if need be, to hold the reported prediction.
         """
         self._state.require_prediction_errors()
         rows = Predictor(self._state, groups, experiments, unseen=unseen).rows(data)
-        covariance = self._state.covariance
-        values = rows.predict(self._state.estimate)
+        free, values = self._state.freed, rows.predict(self._state.estimate)
         rows.warn_of_crossing(values)
-        errors = rows.standard_errors(self._state.estimate, covariance)
-        return Prediction(rows.label(values), rows.label(errors), covariance.df)
+        errors = rows.standard_errors(free.estimate, free.covariance)
+        center = None if free is self._state else rows.predict(free.estimate)
+        return Prediction(rows.label(values), rows.label(errors), free.covariance.df, center)
 
     def t_test(self, r_matrix: object) -> ContrastResults:
         """Test linear constraints on `params`, each by itself.
+
+        Constraints that compare a column's equations, or that name a selected column where it is
+        zero, are tested on the refit in which the selected columns are free in every equation.
 
         Parameters
         ----------
@@ -327,7 +340,10 @@ class Results:
         return hypotheses.wald_test(self._state, r_matrix, use_f, scalar)
 
     def wald_test_terms(self) -> WaldTestResults:
-        """An F test for each selected term, that all its parameters are zero in all equations.
+        """An F test for each selected term, that all its columns are zero in all equations.
+
+        A term that selection took in part is refitted whole for this. Where the rows do not allow
+        that, its label says how much of it was tested.
 
         Returns
         -------
@@ -342,6 +358,8 @@ class Results:
         """An F test that the slopes are the same at all quantiles, or in all experiments.
 
         Across quantiles, this is the test of Koenker and Bassett (1982) and of R's ``anova.rq``.
+        It leaves the selected columns free in every equation, whatever selection set to zero or
+        tied.
 
         Parameters
         ----------
@@ -363,6 +381,17 @@ class Results:
         """The model's ``endog_names``, ``exog_names`` (those of `params`) and ``formula``."""
         responses = " + ".join(self._record.design.responses)
         return ModelNames(responses, list(self._state.names), self._state.encoder.formula)
+
+    def to_list(self) -> list[Results | QuantileResults]:
+        """A result for each quantile, to give each a column in a regression table.
+
+        In `mqr`, each experiment has its own at each quantile. A fit at one ``tau`` gives itself.
+        maketables calls this by itself.
+        """
+        if len(self._record.method.tau) == 1:
+            return [self]
+        count = len(self._state.tested.system.regressions())
+        return [QuantileResults(self._state, k) for k in range(count)]
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -508,7 +537,9 @@ class Results:
         ax : matplotlib.axes.Axes, optional
             Without it, "quantiles" draws a panel per column and returns the first.
         columns : list of str, optional
-            The design columns to show; by default, the selected ones.
+            The design columns to show; by default the selected ones, or after double selection
+            the kept ones. Where "coef" or "mean_scale" shows several, each coefficient is
+            multiplied by its column's standard deviation.
         """
         return plot_results(self._state, kind, ax, columns)
 

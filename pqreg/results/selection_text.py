@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from pqreg.core.dependence import Dependence
+from pqreg.results.freed import is_restricted
 from pqreg.results.record import Record
 from pqreg.results.statistics import name_list
 from pqreg.results.summary_facts import name_of_folds
 from pqreg.selection import forward, stepwise_criterion
 from pqreg.selection.double import kept_columns
+from pqreg.selection.terms import Terms
 
 _SCORES = {
     "quantile": "rank score tests (after Gutenbrunner and Jurečková 1992)",
@@ -84,7 +86,27 @@ def _on_steps(record: Record, values: str) -> list[str]:
     steps = "It was taken without stepwise moves."
     if record.tuning.refit:
         steps = f"Stepwise moves by the same tests then {_changes(record)}."
-    return [criterion, f"The path's best solution had {values}.", steps, *_on_the_cap(record)]
+    sentences = [criterion, f"The path's best solution had {values}.", steps]
+    if record.tuning.refit and record.tuning.whole_terms:
+        if Terms(record.design, record.method, whole=True).spans:
+            sentences[0] = criterion.replace("only proposed models", "only gave a path of models")
+            sentences[2] = (
+                "That depends on baselines, bases and origins, so stepwise moves by the same tests "
+                f"started from the empty model instead; beside it, they {_changes(record)}."
+            )
+        sentences += _on_whole_terms(record)
+    return sentences + _on_the_cap(record)
+
+
+def _on_whole_terms(record: Record) -> list[str]:
+    design, is_whole = record.design, not record.method.selects_members
+    sentences = [
+        "Where the rows allowed it, the search also tried what backward elimination by Wald tests "
+        "left of the model with all terms."
+    ]
+    if is_whole and len(design.block_names) < design.n_columns:
+        sentences.append("Terms entered and left whole.")
+    return sentences + ["An interaction brought its lower terms."] * bool(design.margins)
 
 
 def _changes(record: Record) -> str:
@@ -93,7 +115,7 @@ def _changes(record: Record) -> str:
 
 
 def _on_the_search(record: Record) -> list[str]:
-    sentences = []
+    sentences = _on_whole_terms(record) if record.tuning.whole_terms else []
     if record.design.dependence:
         sentences.append("The search allowed for the dependence between rows.")
     if record.tuning.select != "stepwise":
@@ -137,6 +159,11 @@ def _on_wrappers(record: Record) -> list[str]:
 def on_validity(record: Record, dependence: Dependence) -> list[str]:
     """`dependence` is what the errors allow for."""
     sentences = [_CAVEATS[record.selection]] if record.selection in _CAVEATS else []
+    if record.version and is_restricted(record):
+        sentences.append(
+            "Tests of terms and of equal slopes, bands and prediction intervals come from a refit "
+            "that frees what selection set to zero, or tied across quantiles, within a predictor."
+        )
     if dependence and not record.design.dependence and record.tuning.select is not None:
         sentences.append("Unlike the errors, the selection took the rows as independent.")
     return sentences

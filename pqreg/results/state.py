@@ -24,7 +24,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from pqreg.core.arrays import Floats
+from pqreg.core.arrays import Bools, Floats
 from pqreg.core.design import Design
 from pqreg.core.structure import Estimate, Structure
 from pqreg.errors import DataError, InferenceError, InferenceWarning, OptionError, warn
@@ -37,15 +37,18 @@ from pqreg.inputs.dataset import Encoder, NewRows
 from pqreg.inputs.source import Source
 from pqreg.results import selection_text, summary_facts, summary_notes
 from pqreg.results.facts import RowFacts
+from pqreg.results.freed import OtherRefit, freed_structure, is_restricted
 from pqreg.results.names import as_index, equation_names, parameter_names
 from pqreg.results.prediction import PredictionRows, Unseen, critical_value
 from pqreg.results.record import Plan, Record
 from pqreg.results.report import ReportTable
 from pqreg.results.statistics import Statistics
 from pqreg.results.summary_facts import Facts
-from pqreg.results.summary_tables import tables_for
+from pqreg.results.summary_tables import fit_by_quantile, tables_for
 from pqreg.runtime.parallel import Workers, one_blas_thread
 from pqreg.selection.criteria import Criteria, log_loss
+from pqreg.selection.double import kept_columns
+from pqreg.solvers.refit import refit
 
 Kind = TypeVar("Kind", bound="FitState")
 
@@ -67,6 +70,7 @@ class FitState:
     workers: Workers
     known_facts: RowFacts | None = None
     known_covariance: Covariance | None = None
+    known_refits: tuple[OtherRefit, ...] = ()
 
     def __init_subclass__(cls) -> None:
         FitState.by_kind[vars(cls)["kind"]] = cls
@@ -82,7 +86,7 @@ class FitState:
         return cls(Record.of(plan, outcome), dataset.encoder, dataset.source, choice, plan.workers)
 
     def with_covariance(self: Kind, choice: CovarianceChoice) -> Kind:
-        return replace(self, choice=choice, known_covariance=None)
+        return replace(self, choice=choice, known_covariance=None, known_refits=())
 
     def without_rows(self: Kind) -> Kind:
         """A copy that predicts for new rows, and keeps whatever else is already known."""
@@ -91,9 +95,26 @@ class FitState:
         return replace(self, record=record, source=None, choice=choice, known_facts=self.facts)
 
     def use_rows(self) -> None:
-        """Compute all that a summary needs the rows for."""
+        """Compute all that a summary or a test needs the rows for."""
         if self.record.tuning.refit:
             _ = self.covariance
+            self.keep_other_refits()
+
+    def keep_other_refits(self) -> None:
+        record = self.record
+        structures = (freed_structure(record, whole_terms) for whole_terms in (False, True))
+        for structure in structures if record.version and record.design.n_rows else ():
+            if self.can_refit(structure) and self._known_refit(structure) is None:
+                other = self.on_structure(structure)
+                if other is not self:
+                    with one_blas_thread():
+                        covariance = other.estimate_covariance(record.design).for_storage(True)
+                    assert covariance is not None
+                    self.known_refits += (OtherRefit(other.estimate, covariance),)
+
+    def finished(self: Kind) -> Kind:
+        """The state, given the plain refit on a structure."""
+        return self
 
     def check_own_parts(self) -> None:
         """After loading, check what this kind adds; see `pqreg.results.validation`."""
@@ -119,6 +140,19 @@ class FitState:
         structure = record.outcome.estimate.structure
         return parameter_names(record.design.columns, record.system, structure)
 
+    def names_at(self, tau: float, structure: Structure) -> list[str]:
+        """The names of the parameters of one regression, which has this structure."""
+        return [self.record.design.columns[j] for j in structure.param_columns]
+
+    @property
+    def is_control(self) -> Bools:
+        """The parameters that double selection took in only for the sake of the kept ones."""
+        record = self.tested
+        columns = record.outcome.estimate.structure.param_columns
+        if record.selection != "double" or not record.version:
+            return np.zeros(len(columns), dtype=bool)
+        return ~np.isin(columns, kept_columns(record.design))
+
     @property
     def index(self) -> pd.Index:
         return as_index(self.names)
@@ -134,6 +168,11 @@ class FitState:
         """The parameters that criteria count."""
         return self.estimate.structure.n_params
 
+    def n_params_in(self, regression: int) -> float:
+        """Those of one of the system's regressions."""
+        labels = self.estimate.structure.labels[:, self.record.system.regressions()[regression]]
+        return int(np.count_nonzero(np.unique(labels)))
+
     def coef_table(self, estimate: Estimate) -> pd.Series | pd.DataFrame:
         columns, system = list(self.record.design.columns), self.record.system
         if len(system) == 1:
@@ -148,8 +187,7 @@ class FitState:
         penalty, structure = getattr(criteria, name), self.estimate.structure
         if name == "mqbic" or self.n_params == structure.n_params:
             return penalty(structure)
-        one = Structure.untied(1, np.zeros(1, dtype=np.intp), np.ones((1, 1), dtype=bool))
-        return self.n_params * penalty(one)
+        return self.n_params * penalty(Structure.of_one_param())
 
     def criterion(self, name: str) -> float:
         """The information criterion of this name, as the model defines it."""
@@ -167,6 +205,28 @@ class FitState:
 
     def _row_facts(self) -> RowFacts:
         return RowFacts.of(self.record)
+
+    @cached_property
+    def _recent_facts(self) -> RowFacts:
+        """With the facts that earlier releases did not save, if the rows are there for them."""
+        is_old = not self.facts.regression_fits and self.record.design.n_rows
+        return self._row_facts() if is_old else self.facts
+
+    @property
+    def regression_fits(self) -> Sequence[tuple[float, float]]:
+        unknown = [(np.nan, np.nan)] * len(self.record.system.regressions())
+        return self._recent_facts.regression_fits or unknown
+
+    @property
+    def spreads(self) -> Floats | None:
+        """Each column's standard deviation, or 1 if it is constant or not in use."""
+        if not (known := self._recent_facts.spreads):
+            return None
+        spreads = np.ones(self.record.design.n_columns)
+        spreads[self.estimate.structure.support] = np.where(np.array(known) > 0, known, 1)
+        if self.record.design.intercept is not None:
+            spreads[self.record.design.intercept] = 1
+        return spreads
 
     def design_for(self, purpose: str) -> Design:
         """The design, which must still have its rows."""
@@ -220,6 +280,64 @@ class FitState:
         fit = StackedFit(design, system, self.estimate, self.names, equation_names(system))
         return estimate_covariance(fit, self.choice, self.workers)
 
+    @property
+    def freed(self) -> FitState:
+        """The fit for tests, bands and intervals; see `pqreg.results.freed`."""
+        self.require_refit()
+        if not is_restricted(self.record):
+            return self
+        if self.record.version:
+            return self.on_structure(freed_structure(self.record))
+        warn(
+            "This result was saved by a pqreg before 0.3, whose tests, bands and intervals took a "
+            "selected zero or tie as known, and so found differences where there are none. Fit it "
+            "again.",
+            InferenceWarning,
+        )
+        return self
+
+    def can_refit(self, structure: Structure) -> bool:
+        """Whether `on_structure` has the rows for a structure that holds the freed one."""
+        record = self.record
+        if structure.key == self.estimate.asked.key or self._known_refit(structure):
+            return True
+        is_small = 2 * len(structure.support) <= min(self.facts.equation_rows)
+        return bool(record.design.n_rows) and (
+            is_small or structure.key == freed_structure(record).key
+        )
+
+    def on_structure(self, structure: Structure) -> FitState:
+        """The same kind of fit, on the same rows and with the same kind of errors."""
+        self.require_refit()
+        if structure.key == self.estimate.asked.key:
+            return self
+        if structure.key not in self._on_structures:
+            self._on_structures[structure.key] = self._refitted(structure)
+        return self._on_structures[structure.key]
+
+    @cached_property
+    def _on_structures(self) -> dict[bytes, FitState]:
+        return {}
+
+    def _known_refit(self, structure: Structure) -> OtherRefit | None:
+        return next((k for k in self.known_refits if k.estimate.asked.key == structure.key), None)
+
+    def _refitted(self, structure: Structure) -> FitState:
+        record, known = self.record, self._known_refit(structure)
+        if known is None:
+            design = self.design_for("a test or band")
+            with one_blas_thread():
+                estimate = refit(design, record.system, structure, workers=self.workers).estimate
+        else:
+            estimate = known.estimate
+        state = replace(
+            self,
+            record=replace(record, outcome=replace(record.outcome, estimate=estimate)),
+            known_facts=self.facts,
+            known_covariance=known.covariance if known else None,
+        )
+        return state if known else state.finished()
+
     def require_refit(self) -> None:
         if not self.record.tuning.refit:
             raise InferenceError(
@@ -246,23 +364,24 @@ class FitState:
             "ci_lower": params - margin,
             "ci_upper": params + margin,
         }
-        return pd.DataFrame(table, self.index, copy=True)
+        frame = pd.DataFrame(table, self.index, copy=True)
+        frame.iloc[self.is_control, 2:] = np.nan
+        return frame
 
     def summary_frame(self, alpha: float) -> pd.DataFrame:
         return self.statistics(alpha)
 
     def band(self, alpha: float = 0.05) -> Floats:
         """A row per parameter: limits that hold at all of its column's quantiles at once."""
-        if len(self.record.method.tau) == 1:
-            raise InferenceError("A band needs a fit at several quantiles. For one, use conf_int.")
         critical_value(alpha, self.covariance.df)  # Checks alpha.
         system, estimate = self.tested.system, self.tested.outcome.estimate
-        return simultaneous_limits(system, estimate, self.covariance, alpha, self._density_rows)
+        limits = simultaneous_limits(system, estimate, self.covariance, alpha, self._density_rows)
+        return np.where(self.is_control[:, None], np.nan, limits)
 
     @property
     def _density_rows(self) -> float | None:
         """The rows behind the density in the errors, whose noise a band allows for."""
-        return self.record.outcome.dimensions.n
+        return self.record.outcome.dimensions.n if self.record.system.loss == "quantile" else None
 
     def examine_comparison(self, across: str) -> None:
         """Warn, if a test of equal slopes in this direction cannot be trusted."""
@@ -290,14 +409,15 @@ class FitState:
         ]
 
     def tables(self, statistics: Statistics) -> list[ReportTable]:
-        return tables_for(self.record, statistics)
+        tables = tables_for(self.record, statistics, self.is_control)
+        return tables + fit_by_quantile(self.record, self.facts)
 
     def structure_notes(self) -> list[str]:
         return summary_notes.on_structure(self.record)
 
     def estimate_notes(self) -> list[str]:
         """How far the errors of a refit can be trusted, given how it was reached."""
-        return summary_notes.on_selection(self.record)
+        return summary_notes.on_selection(self.record) + summary_notes.on_freeing(self.record)
 
     def closing_notes(self) -> list[str]:
         return []

@@ -6,14 +6,14 @@ from pqreg.results.report import Summary, show
 from pqreg.results.state import FitState
 from pqreg.results.statistics import Statistics
 from pqreg.results.summary_facts import Facts
-from pqreg.results.summary_notes import on_hierarchy, on_lack_of_errors
+from pqreg.results.summary_notes import on_hierarchy, on_lack_of_errors, on_split_terms
 
 
 def summarize(state: FitState, alpha: float) -> Summary:
     record = state.record
     facts = state.rows_section() + state.model_section() + state.tuning_section()
     facts += state.size_section() + _fit_section(state)
-    notes = state.structure_notes() + on_hierarchy(record)
+    notes = state.structure_notes() + on_split_terms(record) + on_hierarchy(record)
     if record.tuning.refit:
         errors = state.covariance.description
         # Saved results print what they did.

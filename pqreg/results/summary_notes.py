@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pqreg.results.freed import is_restricted, split_terms
 from pqreg.results.hierarchy import orphaned_interactions, term_name
 from pqreg.results.record import Record
 from pqreg.results.statistics import name_list
@@ -60,6 +61,28 @@ def on_hierarchy(record: Record) -> list[str]:
         "around the main effect to hold it in."
     )
     return [note] if pairs else []
+
+
+def on_split_terms(record: Record) -> list[str]:
+    parts = [
+        f"{record.design.block_names[block]} ("
+        + (f"{used} of {offered} columns)" if used < offered else "in some equations)")
+        for block, (used, offered) in split_terms(record).items()
+    ]
+    note = (
+        f"Selected only in part: {name_list(parts, 10)}. A part of a factor or spline depends on "
+        "its baseline or basis, and its rows above do not describe the term."
+    )
+    return [note] if parts and record.version else []
+
+
+def on_freeing(record: Record) -> list[str]:
+    note = (
+        "A zero or tie within a selected predictor means that no effect or difference showed, not "
+        "that there is none. Tests of terms and of equal slopes, bands and prediction intervals "
+        "do not take it as known."
+    )
+    return [note] if record.version and not record.system.pooled and is_restricted(record) else []
 
 
 def on_selection(record: Record) -> list[str]:

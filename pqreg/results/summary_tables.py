@@ -7,8 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from pqreg.core.arrays import Bools
+from pqreg.core.structure import Estimate
+from pqreg.results.facts import RowFacts
 from pqreg.results.hierarchy import orphaned_interactions, term_name
-from pqreg.results.names import equation_names
+from pqreg.results.names import equation_names, regression_names
 from pqreg.results.record import Record
 from pqreg.results.report import WIDTH, ReportTable
 from pqreg.results.statistics import Statistics, name_list
@@ -18,13 +21,44 @@ _FEW_EQUATIONS = 6
 _FEW_GROUPS = 60
 
 
-def tables_for(record: Record, statistics: Statistics) -> list[ReportTable]:
+def tables_for(record: Record, statistics: Statistics, is_control: Bools) -> list[ReportTable]:
+    if is_control.any():
+        return _kept_and_controls(record, statistics, is_control)
     parameters = _parameters(record, statistics)
     if record.system.coupled:
         return [_mean_or_scale(record), parameters]
     if len(record.system) > _FEW_EQUATIONS:
         return [replace(parameters, compact=tuple(_by_quantile(record, statistics)))]
     return [parameters]
+
+
+def _kept_and_controls(
+    record: Record, statistics: Statistics, is_control: Bools
+) -> list[ReportTable]:
+    estimate, names = record.outcome.estimate, np.array(statistics.names, dtype=object)
+    kept = Estimate(
+        estimate.structure.without(np.flatnonzero(is_control)), estimate.params[~is_control]
+    )
+    of_kept = Statistics(
+        list(names[~is_control]), statistics.header, statistics.values[~is_control]
+    )
+    record = replace(record, outcome=replace(record.outcome, estimate=kept))
+    rows = zip(names[is_control], statistics.values[is_control, 0].tolist(), strict=True)
+    controls = ReportTable("Controls, which are not to be interpreted", ("", "coef"), list(rows))
+    if len(record.system) > 1:
+        columns = np.unique(estimate.structure.param_columns[is_control])
+        listed = [(name_list(record.design.columns[j] for j in columns),)]
+        controls = replace(controls, compact=(ReportTable(controls.title, ("",), list(listed)),))
+    return [*tables_for(record, of_kept, is_control[~is_control]), controls]
+
+
+def fit_by_quantile(record: Record, facts: RowFacts) -> list[ReportTable]:
+    """Where there are a few quantiles. Saved results print what they did."""
+    fits = facts.regression_fits
+    if not record.version or len(record.method.tau) == 1 or len(fits) > _FEW_EQUATIONS:
+        return []
+    rows = ((name, *fit) for name, fit in zip(regression_names(record.system), fits, strict=True))
+    return [ReportTable("Each quantile's fit", ("", "Loss", "Pseudo R2"), list(rows))]
 
 
 def _parameters(record: Record, statistics: Statistics) -> ReportTable:

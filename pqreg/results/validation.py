@@ -41,6 +41,9 @@ def check_fit(fit: FitState) -> None:
     fit.check_own_parts()
     if fit.known_covariance is not None:
         check_numbers(fit.known_covariance.root, (len(fit.params), None), "the covariance")
+    for other in fit.known_refits:
+        check_estimate(other.estimate, design, n_equations)
+        check_numbers(other.covariance.root, (len(other.estimate.params), None), "the covariance")
     _require(len(fit.encoder.columns) == design.n_columns, "the columns")
     if isinstance(fit.encoder, FormulaEncoder):
         _check_encoder(fit.encoder)

@@ -60,7 +60,8 @@ class DoubleSelection(Selector):
         _check_kept(design)
         system, weights = self.method.system(design), design.row_weights(None)
         most = int(design.n_rows / log(max(design.n_rows, 3)))
-        search, n_false = ControlSearch(design, weights), _affordable_controls(design)
+        search = ControlSearch(design, weights, tuning.whole_terms)
+        n_false = _affordable_controls(design)
         controls = _controls_for_kept(design, search, np.zeros(0, np.intp), n_false, most)
         is_crowded = len(controls) >= most
         _check_identified(design, search, controls)
@@ -76,7 +77,7 @@ class DoubleSelection(Selector):
         controls = np.union1d(controls, near_misses)
         if system.loss == "quantile":
             density = _relative_density(design, residuals, search, most)
-            weighted = ControlSearch(design, weights * density)
+            weighted = ControlSearch(design, weights * density, tuning.whole_terms)
             controls = _controls_for_kept(design, weighted, controls, _FALSE_BY_RESPONSE, most)
         _check_identified(design, search, controls)
 

@@ -15,6 +15,7 @@ from scipy.special import chdtrc, chdtri
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.dependence import joint_variance
 from pqreg.core.design import Design
+from pqreg.core.hierarchy import Hierarchy
 from pqreg.selection.samples import SharedRows, orthonormal
 
 #: A column of which less than this share of the sum of squares is left lies in the span.
@@ -35,9 +36,12 @@ def terms_of(design: Design, columns: Ints) -> list[Ints]:
 
 
 class ControlSearch:
-    """The design's penalized terms as candidates, under one set of row weights."""
+    """The design's penalized terms as candidates, under one set of row weights.
 
-    def __init__(self, design: Design, weights: Floats) -> None:
+    With `hierarchy`, an interaction is tested and enters together with its lower terms.
+    """
+
+    def __init__(self, design: Design, weights: Floats, hierarchy: bool = False) -> None:
         self.rows = SharedRows(replace(design, weights=weights), None, [])
         self._ways = design.dependence.ways
         lengths = np.sqrt(self.rows.squared_lengths)
@@ -46,7 +50,9 @@ class ControlSearch:
         self._terms: list[Ints] = []
         for term in terms_of(design, np.flatnonzero(offered)):
             is_wide = len(term) > _WIDE_TERM * design.n_rows
-            self._terms += list(term[:, None]) if is_wide else [term]
+            lower = Hierarchy(design).below(term) if hierarchy else term[:0]
+            parts = list(term[:, None]) if is_wide else [term]
+            self._terms += [np.union1d(part, lower) for part in parts]
         self._first_columns = np.array([term[0] for term in self._terms], dtype=np.intp)
         self._correlations = {}
         for k, term in enumerate(self._terms):

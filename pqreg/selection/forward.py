@@ -28,7 +28,7 @@ _EXACT_FIT = 1e4
 
 def with_missed_terms(fit: Refit, stage: Stage, judge: Judge) -> Refit:
     """Add the most significant absent term while it passes, unless a criterion objects."""
-    terms = Terms.of(stage.design, stage.method)
+    terms = Terms(stage.design, stage.method)
     while judge.loss(fit.estimate) > _EXACT_FIT * judge.rounding:
         structure = _with_best_term(stage, terms, fit.estimate)
         if structure is None or not stage.allows(structure):
@@ -46,7 +46,7 @@ def with_missed_terms(fit: Refit, stage: Stage, judge: Judge) -> Refit:
 def _with_best_term(stage: Stage, terms: Terms, estimate: Estimate) -> Structure | None:
     given, system = estimate.structure, stage.system
     absent = np.setdiff1d(np.arange(len(terms)), terms.present(given)).tolist()
-    if system.loss == "expectile" and not system.coupled:
+    if system.loss == "expectile" and len(system) == 1:
         scores = _as_least_squares(stage, estimate).at(estimate)
         tests = ((scores.robust(given, terms.columns(term), 0), term) for term in absent)
     else:
@@ -56,7 +56,7 @@ def _with_best_term(stage: Stage, terms: Terms, estimate: Estimate) -> Structure
     log_p, term = min(tests, default=(0.0, -1))
     if term < 0 or log_p + log(len(absent)) > log(LEVEL):
         return None
-    return terms.with_term(given, term)
+    return terms.with_terms(given, [term])
 
 
 def _as_least_squares(stage: Stage, estimate: Estimate) -> ScoreTests:

@@ -115,7 +115,17 @@ class Method(ABC):
 
     @property
     def selects_members(self) -> bool:
-        """Whether a selected column or group may still be zero in some equations or columns."""
+        """Whether a selected term may still be zero in some of its columns."""
+        return False
+
+    @property
+    def selects_equations(self) -> bool:
+        """Whether a selected term, or a member of one, may still be zero in some equations."""
+        return True
+
+    @property
+    def knows_terms(self) -> bool:
+        """Whether its stepwise selection can respect the formula's terms."""
         return True
 
     @property

@@ -40,6 +40,8 @@ class Tuning:
     seed: int = 0
     #: The paper's procedure: the rule scores penalized estimates, and no step follows it.
     paper: bool = False
+    #: Stepwise selection respects the formula's terms, and looks at the full model too.
+    whole_terms: bool = False
 
     @property
     def scores_refit(self) -> bool:

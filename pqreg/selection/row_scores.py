@@ -10,12 +10,14 @@ import numpy as np
 from scipy.special import ndtri
 
 from pqreg.core.arrays import Floats
+from pqreg.core.density import density_by_nearest
 from pqreg.core.equations import System
 from pqreg.core.losses import expectile_weights
 from pqreg.core.structure import Estimate
 from pqreg.selection.samples import SharedRows
 
-#: A quantile's scores rise from low to high over the levels tau +- WINDOW / sqrt(n).
+#: A quantile's scores rise from low to high over the levels tau +- WINDOW / sqrt(n). A wider
+#: window passes the end of a tail, and then finds a column that moves only the other quantiles.
 WINDOW = 1.0
 
 Feature = Literal["location", "spread"]
@@ -27,6 +29,7 @@ class RowScores:
     def __init__(self, sample: SharedRows, system: System, estimate: Estimate) -> None:
         self._sample, self._system, self._estimate = sample, system, estimate
         self._known: dict[int, tuple[Floats, float]] = {}
+        self._sizes: dict[int, Floats] = {}
 
     def at_levels(self, equations: list[int]) -> Floats:
         """Rows x equations."""
@@ -39,6 +42,26 @@ class RowScores:
     def slope(self, equation: int) -> float:
         """How fast the mean score falls as the fit is raised."""
         return self._scores(equation)[1]
+
+    def sizes(self, equation: int) -> Floats:
+        """Each residual's distance from their median."""
+        if equation not in self._sizes:
+            residuals = self._residuals(equation)
+            self._sizes[equation] = np.abs(residuals - np.median(residuals))
+        return self._sizes[equation]
+
+    def variance(self, equation: int) -> float:
+        """Roughly that of the slope of a column of variance 1, if the errors are all alike."""
+        squares, system = self._sample.weights**2, self._system
+        if system.loss == "expectile":
+            slope = 1.0 if system.coupled and equation else self.slope(equation)
+            return float(squares @ self.at_levels([equation])[:, 0] ** 2 / slope**2)
+        residuals, tau = self._residuals(equation), system.equations[equation].tau
+        # The rows that the fit passes through say nothing about the errors.
+        if len(sizes := np.abs(residuals[residuals != 0])) < 2:
+            return 0.0
+        density = density_by_nearest(sizes, np.ones(len(sizes)), tau, 0.0)
+        return float(tau * (1 - tau) * squares.sum() / density**2)
 
     def of(self, feature: Feature) -> Floats:
         """Rows x responses: scores that respond to this feature of the whole distribution."""

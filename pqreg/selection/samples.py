@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +19,13 @@ from pqreg.core.within import count_effects, demean
 _ROUNDING = 1e-6
 
 
+class Span(NamedTuple):
+    """A term that means something only as a whole, and beyond its lower terms."""
+
+    columns: Ints
+    lower: Ints
+
+
 def orthonormal(vectors: Floats) -> Floats:
     """A basis for the columns, without directions that are rounding."""
     gram = vectors.T @ vectors
@@ -27,6 +36,16 @@ def orthonormal(vectors: Floats) -> Floats:
     squares, directions = np.linalg.eigh(gram * np.outer(units, units))
     kept = squares > _ROUNDING**2
     return vectors @ (directions[:, kept] * units[:, None] / np.sqrt(squares[kept]))
+
+
+def beyond(values: Floats, basis: Floats, overwrite: bool = False) -> Floats:
+    """The residuals on an orthonormal basis; exactly zero where only rounding is left."""
+    rest = values if overwrite else values.copy()
+    before = np.einsum("ij,ij->j", rest, rest)
+    if basis.size:
+        rest -= basis @ (basis.T @ rest)
+    rest *= np.einsum("ij,ij->j", rest, rest) > _ROUNDING**2 * before
+    return rest
 
 
 class SharedRows:
@@ -80,20 +99,16 @@ class SharedRows:
         return basis
 
     def unexplained(self, values: Floats, basis: Floats) -> Floats:
-        """The residuals of `values` on `basis`; exactly zero where only rounding is left."""
-        rest = self._centred(values)
-        before = np.einsum("ij,ij->j", rest, rest)
-        if basis.size:
-            rest -= basis @ (basis.T @ rest)
-        rest *= np.einsum("ij,ij->j", rest, rest) > _ROUNDING**2 * before
-        return rest
+        """What is `beyond` the basis in some raw values."""
+        return beyond(self._centred(values), basis, overwrite=True)
 
     def residual_df(self, basis: Floats) -> int:
         return len(self.weights) - self._n_effects - basis.shape[1]
 
-    def chi_squares(self, scores: Floats, given: Ints) -> Floats:
+    def chi_squares(self, scores: Floats, given: Ints, spans: Sequence[Span] = ()) -> Floats:
         """The squared, standardized inner products of every design column with the scores, once
-        the `given` columns are projected out of both: columns x scores."""
+        the `given` columns are projected out of both: columns x scores. The columns of each of
+        the `spans` share their joint statistic evenly."""
         basis = self.basis(given)
         scores = self.unexplained(scores, basis)
         X, count = self.design.X, scores.shape[1]
@@ -108,7 +123,42 @@ class SharedRows:
         left[left <= _ROUNDING**2 * self.squared_lengths] = 0
         variances = np.outer(left, np.einsum("ij,ij->j", scores, scores))
         squares = np.square(products[:count].T) * max(self.residual_df(basis), 0)
-        return squares / np.where(variances > 0, variances, np.inf)
+        squares /= np.where(variances > 0, variances, np.inf)
+        is_given = np.bincount(given, minlength=len(squares)) > 0
+        for columns, lower in spans:
+            if not is_given[columns].all():
+                joint = self._joint_chi_squares(scores, basis, columns, lower[~is_given[lower]])
+                squares[columns] = joint / len(columns)
+        return squares
+
+    def _joint_chi_squares(
+        self, scores: Floats, basis: Floats, columns: Ints, lower: Ints
+    ) -> Floats:
+        tested, df = self.unexplained(self.columns(columns), basis), self.residual_df(basis)
+        if len(lower):
+            extra = orthonormal(self.unexplained(self.columns(lower), basis))
+            tested, scores = beyond(tested, extra), beyond(scores, extra)
+            df -= extra.shape[1]
+        explained = np.square(orthonormal(tested).T @ scores).sum(axis=0) * max(df, 0)
+        totals = np.einsum("ij,ij->j", scores, scores)
+        return explained / np.where(totals > 0, totals, np.inf)
+
+    def gram(self, columns: Ints) -> Floats:
+        """The mean cross products of some columns, about their means or their absorbed effects."""
+        if self.design.absorbed:
+            centred = self._centred(self.columns(columns))
+            return centred.T @ centred
+        X, rows = self.design.X, np.arange(self.design.n_rows) if self.rows is None else self.rows
+        X = X[:, columns].tocsr() if sparse.issparse(X) else X
+        picked = None if sparse.issparse(X) else columns
+        has_intercept = self.design.intercept is not None
+        origin = dense_block(X, rows[:1], picked) * has_intercept
+        products, means = np.zeros((len(columns), len(columns))), np.zeros(len(columns))
+        for part in row_chunks(len(rows), len(columns)):
+            block = (dense_block(X, rows[part], picked) - origin) * self.root[part]
+            products += block.T @ block
+            means += self.root[part, 0] @ block
+        return products - np.outer(means, means) * has_intercept
 
     @cached_property
     def squared_lengths(self) -> Floats:

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from math import inf, log, sqrt
+from math import inf, log, prod, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -25,10 +25,20 @@ from pqreg.core.equations import System
 from pqreg.core.structure import Estimate, Structure
 from pqreg.selection.row_scores import Feature, RowScores
 from pqreg.selection.saddlepoint import saddlepoint_deviance
-from pqreg.selection.samples import SharedRows, orthonormal
+from pqreg.selection.samples import SharedRows, Span, orthonormal
 
-#: A column and an equation.
-Coefficient = tuple[int, int]
+#: The best combination of more columns than this follows the scores even without an effect. Its
+#: deviance then outgrows the chi-squared law, which only the squared deviate keeps to.
+_FEW_COLUMNS = 20
+#: A fitted spread is a divisor, so it is kept over this share of the mean.
+_LEAST_SPREAD = 0.2
+
+
+class Member(NamedTuple):
+    """A part of a term: one of its columns or all of them, in one equation."""
+
+    columns: Ints
+    equation: int
 
 
 class Evidence(NamedTuple):
@@ -38,37 +48,46 @@ class Evidence(NamedTuple):
     at_levels: float
     #: The lesser of those for no effect on the whole distribution's location, and on its spread.
     anywhere: Callable[[], float]
-    #: The coefficient that shows the effect better than all of them together, if one does.
-    strongest: Coefficient | None
+    #: The part that shows the effect best, and whether it does so better than all together.
+    strongest: Member | None = None
+    stands_out: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class _Pair:
-    """Columns and scores on the same rows, each less its projection on the fit's columns. Only
-    one of the two is ever more than a single vector."""
+    """Columns and scores on the same rows, each less its projection on the fit's columns."""
 
     sample: SharedRows
     columns: Floats
     scores: Floats
     equations: list[int]
     basis: Floats
+    #: The size of each row's residual, where the scores grow with it.
+    sizes: Floats | None = None
 
     @property
     def residual_df(self) -> int:
         return self.sample.residual_df(self.basis)
 
-    def correlations(self) -> Floats:
-        """Columns x equations, as absolute normal deviates."""
-        lengths = np.outer(*(np.linalg.norm(each, axis=0) for each in (self.columns, self.scores)))
-        products = np.abs(self.columns.T @ self.scores) * sqrt(max(self.residual_df, 0))
-        return np.divide(products, lengths, out=0 * products, where=lengths > 0)
+    def correlations(self, by_column: bool) -> Floats:
+        """Columns x equations as absolute normal deviates, or one row for all the columns."""
+        columns = self.columns if by_column else orthonormal(self.columns)
+        lengths = np.outer(*(np.linalg.norm(each, axis=0) for each in (columns, self.scores)))
+        products = np.abs(columns.T @ self.scores) * sqrt(max(self.residual_df, 0))
+        sizes = np.divide(products, lengths, out=0 * products, where=lengths > 0)
+        return sizes if by_column else np.linalg.norm(sizes, axis=0, keepdims=True)
 
 
 class ScoreTests:
     """What the tests at all the refits on one design share."""
 
-    def __init__(self, design: Design, system: System) -> None:
-        self.design, self.system = design, system
+    def __init__(
+        self, design: Design, system: System, spans: Sequence[Span] = (), rescales: bool = False
+    ) -> None:
+        """With `rescales`, an expectile's permutation test is also run on scores that are
+        divided by their spread along the tested column, and the less significant counts."""
+        self.design, self.system, self.spans = design, system, spans
+        self.rescales = rescales and system.loss == "expectile"
         self.samples = SharedRows.of(design, system)
         clusterings = design.dependence.clusterings
         self._clusterings = [np.unique(codes, return_inverse=True)[1] for codes in clusterings]
@@ -100,11 +119,18 @@ class ScoreTests:
             root = root if self.system.loss == "quantile" else 1 / root
             columns, scores = orthonormal(columns * root), orthonormal(scores / root)
         left, correlations, right = np.linalg.svd(columns.T @ scores, full_matrices=False)
-        column, score = columns @ left[:, 0], scores @ right[0]
-        deviance = saddlepoint_deviance(column, score, correlations[0] * sqrt(pair.residual_df))
-        rows = slice(None) if pair.sample.rows is None else pair.sample.rows
-        excess = sum(_design_effect(column, score, codes[rows]) - 1 for codes in self._clusterings)
-        return deviance / (1 + excess)
+        rows, total = slice(None) if pair.sample.rows is None else pair.sample.rows, 0.0
+        for k, z in enumerate(correlations * sqrt(pair.residual_df)):
+            column, score = columns @ left[:, k], scores @ right[k]
+            deviance = saddlepoint_deviance(column, score, z)
+            if pair.sizes is not None and z > 1:
+                sizes = pair.sizes * pair.sample.weights
+                deviance = min(deviance, _rescaled_deviance(column, score, sizes, z))
+            if len(left) > _FEW_COLUMNS:
+                deviance = min(deviance, z * z)
+            effects = (_design_effect(column, score, codes[rows]) for codes in self._clusterings)
+            total += deviance / (1 + sum(effect - 1 for effect in effects))
+        return total
 
     def _sandwich_log_p(self, pairs: list[_Pair], units: Ints) -> float:
         """Hotelling's test, with the variance from each cluster's or row's share of ``w'a``."""
@@ -114,9 +140,11 @@ class ScoreTests:
             products = pair.columns.T @ pair.scores
             # Without the effect under test, which would otherwise inflate its own variance.
             rest = pair.scores - pair.columns @ products
-            totals.append(products.ravel())
-            shares += [np.bincount(own, row, units.max() + 1) for row in (pair.columns * rest).T]
-        by_unit, total = np.array(shares), np.concatenate(totals)
+            totals.append(products.T.ravel())
+            for score in rest.T:
+                columns = np.ascontiguousarray(pair.columns)
+                shares.append(group_sums(columns, own, score.copy(), units.max() + 1).T)
+        by_unit, total = np.vstack(shares), np.concatenate(totals)
         df, count = len(total), by_unit.shape[1]
         if count <= df:
             return 0.0
@@ -162,28 +190,32 @@ class FitScores:
         Bonferroni's rule with that of the strongest equation or, with `by_column`, column.
         """
         pairs = self._pairs(given, columns, equations)
-        joint = self._tests.log_p(pairs)
+        joint = self._tests.log_p(list(map(self._pooled, pairs)))
         count = len(equations) * (len(columns) if by_column else 1)
         if count == 1:
-            return Evidence(joint, lambda: self._anywhere(pairs), None)
-        pair, sizes = max(((p, p.correlations()) for p in pairs), key=lambda both: both[1].max())
+            return Evidence(joint, lambda: self._anywhere(pairs))
+        each = ((pair, pair.correlations(by_column)) for pair in pairs)
+        pair, sizes = max(each, key=lambda both: both[1].max())
         j, e = np.unravel_index(sizes.argmax(), sizes.shape)
-        alone = replace(pair, columns=pair.columns[:, [j]], scores=pair.scores[:, [e]])
+        own = slice(j, j + 1) if by_column else slice(None)
+        alone = replace(pair, columns=pair.columns[:, own], scores=pair.scores[:, [e]])
         single = self._tests.log_p([alone]) + log(count)
 
         def anywhere() -> float:
-            if len(columns) == 1:
+            if len(columns) == 1 or not by_column:
                 return self._anywhere(pairs)
             return min(self._anywhere(pairs), self._anywhere([alone]) + log(count)) + log(2)
 
-        strongest = (int(columns[j]), pair.equations[e]) if single < joint else None
-        return Evidence(min(min(joint, single) + log(2), 0.0), anywhere, strongest)
+        at_levels = min(min(joint, single) + log(2), 0.0)
+        return Evidence(
+            at_levels, anywhere, Member(columns[own], pair.equations[e]), single < joint
+        )
 
     def coefficient(
-        self, given: Structure, column: int, equations: Sequence[int], others: Sequence[int]
+        self, given: Structure, columns: Ints, equations: Sequence[int], others: Sequence[int]
     ) -> float:
-        """For one value of a column in these equations, against zero or its value in `others`."""
-        (pair,) = self._pairs(given, np.array([column]), [*equations, *others])
+        """For one value of each column in these equations, against zero or that in `others`."""
+        (pair,) = self._pairs(given, columns, [*equations, *others])
         sums = pair.scores @ np.array([np.isin(pair.equations, s) for s in (equations, others)]).T
         if others:
             sums /= [sum(map(self._rows[pair.sample].slope, side)) for side in (equations, others)]
@@ -197,19 +229,31 @@ class FitScores:
                 [[e] for e in sample.equations] if self._system.coupled else [sample.equations]
             ):
                 statistics[:, own] = sample.chi_squares(
-                    rows.at_levels(own), _columns_in(given, own)
+                    rows.at_levels(own), _columns_in(given, own), self._tests.spans
                 )
         return statistics
 
     def rough_anywhere(self, given: Structure, equations: Sequence[int]) -> Floats:
         """Each column's rough p-value, not its log, for an effect anywhere in the distribution."""
-        used, p_values = _columns_in(given, equations), []
+        used, spans, p_values = _columns_in(given, equations), self._tests.spans, []
         for feature in self._features(equations):
             squares = np.hstack(
-                [sample.chi_squares(rows.of(feature), used) for sample, rows in self._rows.items()]
+                [one.chi_squares(rows.of(feature), used, spans) for one, rows in self._rows.items()]
             )
             p_values.append(chdtrc(squares.shape[1], squares.sum(axis=1)))
         return np.min(p_values, axis=0)
+
+    def _pooled(self, pair: _Pair) -> _Pair:
+        """For several columns, each response's scores summed over its levels. That is the test of a
+        shift; a degree of freedom for every column at every level would leave little power."""
+        if pair.columns.shape[1] == 1 or len(pair.equations) == 1:
+            return pair
+        responses = np.array([self._system.equations[e].response for e in pair.equations])
+        lengths = np.linalg.norm(pair.scores, axis=0)
+        shares = (responses[:, None] == np.unique(responses)) / np.where(lengths, lengths, 1)[
+            :, None
+        ]
+        return replace(pair, scores=pair.scores @ shares)
 
     def _features(self, equations: Sequence[int]) -> list[Feature]:
         """What can give a term an effect in these equations. Spread does not move the centre."""
@@ -219,11 +263,9 @@ class FitScores:
 
     def _anywhere(self, pairs: list[_Pair]) -> float:
         def log_p(feature: Feature) -> float:
-            ranked = [
-                replace(p, scores=p.sample.unexplained(self._rows[p.sample].of(feature), p.basis))
-                for p in pairs
-            ]
-            return self._tests.log_p(ranked)
+            ranks = (p.sample.unexplained(self._rows[p.sample].of(feature), p.basis) for p in pairs)
+            both = zip(pairs, ranks, strict=True)
+            return self._tests.log_p([replace(p, scores=own, sizes=None) for p, own in both])
 
         return min(map(log_p, self._features(pairs[0].equations)))
 
@@ -235,12 +277,32 @@ class FitScores:
                 basis = sample.basis(np.setdiff1d(_columns_in(given, own), columns, True))
                 tested = sample.unexplained(sample.columns(columns), basis)
                 scores = sample.unexplained(rows.at_levels(own), basis)
-                pairs.append(_Pair(sample, tested, scores, own, basis))
+                # Without a scale effect, which is then what is tested, the spread is constant.
+                is_scale = self._system.coupled and own == [1]
+                sizes = rows.sizes(own[0]) if self._tests.rescales and not is_scale else None
+                pairs.append(_Pair(sample, tested, scores, own, basis, sizes))
         return pairs
 
 
 def _columns_in(structure: Structure, equations: Sequence[int]) -> Ints:
     return structure.support[structure.labels[:, equations].any(axis=1)]
+
+
+def _rescaled_deviance(column: Floats, scores: Floats, sizes: Floats, z: float) -> float:
+    """The same inner product, with the spread moved from the scores into the column.
+
+    A skewed column that drives the spread defeats both other tests: its few large rows make the
+    scores far from exchangeable, and are too few for a sandwich. The spread is fitted as linear
+    in the column within one standard deviation, and as level beyond.
+    """
+    bounded = np.clip(column * sqrt(len(column)), -1, 1)
+    bounded -= bounded.mean()
+    if not (unit := sizes.mean() * (bounded @ bounded)):
+        return inf
+    spread = np.maximum(1 + bounded * (bounded @ sizes) / unit, _LEAST_SPREAD)
+    column, scores = column * spread, scores / spread
+    lengths = (np.linalg.norm(each - each.mean()) for each in (column, scores))
+    return saddlepoint_deviance(column, scores, z / max(prod(lengths), _LEAST_SPREAD))
 
 
 def _design_effect(column: Floats, scores: Floats, clusters: Ints) -> float:

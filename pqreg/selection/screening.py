@@ -4,9 +4,11 @@ import numpy as np
 
 from pqreg.core.arrays import Floats, Ints, dense_block
 from pqreg.core.design import Design
-from pqreg.core.equations import System
+from pqreg.core.hierarchy import Hierarchy
 from pqreg.core.scaling import column_moments
 from pqreg.core.within import demean
+from pqreg.selection.method import Method
+from pqreg.selection.outcome import Tuning
 
 
 def _correlations(design: Design, rows: Ints | None, response: int) -> Floats:
@@ -23,13 +25,13 @@ def _correlations(design: Design, rows: Ints | None, response: int) -> Floats:
     return np.divide(covariance, spread, out=np.zeros(len(spread)), where=spread > 0)
 
 
-def usable_columns(design: Design, system: System, top: int | None, whole_blocks: bool) -> Ints:
+def usable_columns(design: Design, method: Method, tuning: Tuning) -> Ints:
     """Unpenalized columns, and the union over experiments of the `top` penalized ones that
     correlate most with the response. An infinite penalty factor excludes its column."""
-    usable = np.isfinite(design.penalty_factor)
+    usable, top = np.isfinite(design.penalty_factor), tuning.screen
     if top is None:
         return np.flatnonzero(usable)
-    passed = design.penalty_factor == 0
+    system, passed = method.system(design), design.penalty_factor == 0
     contenders = np.flatnonzero(usable & ~passed)
     for members in system.data_sets():
         equation = system.equations[members[0]]
@@ -37,6 +39,8 @@ def usable_columns(design: Design, system: System, top: int | None, whole_blocks
         if rows is None or len(rows) > 1:
             strength = _correlations(design, rows, equation.response)[contenders]
             passed[contenders[np.argsort(-strength, kind="stable")[:top]]] = True
-    if whole_blocks:
+    if method.selects_blocks or tuning.whole_terms:
         passed = np.isin(design.blocks, design.blocks[passed])
+    if tuning.whole_terms:
+        passed[Hierarchy(design).below(np.flatnonzero(passed))] = True
     return np.flatnonzero(passed & usable)

@@ -44,7 +44,7 @@ class Stage:
     def __init__(self, design: Design, method: Method, tuning: Tuning, workers: Workers) -> None:
         self.offered, self.method, self.tuning, self.workers = design, method, tuning, workers
         self.system = method.system(design)
-        self.columns = usable_columns(design, self.system, tuning.screen, method.selects_blocks)
+        self.columns = usable_columns(design, method, tuning)
         self.design = design.take_columns(self.columns)
         self._refitter = Refitter(self.design, self.system)
         self._refits: dict[bytes, Refit] = {}
@@ -67,14 +67,28 @@ class Stage:
             return self.tuning.max_size
         if self.tuning.paper and self.tuning.cross_validates:
             # Held-out loss needs no cap, and the papers have none. The refit's errors need one.
-            return _half_the_spare_rows(self.design, self.dimensions.n)
+            return self.half_the_spare_rows(self.dimensions.n)
         return default_max_size(self.design, self.dimensions.n)
+
+    @property
+    def is_screened(self) -> bool:
+        return len(self.columns) < int(np.isfinite(self.offered.penalty_factor).sum())
 
     def size(self, structure: Structure) -> int:
         return self.method.size(structure, self.design)
 
+    def half_the_spare_rows(self, n_rows: float) -> float:
+        return _half_the_spare_rows(self.design, n_rows)
+
     def allows(self, structure: Structure) -> bool:
-        return self.size(structure) <= self.max_size
+        size, design = self.size(structure), self.design
+        if size <= self.max_size or not self.tuning.whole_terms or self.tuning.max_size is not None:
+            return size <= self.max_size
+        # No search chose among the levels of a whole factor, so they count as one.
+        blocks = design.blocks[structure.support[design.penalty_factor[structure.support] > 0]]
+        coded = blocks[np.isin(blocks, design.coded_blocks)]
+        n_chosen = size - len(coded) + len(np.unique(coded))
+        return n_chosen <= self.max_size and size <= self.half_the_spare_rows(self.dimensions.n)
 
     def refit(self, start: Estimate, structure: Structure | None = None) -> Refit:
         """The refit on `structure`, by default that of `start`."""

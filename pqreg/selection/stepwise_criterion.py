@@ -11,7 +11,7 @@ from math import lgamma, log
 import numpy as np
 
 from pqreg.core.structure import Estimate, Structure
-from pqreg.selection.score_tests import Coefficient, FitScores, ScoreTests
+from pqreg.selection.score_tests import Evidence, FitScores, Member, ScoreTests
 from pqreg.selection.stage import Stage
 from pqreg.selection.terms import Terms
 
@@ -24,33 +24,43 @@ class StepwiseCriterion:
 
     def __init__(self, stage: Stage) -> None:
         self.stage, self.method, self.level = stage, stage.method, LEVEL
-        self.tests = ScoreTests(stage.design, stage.system)
-        self.terms = Terms.of(stage.design, stage.method)
+        whole = stage.tuning.whole_terms
+        self.terms = Terms(stage.design, stage.method, whole)
+        self.tests = ScoreTests(stage.design, stage.system, self.terms.spans, rescales=whole)
         factors = self.terms.factors
         # A heavier penalty asks for more evidence, but a lighter one does not let noise in.
         self._heavier = np.maximum(factors / np.median(factors), 1) if len(factors) else factors
         # A screen has already searched all the columns that it was offered.
-        self._n_offered = len(Terms.of(stage.offered, stage.method))
+        self._n_offered = len(Terms(stage.offered, stage.method, whole))
         self._values: dict[frozenset[int], float] = {frozenset(): 0.0}
 
-    def change(
-        self, term: int, scores: FitScores, given: Structure
-    ) -> tuple[float, Coefficient | None]:
-        """What an absent term would add to the criterion, and its outstanding coefficient."""
+    def change(self, term: int, scores: FitScores, given: Structure) -> tuple[float, Member | None]:
+        """What an absent term would add to the criterion, and any part of it that stands out."""
         columns, equations = self.terms.columns(term), self.terms.equations(term)
         evidence = scores.term(given, columns, equations, self.method.selects_members)
         n_absent = self._n_offered - len(self.terms.present(given))
-        complexity = 2 * log(n_absent / self.level) * self._heavier[term]
-        direct = 2 * evidence.at_levels + complexity
-        if direct < 0 or evidence.at_levels > log(self.level):
-            return direct, evidence.strongest
-        # Few rows lie near an outer level, so the others may show that a term is no chance find.
-        # It must still show at the fitted levels, corrected only for the terms that did the same.
-        anywhere = 2 * (evidence.anywhere() + log(2)) + complexity
-        confirmed = 2 * (evidence.at_levels - log(self.level / 2))
-        if max(anywhere, confirmed) < 0:
-            confirmed += 2 * log(self._count_relevant(term, scores, given, n_absent))
-        return min(direct, max(anywhere, confirmed)), evidence.strongest
+
+        def weigh(evidence: Evidence, n_rivals: int, level: float) -> float:
+            complexity = 2 * log(n_rivals / level) * self._heavier[term]
+            direct = 2 * evidence.at_levels + complexity
+            if direct < 0 or evidence.at_levels > log(level):
+                return direct
+            # Few rows lie near an outer level, so the others may show that a term is no chance
+            # find. It must still show at the fitted levels, corrected only for the terms that did
+            # the same.
+            anywhere = 2 * (evidence.anywhere() + log(2)) + complexity
+            confirmed = 2 * (evidence.at_levels - log(level / 2))
+            if max(anywhere, confirmed) < 0:
+                confirmed += 2 * log(self._count_relevant(term, scores, given, n_absent))
+            return min(direct, max(anywhere, confirmed))
+
+        change, member = weigh(evidence, n_absent, self.level), evidence.strongest
+        if change >= 0 and member and self.terms.members_enter_alone and len(columns) > 1:
+            # The group's own test pays for its other members in both steps of that second way.
+            alone = scores.term(given, member.columns, equations, by_column=False)
+            if (own := weigh(alone, n_absent * len(columns), self.level / 2)) < change:
+                return own, member
+        return change, member if evidence.stands_out else None
 
     def _count_relevant(self, term: int, scores: FitScores, given: Structure, n_absent: int) -> int:
         """The absent terms that, like this one, change the response's distribution somewhere."""
@@ -62,7 +72,7 @@ class StepwiseCriterion:
     def __call__(self, estimate: Estimate) -> float:
         """The value of the largest model so far that this one contains, plus the change for each
         further term, the strongest first. So candidates must come in the path's order."""
-        structure, terms = estimate.structure, self.terms
+        structure, terms = self.terms.completed(estimate.structure), self.terms
         present = frozenset(terms.present(structure))
         if present in self._values:
             return self._values[present]

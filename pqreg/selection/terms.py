@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 from scipy.special import chdtrc
 
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
-from pqreg.core.equations import System
+from pqreg.core.hierarchy import Hierarchy, joint_pattern
 from pqreg.core.structure import Structure
 from pqreg.selection.method import Method
+from pqreg.selection.samples import Span
 from pqreg.solvers.blocks import GroupWeights
 
 #: How many absent terms, the most promising by a rough statistic, get an exact test at a time.
@@ -17,13 +22,23 @@ SHORT_LIST = 10
 
 
 class Terms:
-    """Terms are numbered from 0. Columns whose `factors` are 0 or infinite belong to none."""
+    """Terms are numbered from 0. Columns whose penalty factors are 0 or infinite belong to none.
 
-    def __init__(self, design: Design, system: System, factors: Floats, by_block: bool) -> None:
+    With `whole`, they are the formula's terms in every model, and interactions bring their lower
+    terms. Without it, only the group models have terms of several columns.
+    """
+
+    def __init__(self, design: Design, method: Method, whole: bool = False) -> None:
+        design = design if whole else replace(design, coded_blocks=(), margins=())
+        factors, system = method.penalty_factors(design), method.system(design)
+        self._design, self._method, self.hierarchy = design, method, Hierarchy(design)
         self._columns = np.flatnonzero((factors > 0) & np.isfinite(factors))
-        units = design.blocks[self._columns] if by_block else self._columns
+        by_block = whole or method.selects_blocks
+        units = _inseparable(design)[self._columns] if by_block else self._columns
         self._units = np.unique(units, return_inverse=True)[1]
         self._sizes = np.bincount(self._units)
+        self._by_unit = self._columns[np.argsort(self._units, kind="stable")]
+        self._ends = np.cumsum(self._sizes)
         self._n_parts = len(system) if system.coupled else 1
         #: The term of each coefficient, or -1: columns x equations.
         self._codes = np.full((design.n_columns, len(system)), -1)
@@ -33,20 +48,23 @@ class Terms:
         self.factors = np.repeat(
             np.bincount(self._units, factors[self._columns]) / self._sizes, self._n_parts
         )
-
-    @classmethod
-    def of(cls, design: Design, method: Method) -> Terms:
-        factors = method.penalty_factors(design)
-        return cls(design, method.system(design), factors, method.selects_blocks)
+        #: Whether one column of a term may enter by a test of its own.
+        self.members_enter_alone = whole and method.selects_members
 
     def __len__(self) -> int:
         return len(self._sizes) * self._n_parts
 
     def columns(self, term: int) -> Ints:
-        return self._columns[self._units == term // self._n_parts]
+        unit = term // self._n_parts
+        return self._by_unit[self._ends[unit] - self._sizes[unit] : self._ends[unit]]
 
     def equations(self, term: int) -> list[int]:
         return list(range(term % self._n_parts, self._codes.shape[1], self._n_parts))
+
+    def members(self, term: int) -> list[Ints]:
+        """The sets of its columns that are zero, or tied, together."""
+        columns = self.columns(term)
+        return list(columns[:, None]) if self._method.selects_members else [columns]
 
     def present(self, structure: Structure) -> list[int]:
         codes = self._codes[structure.support][structure.labels > 0]
@@ -56,16 +74,52 @@ class Terms:
         codes = self._codes[columns, equation]
         return codes[codes >= 0].tolist()
 
+    def lower(self, term: int) -> set[int]:
+        """The terms that this one brings."""
+        below = self.hierarchy.below(self.columns(term))
+        return set(self.containing(below, self.equations(term)[0])) - {term}
+
+    def free_to_leave(self, present: list[int]) -> list[int]:
+        """Those of a model's terms that no other one holds in."""
+        held = set().union(*map(self.lower, present)) if self._design.margins else set()
+        return [term for term in present if term not in held]
+
+    @cached_property
+    def spans(self) -> list[Span]:
+        """The terms whose columns depend on baselines, bases or origins."""
+        design, spans = self._design, []
+        blocks = {block for block, _ in design.margins}
+        blocks.update(() if self._method.selects_members else design.coded_blocks)
+        for term in np.unique(
+            self.containing(np.flatnonzero(np.isin(design.blocks, [*blocks])), 0)
+        ):
+            columns = self.columns(term)
+            spans.append(Span(columns, np.setdiff1d(self.hierarchy.below(columns), columns)))
+        return spans
+
     def restricted(self, structure: Structure, terms: list[int]) -> Structure:
         """The structure with only these terms, and the columns that belong to none."""
         labels = structure.labels * np.isin(self._codes[structure.support], [-1, *terms])
         return Structure.from_labels(structure.n_columns, structure.support, labels)
+
+    def completed(self, structure: Structure) -> Structure:
+        """A penalized solution's structure, with the rest of each term that it has a part of."""
+        if not self._method.selects_members and len(self._sizes) < len(self._columns):
+            for term in self.present(structure):
+                columns, equations = self.columns(term), self.equations(term)
+                if len(columns) > 1 and self._n_parts == 1:
+                    pattern = joint_pattern(structure.labels[np.isin(structure.support, columns)])
+                    structure = relabelled(structure, columns, equations, pattern)
+        return self.hierarchy.closed(structure)
 
     def ranked(self, statistics: Floats, level: float = 1.0) -> Ints:
         """The terms whose sum of these chi-squared values is significant, the most so first."""
         codes = self._codes[self._columns].ravel()
         sums, counts = np.bincount(codes, statistics[self._columns].ravel()), np.bincount(codes)
         p_values = chdtrc(counts, sums)
+        if self.members_enter_alone:
+            alone = chdtrc(statistics.shape[1], statistics[self._columns].sum(axis=1))
+            np.minimum.at(p_values, self._units, alone)
         return np.lexsort((-sums, p_values))[: np.count_nonzero(p_values <= level)]
 
     def short_list(self, statistics: Floats, given: Structure, level: float) -> list[int]:
@@ -73,11 +127,22 @@ class Terms:
         ranked = self.ranked(statistics, level)
         return ranked[~np.isin(ranked, self.present(given))][:SHORT_LIST].tolist()
 
-    def with_term(self, structure: Structure, term: int) -> Structure:
-        """The structure with a parameter for each of the term's coefficients."""
-        equations = self.equations(term)
-        labels = structure.n_params + 1 + np.array(equations)
-        return relabelled(structure, self.columns(term), equations, labels)
+    def with_terms(self, structure: Structure, terms: Iterable[int]) -> Structure:
+        """The structure with these terms and their lower ones, in all equations. They are tied
+        there if the method has ties."""
+        labels, apart = structure.matrix(), not self._method.ties_equations
+        added = np.isin(self._codes, list(terms))
+        labels[added] = structure.n_params + 1 + np.nonzero(added)[1] * apart
+        larger = Structure.from_labels(len(labels), np.arange(len(labels)), labels)
+        return self.hierarchy.closed(larger)
+
+
+def _inseparable(design: Design) -> Ints:
+    """Each column's group. Groups that bring each other, as group(...) allows, count as one."""
+    lower, codes = dict(design.margins), np.arange(len(design.block_names))
+    for block, own in lower.items():
+        codes[block] = min([block, *(other for other in own if block in lower.get(other, ()))])
+    return codes[design.blocks]
 
 
 def relabelled(

@@ -28,7 +28,7 @@ class AllColumns(Selector):
 
     def select(self, design: Design, tuning: Tuning, workers: Workers) -> Outcome:
         method, system = self.method, self.method.system(design)
-        columns = usable_columns(design, system, tuning.screen, method.selects_blocks)
+        columns = usable_columns(design, method, tuning)
         if len(columns) > design.n_rows:
             raise DataError(
                 f"An unpenalized fit cannot estimate {len(columns)} coefficients from "

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from pqreg.core.arrays import Floats
-from pqreg.core.structure import Estimate
+from pqreg.core.structure import Estimate, side_by_side
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,17 @@ class Candidate:
     converged: bool
     #: Strengths besides `lam`, by their public names: "gamma" or "lam_scale".
     other_strengths: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of_levels(cls, parts: Sequence[Candidate]) -> Candidate:
+        """The solutions at several levels as one, at the largest of their strengths."""
+        return cls(
+            max(part.lam for part in parts),
+            side_by_side([part.estimate for part in parts]),
+            sum(part.objective for part in parts),
+            max(part.gap for part in parts),
+            all(part.converged for part in parts),
+        )
 
 
 class PathSolver(ABC):

@@ -39,7 +39,9 @@ def test_it_is_the_plain_fit_on_controls_that_include_the_confounder(model):
     assert {"d", "x0", "x1"} <= set(double.selected)
     assert len(double.selected) < 12
     plain = model("y ~ keep(d) + .", data).fit_structure(double.selected)
-    pd.testing.assert_frame_equal(double.summary_frame(), plain.summary_frame(), rtol=1e-6)
+    expected = plain.summary_frame()
+    expected.loc[~expected.index.str.startswith("d"), "t":] = np.nan
+    pd.testing.assert_frame_equal(double.summary_frame(), expected, rtol=1e-6)
 
 
 def test_intervals_cover_with_more_controls_than_rows_where_naive_ones_do_not():

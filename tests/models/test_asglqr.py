@@ -217,7 +217,6 @@ def test_a_model_with_nothing_to_penalize(alpha):
         ({"a": 3}, "no effect"),
         ({"alpha": 0, "group_weights": [1, 1]}, "no effect"),
         ({"group_weights": [1]}, "2 penalized groups"),
-        ({"tau": [0.2, 0.8]}, "one tau at a time"),
     ],
 )
 def test_bad_options_are_named(options, message):

@@ -18,6 +18,7 @@ DATA["site"] = np.arange(40) % 2
 COMMON = {
     *("tau", "q", "lam", "a", "penalty_factor", "select", "cv", "max_size", "screen", "refit"),
     *("standardize", "inference", "cov_type", "cov_kwds", "n_jobs", "progress", "random_state"),
+    "whole_terms",
 }
 
 

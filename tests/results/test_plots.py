@@ -15,7 +15,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::pqreg.PqregWarning")
 rng = np.random.default_rng(0)
 DATA = pd.DataFrame(rng.normal(size=(120, 3)), columns=["a", r"$\b$", "c"])
 DATA = DATA.assign(y=DATA["a"] + DATA[r"$\b$"] + rng.normal(size=120), site=np.arange(120) % 3)
-DEFAULT_LABELS = {"riaq": "", "hetqr": "tau", "mqr": "tau", "cogper": "effect on the mean"}
+DEFAULT_LABELS = {
+    "riaq": "",
+    "hetqr": "tau",
+    "mqr": "tau",
+    "cogper": "effect on the mean per standard deviation",
+}
 
 
 @pytest.fixture

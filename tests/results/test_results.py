@@ -175,7 +175,8 @@ def test_table_packages_show_our_numbers_beside_those_of_statsmodels(name):
         stargazer.Stargazer(both).render_html(),
         stargazer.Stargazer(both).render_latex(),
     ):
-        assert parameter in text
+        # maketables gives each quantile a column.
+        assert parameter in text or (len(res.to_list()) > 1 and "x1 " in text)
         assert f"{res.params[parameter]:.3f}" in text
         assert f"({res.bse[parameter]:.3f})" in text
 

@@ -103,7 +103,8 @@ def test_a_validation_set_stays_out_of_the_fit(name, data, tmp_path):
 
 
 def test_hetqrs_wide_pilot_is_a_tuned_fit_with_equal_weights():
-    draw, is_held_out = pqreg.datasets.make_hetqr(5, n=900, p=70), np.arange(900) >= 120
+    draw = pqreg.datasets.make_hetqr(5, n=900, p=70, random_state=2)
+    is_held_out = np.arange(900) >= 120
     fit = pqreg.hetqr(draw.formula, draw.data).fit(select="paper", cv=is_held_out)
     assert "equal weights, tuned" in fit.describe_methods() and fit.nobs == 120
     training = pqreg.hetqr(draw.formula, draw.data[~is_held_out])

@@ -24,19 +24,22 @@ _MANY_ROWS, _MANY_GROUPS = 50_000, 200
 class StructureSearch:
     """Searches one design, at any quantile."""
 
-    def __init__(self, design: Design, max_size: float, c: float, workers: Workers) -> None:
-        self._data = GroupedTerms(design)
+    def __init__(
+        self, design: Design, max_size: float, c: float, workers: Workers, whole_terms: bool = False
+    ) -> None:
+        self._data, self._from_full = GroupedTerms(design, whole_terms), whole_terms
         self._max_size, self._c, self._workers = max_size, c, workers
 
     @cached_property
     def _at_median(self) -> tuple[TermDescent, TermFit]:
-        descent = TermDescent(self._data, 0.5, self._max_size, {})
+        descent = TermDescent(self._data, 0.5, self._max_size, {}, self._from_full)
         return descent, descent.best(self._c, self._workers)
 
     def _search(self, tau: float) -> tuple[TermDescent, TermFit]:
         if tau == 0.5:
             return self._at_median
-        descent = TermDescent(self._data, tau, self._max_size, self._at_median[1].ties)
+        at_median = self._at_median[1].ties
+        descent = TermDescent(self._data, tau, self._max_size, at_median, self._from_full)
         return descent, descent.best(self._c, self._workers)
 
     def scored(self, tau: float) -> tuple[list[Estimate], Floats]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -15,6 +16,9 @@ from pqreg.grouped.by_term.noise import TermNoise
 from pqreg.grouped.by_term.terms import GroupedTerms, Ties, key_of
 from pqreg.grouped.descent import LOOSER, TRIALS, LocalSearch
 from pqreg.grouped.smoothing import TOLERANCE, SmoothedFit
+from pqreg.selection.elimination import WaldTests
+from pqreg.selection.full_model import MOST_ADDED
+from pqreg.selection.stepwise_criterion import LEVEL
 
 #: A detour is taken only for effects that together make up this share of the loss. Smaller ones
 #: barely change the noise estimate, so the descent has judged them rightly one by one.
@@ -38,9 +42,11 @@ class TermDescent(LocalSearch[TermFit]):
     larger model cannot win by the variance that it has overfitted.
     """
 
-    def __init__(self, data: GroupedTerms, tau: float, max_size: float, at_median: Ties) -> None:
+    def __init__(
+        self, data: GroupedTerms, tau: float, max_size: float, at_median: Ties, from_full: bool
+    ) -> None:
         super().__init__(max_size)
-        self._data = data
+        self._data, self._from_full = data, from_full
         self.fitter, self.criterion = TermFitter(data, tau), TermCriterion(data, at_median)
         #: Every model that a descent has stood on, with its check loss.
         self.visited: dict[bytes, tuple[Ties, float]] = {}
@@ -136,6 +142,12 @@ class TermDescent(LocalSearch[TermFit]):
         data, at_median, noise = self._data, self.criterion.at_median, fit.noise
         if at_median and key_of(at_median) not in self.visited:
             yield self._settled(at_median, fit, noise)
+        if self._from_full and (hidden := set(self._survivors).difference(fit.ties)):
+            ties = fit.ties
+            for term, labels in self._shared(sorted(hidden)).items():
+                ties = data.tied(ties, term, labels)
+            if self._has_room(ties, self._max_size):
+                yield self._settled(ties, fit, noise)
         # Effects that are too weak one by one may pay together, since each lowers the noise.
         share = max(_LEAST_SHARE, _MOST_SHARE * data.n_groups / (data.n_groups + _HALFWAY_GROUPS))
         if (grown := self._joint_move(fit, weight * share)) is not fit:
@@ -147,9 +159,23 @@ class TermDescent(LocalSearch[TermFit]):
         yield self._settled(self._shared(list(fit.ties)), fit, noise)
         # A term may be standing in for a correlated one.
         if len(fit.ties) < np.count_nonzero(data.widths):
-            for term in (t for t in fit.ties if data.factors[t] > 0):
+            for term in (t for t in fit.ties if not data.is_held(fit.ties, t)):
                 without = {t: labels for t, labels in fit.ties.items() if t != term}
                 yield self.descend(self._settled(without, fit, noise), weight, barred=term)
+
+    @cached_property
+    def _survivors(self) -> list[int]:
+        """What backward elimination leaves of the model in which all groups share every term."""
+        data, empty = self._data, self.empty
+        ties = self._shared(np.flatnonzero(data.widths).tolist())
+        if not 1 < data.size(ties, penalized=True) <= MOST_ADDED:
+            return []
+        if 2 * data.size(ties) >= len(data.y) - data.n_groups:
+            return []
+        full = self._settled(ties, empty, empty.noise)
+        tests = WaldTests(full.params, full.hessian / full.noise.unit)
+        places = {t: data.terms[t].span for t in ties if data.factors[t] > 0}
+        return tests.survivors(places, data.lower, LEVEL)
 
     def _shared(self, terms: list[int]) -> Ties:
         return dict.fromkeys(terms, np.ones(self._data.n_groups, dtype=np.intp))

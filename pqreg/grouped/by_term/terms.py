@@ -13,6 +13,8 @@ from pqreg._kernels.smoothed_groups import group_sums
 from pqreg.core.arrays import Bools, Floats, Ints, dense_block
 from pqreg.core.dependence import cells_of
 from pqreg.core.design import Design
+from pqreg.core.hierarchy import Hierarchy, joint_pattern
+from pqreg.selection.samples import beyond, orthonormal
 
 #: Variation below this share of a column's size, or of a term's, is rounding.
 _ROUNDING = 1e-12
@@ -60,10 +62,12 @@ class ClusterCells(NamedTuple):
 class GroupedTerms:
     """Rows sorted by group, and each term's columns centred within groups and made orthonormal.
 
-    A model without an intercept is not centred. Weights have mean 1.
+    A model without an intercept is not centred. Weights have mean 1. With `hierarchy`, an
+    interaction brings its lower terms, and its columns are taken less their projection on those.
+    Coefficients then map back only roughly, which is enough to start a refit.
     """
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, hierarchy: bool = False) -> None:
         assert design.experiment is not None
         self.order = order = np.argsort(design.experiment, kind="stable")
         self.design, self.n_groups = design, len(design.experiment_labels)
@@ -78,12 +82,15 @@ class GroupedTerms:
         self.means = (
             self._center(X) if self.has_intercepts else np.zeros((self.n_groups, X.shape[1]))
         )
+        by_term = _columns_by_term(design)
+        #: For each interaction, the terms that it brings.
+        self.lower = self._take_out_lower_terms(X, by_term) if hierarchy else {}
         norms = self._norms(X)
         units = np.divide(1, norms, out=np.zeros(len(norms)), where=norms > _ROUNDING * magnitudes)
         X *= units
         self.terms: list[SearchedTerm] = []
         width, sources = 0, []
-        for columns in _columns_by_term(design):
+        for columns in by_term:
             basis = self._orthonormalize(X, columns[units[columns] > 0])
             placed = np.zeros((len(columns), basis.shape[1]))
             placed[units[columns] > 0] = basis
@@ -110,6 +117,19 @@ class GroupedTerms:
         means = sums / np.where(self.sizes, self.totals, 1)[:, None]
         X -= means[self.group]
         return firsts + means
+
+    def _take_out_lower_terms(self, X: Floats, by_term: list[Ints]) -> dict[int, set[int]]:
+        hierarchy, root = Hierarchy(self.design), np.sqrt(self.weights)[:, None]
+        term_of = {j: term for term, columns in enumerate(by_term) for j in columns.tolist()}
+        lower, rests = {}, {}
+        for term, columns in enumerate(by_term):
+            if len(below := np.setdiff1d(hierarchy.below(columns), columns)):
+                lower[term] = {term_of[j] for j in below.tolist() if j in term_of}
+                basis = orthonormal(X[:, below] * root)
+                rests[term] = beyond(X[:, columns] * root, basis) / root
+        for term, rest in rests.items():
+            X[:, by_term[term]] = rest
+        return lower
 
     def _orthonormalize(self, X: Floats, columns: Ints) -> Floats:
         """Overwrite the first of some unit columns with a basis of all, and return its recipe."""
@@ -195,10 +215,20 @@ class GroupedTerms:
         return sum(int(self.widths[t] * ties[t].max()) for t in counted)
 
     def tied(self, ties: Ties, term: int, labels: Ints) -> Ties:
-        """The model with one term tied anew.
+        """The model with one term tied anew, and lower terms as free as their interactions."""
+        ties = self._retied(ties, term, labels)
+        for higher in [t for t in ties if t in self.lower]:
+            for lower in (t for t in self.lower[higher] if self.widths[t]):
+                both = np.array([ties.get(lower, 0 * labels), ties[higher]])
+                ties = self._retied(ties, lower, joint_pattern(both))
+        return ties
 
-        A group in which the term does not vary says nothing, and joins the best informed tie.
-        """
+    def is_held(self, ties: Ties, term: int) -> bool:
+        """Whether a term must stay: it is kept, or an interaction in the model brings it."""
+        return self.factors[term] == 0 or any(term in self.lower.get(t, ()) for t in ties)
+
+    def _retied(self, ties: Ties, term: int, labels: Ints) -> Ties:
+        """A group in which the term does not vary says nothing, and joins the best informed tie."""
         if not (varies := self.varies[:, term]).all():
             fullest = np.bincount(labels, self.information[:, term] * varies).argmax()
             labels = np.where(varies, labels, fullest)

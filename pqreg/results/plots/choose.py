@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from pqreg.core.arrays import Floats, Ints
 from pqreg.errors import OptionError, check_choice, did_you_mean
 from pqreg.results.path import Path
 from pqreg.results.plots import canvas, effects
@@ -27,7 +29,9 @@ def plot_results(state: FitState, kind: Any, ax: Any, columns: Sequence[str] | N
         "groups": state.plots_groups,
         "mean_scale": record.system.coupled,
         "quantiles": len(record.method.tau) > 1,
-        "path": len(record.outcome.candidates) > 1 and columns is None,
+        "path": len(record.outcome.candidates) > 1
+        and columns is None
+        and not state.is_control.any(),
         "coef": True,
     }
     kind = kind or next(name for name, fits in suits.items() if fits)
@@ -41,30 +45,44 @@ def plot_results(state: FitState, kind: Any, ax: Any, columns: Sequence[str] | N
     if not suits[kind]:
         raise OptionError(f"The {kind!r} plot needs {needs}.")
     shown = effects_of(state, columns, kind)
+    if kind != "quantiles" and len(shown.columns) > 1 and (spreads := state.spreads) is not None:
+        shown = shown.per_deviation(spreads[shown.columns])
     return draw(shown, ax) if len(shown.columns) else canvas.say_empty(canvas.axes(ax))
 
 
 def effects_of(state: FitState, names: Sequence[str] | None, kind: str) -> effects.Effects:
     """What a plot of this kind shows of the named columns, by default the selected ones."""
-    record = state.tested
-    design, structure = record.design, record.outcome.estimate.structure
-    columns = structure.support
-    if names is not None:
-        names = [names] if isinstance(names, str) else names
-        for name in names:
-            if name not in design.columns:
-                raise OptionError(
-                    f"There is no column {name!r}.{did_you_mean(name, design.columns)}"
-                )
-        columns = np.array([design.columns.index(name) for name in names], dtype=np.intp)
-    elif kind != "groups" and len(columns) > 1:
-        columns = columns[columns != design.intercept]
-    labels, params = structure.matrix()[columns], record.outcome.estimate.params
-    limits = np.column_stack([params, params])
-    if record.tuning.refit and kind != "groups":
-        limits = state.statistics()[["ci_lower", "ci_upper"]].to_numpy()
-    coef, lower, upper = (np.r_[0.0, values][labels] for values in (params, *limits.T))
-    band = None
-    if record.tuning.refit and kind == "quantiles":
-        band = np.pad(state.band().T, ((0, 0), (1, 0)))[:, labels]
-    return effects.Effects(record, columns, labels, coef, lower, upper, band)
+    record, columns = state.tested, _columns_to_show(state, names, kind)
+    estimate = record.outcome.estimate
+    labels, coef = estimate.structure.matrix()[columns], estimate.coef()[columns]
+    shown = effects.Effects(record, columns, labels, coef, coef, coef)
+    if kind == "groups":
+        return shown
+    if record.tuning.refit:
+        fit = state.freed if kind == "quantiles" else state
+        own = fit.tested.outcome.estimate.structure.matrix()[columns]
+
+        def by_equation(values: Floats) -> Floats:
+            return np.pad(values.T, ((0, 0), (1, 0)))[:, own]
+
+        centre, lower, upper = by_equation(
+            fit.statistics()[["coef", "ci_lower", "ci_upper"]].to_numpy()
+        )
+        shown = replace(shown, lower=lower, upper=upper)
+        if kind == "quantiles":
+            freed = None if fit is state else centre
+            shown = replace(shown, band=by_equation(fit.band()), freed=freed)
+    return shown
+
+
+def _columns_to_show(state: FitState, names: Sequence[str] | None, kind: str) -> Ints:
+    design, structure = state.tested.design, state.tested.outcome.estimate.structure
+    if names is None:
+        columns = np.unique(structure.param_columns[~state.is_control])
+        keeps_intercept = kind == "groups" or len(columns) == 1
+        return columns if keeps_intercept else columns[columns != design.intercept]
+    names = [names] if isinstance(names, str) else names
+    for name in names:
+        if name not in design.columns:
+            raise OptionError(f"There is no column {name!r}.{did_you_mean(name, design.columns)}")
+    return np.array([design.columns.index(name) for name in names], dtype=np.intp)

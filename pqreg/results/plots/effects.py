@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,15 @@ class Effects:
     upper: Floats
     #: Lower and upper limits that hold at all the quantiles at once, where they are drawn.
     band: Floats | None = None
+    #: The estimates that the limits lie around, where they leave free what selection did not.
+    freed: Floats | None = None
+    #: What the axis says of the units.
+    unit: str = ""
+
+    def per_deviation(self, spreads: Floats) -> Effects:
+        """In units that columns share: the effect of one standard deviation of each."""
+        coef, lower, upper = (x * spreads[:, None] for x in (self.coef, self.lower, self.upper))
+        return replace(self, coef=coef, lower=lower, upper=upper, unit=" per standard deviation")
 
     @property
     def names(self) -> list[str]:
@@ -45,14 +54,28 @@ def draw_intervals(effects: Effects, ax: Any) -> Any:
     for e, name in enumerate(equation_names(effects.record.system)):
         label = canvas.plain(name) if n_equations > 1 else None
         positions = np.arange(count) + offsets[e]
-        ax.errorbar(
+        bars = ax.errorbar(
             effects.coef[:, e], positions, xerr=effects.errors[:, :, e], fmt="o", ms=4, label=label
         )
+        _mark_zeros(ax, effects.labels[:, e], effects.coef[:, e], positions, bars[0].get_color())
     ax.axvline(0, color="0.5", lw=0.8)
     ax.set_yticks(range(count), effects.names)
-    ax.set(ylim=(count - 0.5, -0.5), xlabel="coefficient, with 95% interval")
+    xlabel = f"coefficient{effects.unit}" + ", with 95% interval" * effects.record.tuning.refit
+    ax.set(ylim=(count - 0.5, -0.5), xlabel=xlabel + _key(effects))
     canvas.legend_beside(ax)
     return ax
+
+
+def _mark_zeros(ax: Any, labels: Ints, x: Floats, y: Floats, color: str) -> None:
+    """A zero that selection set is no estimate, and must not look like a very precise one."""
+    if (is_zero := labels == 0).any():
+        ax.scatter(x[is_zero], y[is_zero], s=22, facecolors="white", edgecolors=color, zorder=3)
+
+
+def _key(effects: Effects) -> str:
+    parts = ["hollow: set to zero"] * (not effects.labels.all())
+    parts += ["dotted: left free"] * (effects.freed is not None)
+    return f"\n({'; '.join(parts)})" if parts else ""
 
 
 def _draw_band(effects: Effects, k: int, members: list[int], ax: Any, **style: Any) -> None:
@@ -60,6 +83,11 @@ def _draw_band(effects: Effects, k: int, members: list[int], ax: Any, **style: A
     members = sorted(members, key=taus.__getitem__)
     marker = "o" if len(members) <= _MOST_MARKERS else None
     ax.plot(taus[members], effects.coef[k, members], marker=marker, ms=3, **style)
+    if marker:
+        zeros = effects.labels[k, members], taus[members], effects.coef[k, members]
+        _mark_zeros(ax, *zeros, style["color"])
+    if effects.freed is not None:
+        ax.plot(taus[members], effects.freed[k, members], color=style["color"], ls=":", lw=1)
     if effects.band is not None:
         pointwise = effects.lower[k, members], effects.upper[k, members]
         for limits, alpha in ((pointwise, 0.2), (effects.band[:, k, members], 0.12)):
@@ -75,6 +103,7 @@ def draw_quantiles(effects: Effects, ax: Any) -> Any:
     ylabel = "coefficient"
     if effects.band is not None:
         ylabel += ", with 95% pointwise\nand (lighter) simultaneous bands"
+    ylabel += _key(effects)
     if ax is not None:
         for k, name in enumerate(names):
             for s, members in enumerate(data_sets):
@@ -106,6 +135,6 @@ def draw_mean_and_scale(effects: Effects, ax: Any) -> Any:
         ax.errorbar(*effects.coef[own].T, fmt=marker, label=label, **bars)
     ax.axhline(0, color="0.6", lw=0.8, zorder=0)
     ax.axvline(0, color="0.6", lw=0.8, zorder=0)
-    ax.set(xlabel="effect on the mean", ylabel="effect on the scale")
+    ax.set(xlabel=f"effect on the mean{effects.unit}", ylabel=f"effect on the scale{effects.unit}")
     canvas.legend_beside(ax)
     return ax

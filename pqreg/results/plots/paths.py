@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from pqreg.core.arrays import Floats
+from pqreg.core.arrays import Floats, Ints
 from pqreg.core.structure import Estimate
 from pqreg.results.plots import canvas
 
-_MOST_NAMED = 10
+#: In matplotlib's default cycle.
+_N_COLOURS = 10
+#: The characters of a list of names that fit in a legend.
+_LONGEST_LIST = 30
 _SIZE = "parameters"
 _CRITERIA = {"ebic": "stepwise criterion", "cv": "held-out loss", "cv1se": "held-out loss"}
 
@@ -30,6 +33,9 @@ class Curves:
     criterion: Floats | None
     criterion_se: Floats | None
     best: int | None
+    #: The estimate of the fit that chose from the path.
+    reported: Estimate | None
+    is_refit: bool
 
 
 def _strength_axis(ax: Any, which: str, name: str, values: Floats) -> None:
@@ -76,27 +82,56 @@ def draw_coefficients(path: Curves, ax: Any) -> Any:
     ax = canvas.axes(ax, width=8)
     name, strengths, shown = _slice(path)
     supports = [path.estimates[k].structure.support for k in shown]
+    if path.reported is not None:
+        supports.append(path.reported.structure.support)
     entering = dict.fromkeys(j for support in supports for j in support if j != path.intercept)
     columns = np.array(list(entering), dtype=np.intp)
-    coef = np.array([estimate.coef()[columns] for estimate in path.estimates])
-    is_named = np.ones(len(columns), dtype=bool)
-    if path.best is not None and len(columns) > _MOST_NAMED:
-        is_named = coef[path.best].any(axis=1)
-    named = np.flatnonzero(is_named)[:_MOST_NAMED].tolist()
-    marker = "o" if len(shown) == 1 else None
-    for k, column in enumerate(columns):
-        style: dict[str, Any] = {"color": "0.78", "lw": 0.7, "zorder": 1}
-        if k in named:
-            style = {"color": f"C{named.index(k)}", "lw": 1.5}
-        lines = ax.plot(strengths[shown], coef[shown, k], marker=marker, **style)
-        if k in named:
-            lines[0].set_label(canvas.plain(path.columns[column]))
+    coef = np.array([path.estimates[k].coef()[columns] for k in shown])
+    marker, styles = "o" if len(shown) == 1 else None, _styles(path, columns.tolist())
+    for k, (label, style) in enumerate(styles):
+        ax.plot(strengths[shown], coef[:, k], marker=marker, **style)[0].set_label(label)
     if path.best is not None and len(path.estimates) > 1:
         _mark_chosen(ax, name, strengths[path.best])
+        _mark_refit(
+            ax, path, columns, [style["color"] for _, style in styles], strengths[path.best]
+        )
     _growing_axis(ax, name, strengths[shown])
     ax.set_ylabel("coefficient" if path.lam is None else "penalized coefficient")
     canvas.legend_beside(ax)
     return ax
+
+
+def _styles(path: Curves, columns: list[int]) -> list[tuple[str, dict[str, Any]]]:
+    """Each curve's label and style. The reported columns have colours, and those that left after
+    the chosen solution are dashed. A path that nothing was chosen from names the first to enter."""
+    selected = chosen = columns[:_N_COLOURS]
+    if path.reported is not None and path.best is not None:
+        selected, chosen = (
+            [j for j in columns if j in estimate.structure.support]
+            for estimate in (path.reported, path.estimates[path.best])
+        )
+    removed = [j for j in chosen if j not in selected]
+    styles = {j: ("_", {"color": "0.78", "lw": 0.7, "zorder": 1}) for j in columns}
+    for k, j in enumerate(removed):
+        label = ", ".join(canvas.plain(path.columns[j]) for j in removed)
+        label = f"{len(removed):,} columns" if len(label) > _LONGEST_LIST else label
+        styles[j] = "_" if k else f"{label} (removed)", {"color": "0.35", "lw": 1, "ls": "--"}
+    for k, j in enumerate(selected):
+        label = canvas.plain(path.columns[j]) + " (added)" * (j not in chosen)
+        styles[j] = label, {"color": f"C{k}", "lw": 1.5, "ls": "-" if k < _N_COLOURS else "-."}
+    for k, j in enumerate(rest := selected[2 * _N_COLOURS :]):
+        styles[j] = "_" if k else f"{len(rest):,} more selected", {"color": "black", "lw": 0.7}
+    return list(styles.values())
+
+
+def _mark_refit(ax: Any, path: Curves, columns: Ints, colours: list[str], strength: float) -> None:
+    if path.reported is None or path.lam is None or not path.is_refit:
+        return
+    coef = path.reported.coef()[columns]
+    if coef.any():
+        own = [colours[k] for k in np.nonzero(coef)[0]]
+        ax.scatter(np.full(len(own), strength), coef[coef != 0], s=22, c=own, zorder=3)
+        ax.scatter([], [], s=22, c="black", label="reported refit")
 
 
 def draw_criterion(path: Curves, ax: Any) -> Any:
