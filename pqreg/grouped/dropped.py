@@ -9,7 +9,7 @@ import numpy as np
 from pqreg.core.design import AbsorbedFactor
 from pqreg.core.equations import one_per_tau
 from pqreg.core.structure import Estimate, Structure
-from pqreg.selection.full_model import MOST_ADDED, dropped_terms_note
+from pqreg.selection.full_model import MOST_ADDED, dropped_terms_note, on_few_enough_rows
 from pqreg.selection.outcome import Notes
 from pqreg.selection.score_tests import ScoreTests
 from pqreg.selection.stage import Stage
@@ -24,6 +24,7 @@ def on_dropped_terms(stage: Stage, estimate: Estimate) -> Notes:
     is_single = len(np.unique(design.blocks[dropped])) < 2
     if is_single or stage.is_screened or len(dropped) > min(room, MOST_ADDED):
         return ()
+    design = on_few_enough_rows(design, len(dropped) + len(structure.support), [None])
     groups = design.experiment
     assert groups is not None
     fitted = estimate.linear_predictor(design.X)[np.arange(design.n_rows), groups]

@@ -19,13 +19,14 @@ _RIDGE = 1e-11
 
 
 class WaldTests:
-    """For estimates with this information matrix. They are held on a scale free of units."""
+    """For estimates with this information matrix, after a Newton step if they have a `score`
+    left. They are held on a scale free of units."""
 
-    def __init__(self, params: Floats, information: Floats) -> None:
+    def __init__(self, params: Floats, information: Floats, score: Floats | float = 0.0) -> None:
         sizes = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1))
         values, vectors = linalg.eigh(information / np.outer(sizes, sizes))
-        self._params = params * sizes
         self._covariance = vectors / np.maximum(values, _RIDGE) @ vectors.T
+        self._params = params * sizes + self._covariance @ (score / sizes)
 
     def p_value(self, positions: Ints) -> float:
         """That these estimates are all zero."""

@@ -13,11 +13,12 @@ from math import exp, log
 import numpy as np
 
 from pqreg.core.arrays import Floats, Ints
+from pqreg.core.design import Design
 from pqreg.core.structure import Estimate, Structure
 from pqreg.selection.elimination import WaldTests
 from pqreg.selection.outcome import Notes
 from pqreg.selection.row_scores import RowScores
-from pqreg.selection.score_tests import FitScores
+from pqreg.selection.score_tests import FitScores, ScoreTests
 from pqreg.selection.stepwise_criterion import StepwiseCriterion
 
 #: The most columns that the full model adds to the selected one. It bounds the time.
@@ -26,6 +27,9 @@ MOST_ADDED = 200
 WARNING_LEVEL = 0.01
 #: That test is costly, so it is run only if a rough Wald test passes at this level.
 _WORTH_A_TEST = 0.1
+#: A full model with more rows x columns than this is not fitted, which bounds the memory. With so
+#: many rows, one Newton step from the selected model comes near enough.
+MOST_ENTRIES = 2**20
 
 
 class FullModel:
@@ -57,7 +61,7 @@ class FullModel:
             found.update(tests.survivors(places, lower, self._criterion.level))
         return sorted(found)
 
-    def notes(self, selected: Structure, scores: FitScores) -> Notes:
+    def notes(self, selected: Structure, estimate: Estimate) -> Notes:
         """A warning if the terms that `selected` lacks are significant together. Columns that
         a screen chose for their correlation would be so on noise too."""
         terms = self._terms
@@ -75,31 +79,55 @@ class FullModel:
                 if equation in equations
             )
             if any(len(own) and tests.p_value(own) < _WORTH_A_TEST for tests, own in places):
+                scores = self._scores(estimate)
                 evidence = scores.term(selected, np.sort(columns), equations, by_column=False)
                 log_p = min(log_p, evidence.at_levels + log(len(by_part)))
         return dropped_terms_note(log_p)
 
+    def _scores(self, estimate: Estimate) -> FitScores:
+        tests = self._criterion.tests
+        strata = [sample.rows for sample in tests.samples]
+        design = on_few_enough_rows(tests.design, len(self._full.support), strata)
+        if design is not tests.design:
+            tests = ScoreTests(design, tests.system, tests.spans, tests.rescales)
+        return tests.at(estimate)
+
     def _wald_tests(self) -> Iterator[tuple[int, Ints, WaldTests]]:
-        for equation, columns, params, information in self._estimates:
-            yield equation, columns, WaldTests(params, information)
+        for equation, columns, *estimates in self._estimates:
+            yield equation, columns, WaldTests(*estimates)
 
     @cached_property
-    def _estimates(self) -> list[tuple[int, Ints, Floats, Floats]]:
-        """For each equation: its slopes' columns, and their estimates and information, as if the
-        errors were independent and alike."""
+    def _estimates(self) -> list[tuple[int, Ints, Floats, Floats, Floats]]:
+        """For each equation: its slopes' columns, and their estimates, information and scores, as
+        if the errors were independent and alike."""
         stage, found = self._criterion.stage, []
         free = Structure.untied(self._full.n_columns, self._full.support, self._full.labels > 0)
-        estimate = stage.refit(self._near, free).estimate
+        is_fitted = stage.design.n_rows * len(free.support) <= MOST_ENTRIES
+        estimate = stage.refit(self._near, free).estimate if is_fitted else self._near
+        estimated, coef = estimate.structure if is_fitted else free, estimate.coef()
         for sample in self._criterion.tests.samples:
             rows, gram = RowScores(sample, stage.system, estimate), sample.gram(free.support)
             for equation in sample.equations:
-                columns, params = estimate.structure.in_equation(equation)
-                is_slope, variance = columns != stage.design.intercept, rows.variance(equation)
-                at = np.searchsorted(free.support, columns[is_slope])
-                if variance > 0 and len(at):
-                    own = estimate.params[params[is_slope]], gram[np.ix_(at, at)] / variance
-                    found.append((equation, columns[is_slope], *own))
+                columns, variance = estimated.in_equation(equation)[0], rows.variance(equation)
+                columns = columns[columns != stage.design.intercept]
+                if variance <= 0 or not len(columns):
+                    continue
+                at, score = np.searchsorted(free.support, columns), np.zeros(len(columns))
+                if not is_fitted:
+                    score = sample.covariances(rows.influences(equation)[:, None])[0, columns]
+                own = coef[columns, equation], gram[np.ix_(at, at)] / variance, score / variance
+                found.append((equation, columns, *own))
         return found
+
+
+def on_few_enough_rows(design: Design, n_columns: int, strata: list[Ints | None]) -> Design:
+    """A joint test holds several copies of its columns, so it takes a seeded sample of many rows,
+    evenly from the `strata`; None is all rows. That loses power, which a warning can spare."""
+    if (most := MOST_ENTRIES // n_columns) >= design.n_rows:
+        return design
+    rng, each = np.random.default_rng(0), -(-most // len(strata))
+    taken = [rng.permutation(design.n_rows if rows is None else rows)[:each] for rows in strata]
+    return design.take_rows(np.unique(np.concatenate(taken)))
 
 
 def dropped_terms_note(log_p: float) -> Notes:

@@ -43,6 +43,11 @@ class RowScores:
         """How fast the mean score falls as the fit is raised."""
         return self._scores(equation)[1]
 
+    def influences(self, equation: int) -> Floats:
+        """The scores in the response's units: their regression on the columns is a Newton step."""
+        slope = 1.0 if self._system.coupled and equation else self.slope(equation)
+        return self.at_levels([equation])[:, 0] / slope
+
     def sizes(self, equation: int) -> Floats:
         """Each residual's distance from their median."""
         if equation not in self._sizes:
@@ -54,8 +59,7 @@ class RowScores:
         """Roughly that of the slope of a column of variance 1, if the errors are all alike."""
         squares, system = self._sample.weights**2, self._system
         if system.loss == "expectile":
-            slope = 1.0 if system.coupled and equation else self.slope(equation)
-            return float(squares @ self.at_levels([equation])[:, 0] ** 2 / slope**2)
+            return float(squares @ self.influences(equation) ** 2)
         residuals, tau = self._residuals(equation), system.equations[equation].tau
         # The rows that the fit passes through say nothing about the errors.
         if len(sizes := np.abs(residuals[residuals != 0])) < 2:

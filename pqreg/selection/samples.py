@@ -111,14 +111,7 @@ class SharedRows:
         the `spans` share their joint statistic evenly."""
         basis = self.basis(given)
         scores = self.unexplained(scores, basis)
-        X, count = self.design.X, scores.shape[1]
-        products = np.zeros((count + basis.shape[1], X.shape[1]))
-        for part in [slice(None)] if sparse.issparse(X) else row_chunks(len(scores), X.shape[1]):
-            vectors = np.hstack([scores[part], basis[part]]) * self.root[part]
-            if self.rows is not None:
-                products += vectors.T @ X[self.rows[part]]
-            else:
-                products += vectors.T @ (X if sparse.issparse(X) else X[part])
+        products, count = self._products(scores, basis), scores.shape[1]
         left = self.squared_lengths - np.square(products[count:]).sum(axis=0)
         left[left <= _ROUNDING**2 * self.squared_lengths] = 0
         variances = np.outer(left, np.einsum("ij,ij->j", scores, scores))
@@ -130,6 +123,21 @@ class SharedRows:
                 joint = self._joint_chi_squares(scores, basis, columns, lower[~is_given[lower]])
                 squares[columns] = joint / len(columns)
         return squares
+
+    def covariances(self, values: Floats) -> Floats:
+        """Of some raw values with every design column: values x columns."""
+        return self._products(self._centred(values))
+
+    def _products(self, *blocks: Floats) -> Floats:
+        X = self.design.X
+        products = np.zeros((sum(block.shape[1] for block in blocks), X.shape[1]))
+        for part in [slice(None)] if sparse.issparse(X) else row_chunks(len(self.root), X.shape[1]):
+            vectors = np.hstack([block[part] for block in blocks]) * self.root[part]
+            if self.rows is not None:
+                products += vectors.T @ X[self.rows[part]]
+            else:
+                products += vectors.T @ (X if sparse.issparse(X) else X[part])
+        return products
 
     def _joint_chi_squares(
         self, scores: Floats, basis: Floats, columns: Ints, lower: Ints

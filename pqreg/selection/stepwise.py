@@ -76,7 +76,7 @@ def _take_steps(
         steps.try_with(full.survivors())
     elif terms.spans:
         steps.try_with(steps.terms_ahead(LOOK_AHEAD))
-    notes = full.notes(steps.structure, steps.scores(steps.structure))
+    notes = full.notes(steps.structure, steps.fit.estimate)
     return steps, notes + _size_notes(steps, criterion)
 
 

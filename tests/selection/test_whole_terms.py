@@ -8,6 +8,7 @@ import pytest
 
 import pqreg
 from benchmarks.selection.masking import DESIGNS, one_draw
+from pqreg.selection.full_model import MOST_ENTRIES
 from tests.support.every_model import MODELS, formula_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:The dropped terms")
@@ -107,6 +108,28 @@ def test_the_option_is_refused_where_it_would_do_nothing(options):
 @pytest.mark.parametrize("name", MODELS)
 def test_effects_that_mask_each_other_are_found(name):
     assert [one_draw(DESIGNS[0], name, seed)["all found"] for seed in (500, 501)] == [100, 100]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_masked_effects_are_found_on_too_many_rows_for_a_full_fit(name):
+    rng, n = np.random.default_rng(2), 27_000
+    data = pd.DataFrame(rng.normal(size=(n, 40))).add_prefix("x")
+    assert data.size > MOST_ENTRIES
+    data["x1"] = data.x0 + 0.02 * data.x1
+    data["y"] = 4 * (data.x0 - data.x1) + data.x2 + rng.normal(size=n)
+    fit = default_fit(name, "y ~ . - site", data.assign(site=np.arange(n) % 2))
+    assert fit.selected[:3] == ["x0", "x1", "x2"]
+    assert len(fit.selected) <= 4
+
+
+@pytest.mark.parametrize("name", ["rq", "mqr", "riaq"])
+def test_weak_effects_on_many_rows_bring_a_warning(name):
+    rng, n = np.random.default_rng(3), 12_000
+    data = pd.DataFrame(rng.normal(size=(n, 100))).add_prefix("x")
+    assert data.size > MOST_ENTRIES
+    data = data.assign(y=0.015 * data.sum(axis=1) + rng.normal(size=n), site=np.arange(n) % 2)
+    with pytest.warns(pqreg.SelectionWarning, match="jointly significant"):
+        default_fit(name, "y ~ . - site", data)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -8,6 +8,7 @@ from itertools import islice
 
 import numpy as np
 
+from pqreg.core.arrays import Floats, row_chunks
 from pqreg.core.losses import check_loss
 from pqreg.grouped.by_term.criterion import TermCriterion
 from pqreg.grouped.by_term.fits import TermFit, TermFitter
@@ -17,7 +18,7 @@ from pqreg.grouped.by_term.terms import GroupedTerms, Ties, key_of
 from pqreg.grouped.descent import LOOSER, TRIALS, LocalSearch
 from pqreg.grouped.smoothing import TOLERANCE, SmoothedFit
 from pqreg.selection.elimination import WaldTests
-from pqreg.selection.full_model import MOST_ADDED
+from pqreg.selection.full_model import MOST_ADDED, MOST_ENTRIES
 from pqreg.selection.stepwise_criterion import LEVEL
 
 #: A detour is taken only for effects that together make up this share of the loss. Smaller ones
@@ -142,7 +143,7 @@ class TermDescent(LocalSearch[TermFit]):
         data, at_median, noise = self._data, self.criterion.at_median, fit.noise
         if at_median and key_of(at_median) not in self.visited:
             yield self._settled(at_median, fit, noise)
-        if self._from_full and (hidden := set(self._survivors).difference(fit.ties)):
+        if self._from_full and (hidden := set(self._survivors(fit)).difference(fit.ties)):
             ties = fit.ties
             for term, labels in self._shared(sorted(hidden)).items():
                 ties = data.tied(ties, term, labels)
@@ -163,19 +164,34 @@ class TermDescent(LocalSearch[TermFit]):
                 without = {t: labels for t, labels in fit.ties.items() if t != term}
                 yield self.descend(self._settled(without, fit, noise), weight, barred=term)
 
-    @cached_property
-    def _survivors(self) -> list[int]:
-        """What backward elimination leaves of the model in which all groups share every term."""
-        data, empty = self._data, self.empty
+    def _survivors(self, fit: TermFit) -> list[int]:
+        """What backward elimination leaves of the model in which all groups share every term. On
+        many rows that is a Newton step from `fit`, whose own terms stay."""
+        data = self._data
         ties = self._shared(np.flatnonzero(data.widths).tolist())
         if not 1 < data.size(ties, penalized=True) <= MOST_ADDED:
             return []
         if 2 * data.size(ties) >= len(data.y) - data.n_groups:
             return []
-        full = self._settled(ties, empty, empty.noise)
-        tests = WaldTests(full.params, full.hessian / full.noise.unit)
         places = {t: data.terms[t].span for t in ties if data.factors[t] > 0}
+        if data.X.size <= MOST_ENTRIES:
+            tests = WaldTests(self._full.params, self._full.hessian / self._full.noise.unit)
+        else:
+            score, variance = data.scores(self.fitter.slopes(fit)).sum(axis=0), fit.noise.variance
+            tests = WaldTests(0 * score, self._gram / variance, score / variance)
+            places = {term: span for term, span in places.items() if term not in fit.ties}
         return tests.survivors(places, data.lower, LEVEL)
+
+    @cached_property
+    def _full(self) -> TermFit:
+        ties = self._shared(np.flatnonzero(self._data.widths).tolist())
+        return self._settled(ties, self.empty, self.empty.noise)
+
+    @cached_property
+    def _gram(self) -> Floats:
+        X, weights = self._data.X, self._data.weights
+        parts = ((X[rows].T * weights[rows]) @ X[rows] for rows in row_chunks(*X.shape))
+        return sum(parts, np.zeros((X.shape[1], X.shape[1])))
 
     def _shared(self, terms: list[int]) -> Ties:
         return dict.fromkeys(terms, np.ones(self._data.n_groups, dtype=np.intp))
