@@ -29,7 +29,7 @@ class RowScores:
     def __init__(self, sample: SharedRows, system: System, estimate: Estimate) -> None:
         self._sample, self._system, self._estimate = sample, system, estimate
         self._known: dict[int, tuple[Floats, float]] = {}
-        self._sizes: dict[int, Floats] = {}
+        self._residuals: dict[int, Floats] = {}
 
     def at_levels(self, equations: list[int]) -> Floats:
         """Rows x equations."""
@@ -48,19 +48,12 @@ class RowScores:
         slope = 1.0 if self._system.coupled and equation else self.slope(equation)
         return self.at_levels([equation])[:, 0] / slope
 
-    def sizes(self, equation: int) -> Floats:
-        """Each residual's distance from their median."""
-        if equation not in self._sizes:
-            residuals = self._residuals(equation)
-            self._sizes[equation] = np.abs(residuals - np.median(residuals))
-        return self._sizes[equation]
-
     def variance(self, equation: int) -> float:
         """Roughly that of the slope of a column of variance 1, if the errors are all alike."""
         squares, system = self._sample.weights**2, self._system
         if system.loss == "expectile":
             return float(squares @ self.influences(equation) ** 2)
-        residuals, tau = self._residuals(equation), system.equations[equation].tau
+        residuals, tau = self.residuals(equation), system.equations[equation].tau
         # The rows that the fit passes through say nothing about the errors.
         if len(sizes := np.abs(residuals[residuals != 0])) < 2:
             return 0.0
@@ -78,14 +71,14 @@ class RowScores:
         columns = []
         for members in self._system.data_sets():
             if members[0] in self._sample.equations:
-                residuals = self._residuals(members[distances[members].argmin()])
+                residuals = self.residuals(members[distances[members].argmin()])
                 _, positions, counts = np.unique(residuals, return_inverse=True, return_counts=True)
                 columns.append(ndtri((counts.cumsum() - counts / 2) / len(residuals))[positions])
         return np.column_stack(columns)
 
     def _scores(self, equation: int) -> tuple[Floats, float]:
         if equation not in self._known:
-            residuals, tau = self._residuals(equation), self._system.equations[equation].tau
+            residuals, tau = self.residuals(equation), self._system.equations[equation].tau
             if self._system.loss == "quantile":
                 self._known[equation] = quantile_scores(residuals, tau)
             else:
@@ -93,8 +86,15 @@ class RowScores:
                 self._known[equation] = sides * residuals, float(self._sample.weights @ sides)
         return self._known[equation]
 
-    def _residuals(self, equation: int) -> Floats:
+    def residuals(self, equation: int) -> Floats:
         """With those that differ by rounding alone made equal."""
+        if self._system.loss == "quantile":  # Their scores are all that is asked for again.
+            return self._rounded_residuals(equation)
+        if equation not in self._residuals:
+            self._residuals[equation] = self._rounded_residuals(equation)
+        return self._residuals[equation]
+
+    def _rounded_residuals(self, equation: int) -> Floats:
         design, rows, estimate = self._sample.design, self._sample.rows, self._estimate
         y = design.response(self._system.equations[equation].response, rows)
         if design.absorbed:

@@ -62,8 +62,8 @@ class _Pair:
     scores: Floats
     equations: list[int]
     basis: Floats
-    #: The size of each row's residual, where the scores grow with it.
-    sizes: Floats | None = None
+    #: The fit's residuals, where the scores grow with them.
+    residuals: Floats | None = None
 
     @property
     def residual_df(self) -> int:
@@ -123,8 +123,10 @@ class ScoreTests:
         for k, z in enumerate(correlations * sqrt(pair.residual_df)):
             column, score = columns @ left[:, k], scores @ right[k]
             deviance = saddlepoint_deviance(column, score, z)
-            if pair.sizes is not None and z > 1:
-                sizes = pair.sizes * pair.sample.weights
+            if pair.residuals is not None and z > 1:
+                # Without the effect under test, which would otherwise pass for spread.
+                rest = pair.residuals - columns @ (columns.T @ pair.residuals)
+                sizes = np.abs(rest - np.median(rest)) * pair.sample.weights
                 deviance = min(deviance, _rescaled_deviance(column, score, sizes, z))
             if len(left) > _FEW_COLUMNS:
                 deviance = min(deviance, z * z)
@@ -265,7 +267,7 @@ class FitScores:
         def log_p(feature: Feature) -> float:
             ranks = (p.sample.unexplained(self._rows[p.sample].of(feature), p.basis) for p in pairs)
             both = zip(pairs, ranks, strict=True)
-            return self._tests.log_p([replace(p, scores=own, sizes=None) for p, own in both])
+            return self._tests.log_p([replace(p, scores=own, residuals=None) for p, own in both])
 
         return min(map(log_p, self._features(pairs[0].equations)))
 
@@ -279,8 +281,10 @@ class FitScores:
                 scores = sample.unexplained(rows.at_levels(own), basis)
                 # Without a scale effect, which is then what is tested, the spread is constant.
                 is_scale = self._system.coupled and own == [1]
-                sizes = rows.sizes(own[0]) if self._tests.rescales and not is_scale else None
-                pairs.append(_Pair(sample, tested, scores, own, basis, sizes))
+                residuals = (
+                    rows.residuals(own[0]) if self._tests.rescales and not is_scale else None
+                )
+                pairs.append(_Pair(sample, tested, scores, own, basis, residuals))
         return pairs
 
 

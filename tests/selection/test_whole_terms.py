@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import pqreg
+from benchmarks.selection.designs import Cell, outcome
 from benchmarks.selection.masking import DESIGNS, one_draw
 from pqreg.selection.full_model import MOST_ENTRIES
 from tests.support.every_model import MODELS, formula_model
@@ -145,3 +146,18 @@ def test_many_weak_effects_bring_a_warning_and_noise_does_not(name):
         warnings.simplefilter("error")
         default_fit(name, formula, data.assign(y=noise))
         default_fit(name, formula, data.assign(y=noise), screen=5)
+
+
+def test_a_skewed_column_that_drives_the_spread_is_seldom_selected_at_an_expectile():
+    cell = Cell("gper", "noise", 0.1, "hetero", "skewed", 400, 20)
+    default, by_column = (
+        sum(outcome(cell, options, seed)["false"] > 0 for seed in range(500, 560))
+        for options in ({}, {"whole_terms": False})
+    )
+    assert default < by_column
+    assert default <= 6
+
+
+def test_a_large_effect_of_an_indicator_is_not_taken_for_spread():
+    cell = Cell("gper", "eight", 0.9, "lognormal", "binary", 500, 20)
+    assert [outcome(cell, {}, seed)["found"] for seed in range(500, 505)] == [100] * 5
