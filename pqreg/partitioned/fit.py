@@ -14,7 +14,6 @@ from pqreg.partitioned.split import Split
 from pqreg.partitioned.state import PartitionedFit
 from pqreg.partitioned.survey import Survey
 from pqreg.results.freed import OtherRefit, freed_structure, is_restricted
-from pqreg.results.other_refits import keep_other_refits
 from pqreg.results.record import Plan, Record
 from pqreg.results.state import FitState
 from pqreg.selection.criteria import Dimensions
@@ -37,7 +36,7 @@ def _fit_in_memory(plan: Plan, selects: bool) -> FitState:
     if selects:
         plan = replace(plan, selector=OnHalfTheRows(plan.method, plan.selector))
     state = FitState.fit(plan)
-    keep_other_refits(state)
+    state.keep_other_refits()
     covariance = state.estimate_covariance(state.record.design)
     return replace(state, known_covariance=covariance.for_storage(remove_data=True))
 

@@ -22,7 +22,6 @@ from pqreg.inference.constraints import read_constraints
 from pqreg.inference.wald import comparable_equations, equal_slopes, noise_df, wald_statistic
 from pqreg.results.freed import freed_structure, is_restricted, split_terms
 from pqreg.results.names import vocabulary
-from pqreg.results.other_refits import can_fit_on, fit_on
 from pqreg.results.state import FitState
 from pqreg.runtime.memory import check_memory
 
@@ -60,8 +59,8 @@ def wald_test(state: FitState, r_matrix: object, use_f: bool, scalar: bool) -> C
 def term_tests(state: FitState) -> WaldTestResults:
     record = state.record
     names, whole = list(record.design.block_names), freed_structure(record, whole_terms=True)
-    if record.version and can_fit_on(state, whole):
-        state = fit_on(state, whole)
+    if record.version and state.can_refit(whole):
+        state = state.on_structure(whole)
     else:
         for block, (used, offered) in split_terms(record).items() if record.version else ():
             if used < offered:

@@ -37,9 +37,8 @@ from pqreg.inputs.dataset import Encoder, NewRows
 from pqreg.inputs.source import Source
 from pqreg.results import selection_text, summary_facts, summary_notes
 from pqreg.results.facts import RowFacts
-from pqreg.results.freed import OtherRefit
+from pqreg.results.freed import OtherRefit, freed_structure, is_restricted
 from pqreg.results.names import as_index, equation_names, parameter_names
-from pqreg.results.other_refits import freed_fit, keep_other_refits
 from pqreg.results.prediction import PredictionRows, Unseen, critical_value
 from pqreg.results.record import Plan, Record
 from pqreg.results.report import ReportTable
@@ -49,6 +48,7 @@ from pqreg.results.summary_tables import fit_by_quantile, tables_for
 from pqreg.runtime.parallel import Workers, one_blas_thread
 from pqreg.selection.criteria import Criteria, log_loss
 from pqreg.selection.double import kept_columns
+from pqreg.solvers.refit import refit
 
 Kind = TypeVar("Kind", bound="FitState")
 
@@ -98,7 +98,19 @@ class FitState:
         """Compute all that a summary or a test needs the rows for."""
         if self.record.tuning.refit:
             _ = self.covariance
-            keep_other_refits(self)
+            self.keep_other_refits()
+
+    def keep_other_refits(self) -> None:
+        record = self.record
+        structures = (freed_structure(record, whole_terms) for whole_terms in (False, True))
+        for structure in structures if record.version and record.design.n_rows else ():
+            if self.can_refit(structure) and self._known_refit(structure) is None:
+                other = self.on_structure(structure)
+                if other is not self:
+                    with one_blas_thread():
+                        covariance = other.estimate_covariance(record.design).for_storage(True)
+                    assert covariance is not None
+                    self.known_refits += (OtherRefit(other.estimate, covariance),)
 
     def finished(self: Kind) -> Kind:
         """The state, given the plain refit on a structure."""
@@ -271,12 +283,60 @@ class FitState:
     @property
     def freed(self) -> FitState:
         """The fit for tests, bands and intervals; see `pqreg.results.freed`."""
-        return freed_fit(self)
+        self.require_refit()
+        if not is_restricted(self.record):
+            return self
+        if self.record.version:
+            return self.on_structure(freed_structure(self.record))
+        warn(
+            "This result was saved by a pqreg before 0.3, whose tests, bands and intervals took a "
+            "selected zero or tie as known, and so found differences where there are none. Fit it "
+            "again.",
+            InferenceWarning,
+        )
+        return self
+
+    def can_refit(self, structure: Structure) -> bool:
+        """Whether `on_structure` has the rows for a structure that holds the freed one."""
+        record = self.record
+        if structure.key == self.estimate.asked.key or self._known_refit(structure):
+            return True
+        is_small = 2 * len(structure.support) <= min(self.facts.equation_rows)
+        return bool(record.design.n_rows) and (
+            is_small or structure.key == freed_structure(record).key
+        )
+
+    def on_structure(self, structure: Structure) -> FitState:
+        """The same kind of fit, on the same rows and with the same kind of errors."""
+        self.require_refit()
+        if structure.key == self.estimate.asked.key:
+            return self
+        if structure.key not in self._on_structures:
+            self._on_structures[structure.key] = self._refitted(structure)
+        return self._on_structures[structure.key]
 
     @cached_property
-    def companions(self) -> dict[bytes, FitState]:
-        """Those that `pqreg.results.other_refits` has fitted, by their structure's key."""
+    def _on_structures(self) -> dict[bytes, FitState]:
         return {}
+
+    def _known_refit(self, structure: Structure) -> OtherRefit | None:
+        return next((k for k in self.known_refits if k.estimate.asked.key == structure.key), None)
+
+    def _refitted(self, structure: Structure) -> FitState:
+        record, known = self.record, self._known_refit(structure)
+        if known is None:
+            design = self.design_for("a test or band")
+            with one_blas_thread():
+                estimate = refit(design, record.system, structure, workers=self.workers).estimate
+        else:
+            estimate = known.estimate
+        state = replace(
+            self,
+            record=replace(record, outcome=replace(record.outcome, estimate=estimate)),
+            known_facts=self.facts,
+            known_covariance=known.covariance if known else None,
+        )
+        return state if known else state.finished()
 
     def require_refit(self) -> None:
         if not self.record.tuning.refit:
