@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from pqreg.core.arrays import Floats, row_chunks
+from pqreg.core.arrays import Floats
 from pqreg.core.losses import check_loss
 from pqreg.grouped.by_term.criterion import TermCriterion
 from pqreg.grouped.by_term.fits import TermFit, TermFitter
@@ -20,6 +20,7 @@ from pqreg.grouped.smoothing import TOLERANCE, SmoothedFit
 from pqreg.selection.elimination import WaldTests
 from pqreg.selection.full_model import MOST_ADDED, MOST_ENTRIES
 from pqreg.selection.stepwise_criterion import LEVEL
+from pqreg.solvers.conditioning import gram
 
 #: A detour is taken only for effects that together make up this share of the loss. Smaller ones
 #: barely change the noise estimate, so the descent has judged them rightly one by one.
@@ -189,9 +190,7 @@ class TermDescent(LocalSearch[TermFit]):
 
     @cached_property
     def _gram(self) -> Floats:
-        X, weights = self._data.X, self._data.weights
-        parts = ((X[rows].T * weights[rows]) @ X[rows] for rows in row_chunks(*X.shape))
-        return sum(parts, np.zeros((X.shape[1], X.shape[1])))
+        return gram(self._data.X, self._data.weights)
 
     def _shared(self, terms: list[int]) -> Ties:
         return dict.fromkeys(terms, np.ones(self._data.n_groups, dtype=np.intp))
