@@ -110,8 +110,8 @@ def test_hetqrs_wide_pilot_is_a_tuned_fit_with_equal_weights():
     training = pqreg.hetqr(draw.formula, draw.data[~is_held_out])
     # The pilot of a set strength gives other weights, and so empties the model elsewhere.
     assert fit.path.lam[0] != pytest.approx(training.fit_path().lam[0])
-    # On 120 rows, only x3 has a t over 2.5 even in the fit of the four true predictors.
-    assert {"x3"} <= set(fit.selected) <= {"x1", "x3", "x6", "x8"}
+    # The true x6 and x8 are too weak to be sure of on 120 rows.
+    assert {"x1", "x3"} <= set(fit.selected) <= {"x1", "x3", "x6", "x8"}
     noise = draw.data[:120].assign(y=np.random.default_rng(0).normal(size=120))
     assert pqreg.hetqr(draw.formula, noise).fit(select="paper").converged
 
