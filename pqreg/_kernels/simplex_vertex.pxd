@@ -16,8 +16,8 @@ cdef class Vertex:
     # Per variable.
     cdef double[::1] up, down, value
     cdef signed char[::1] sign
-    # The rows' duals; X'theta and the coefficients, both for unscaled columns.
-    cdef double[::1] theta, score, coef
+    # The rows' duals; and for unscaled columns X'theta + pull, the coefficients and the pull.
+    cdef double[::1] theta, score, coef, pull
     # Scratch lists. The first `n_picked` entries are changes in theta that `score` still lacks.
     cdef int[::1] picked
     cdef double[::1] amounts

@@ -26,7 +26,7 @@ cdef class Vertex:
         self.tableau = Tableau(X)
         self.value, self.sign = np.zeros(X.p), np.ones(X.n + X.p, dtype=np.int8)
         self.theta, self.score, self.coef = np.empty(0), np.zeros(X.p), np.zeros(X.p)
-        self.total_weight = np.sum(weights)
+        self.pull, self.total_weight = np.zeros(X.p), np.sum(weights)
         self.weight_norm = sqrt(dot(X.n, &weights[0], &weights[0]))
         self.fresh = self.is_packed = True
 
@@ -62,6 +62,13 @@ cdef class Vertex:
             for i in range(core.size):
                 self.theta[core.rows[i]] = core_duals[i]
         return 0
+
+    def set_pull(self, const double[::1] pull):
+        """Subtract ``pull'b`` from the objective, which must stay bounded. The basis is kept."""
+        cdef Py_ssize_t j
+        for j in range(self.p):
+            self.score[j] += pull[j] - self.pull[j]
+            self.pull[j] = pull[j]
 
     @property
     def duals(self):
@@ -143,7 +150,7 @@ cdef class Vertex:
         cdef double* theta = &self.theta[0]
         take_slopes(self.n, &self.sign[0], &self.up[0], &self.down[0], self.tableau.role, NONBASIC,
                     theta)
-        memset(&self.score[0], 0, self.p * sizeof(double))
+        memcpy(&self.score[0], &self.pull[0], self.p * sizeof(double))
         self.X.add_all_rows(theta, &self.score[0])
         self.n_picked, self.dual_norm = 0, sqrt(dot(self.n, theta, theta))
 

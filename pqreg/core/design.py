@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pqreg.core.arrays import Floats, Ints, Matrix
+from pqreg.core.censoring import Censoring
 from pqreg.core.dependence import INDEPENDENT, Dependence
 
 
@@ -84,6 +85,7 @@ class Design:
     margins: tuple[tuple[int, tuple[int, ...]], ...] = ()
     #: The share of its terms by which the user's data may miss a relation that `X` holds exactly.
     rounding: float = 0.0
+    censoring: Censoring | None = None
 
     @property
     def n_rows(self) -> int:
@@ -140,6 +142,7 @@ class Design:
             index=self.index[rows],
             absorbed=self.absorbed_on(rows),
             dependence=self.dependence.take_rows(rows),
+            censoring=self.censoring and self.censoring.take_rows(rows),
         )
 
     def take_columns(self, columns: Ints) -> Design:

@@ -73,6 +73,12 @@ FEATURES = {
         ("rq", "hetqr", "asglqr", "gper"),
         "{model} has no inference='double'; {others} have.",
     ),
+    "censored": Feature(
+        "`Surv(...)` or `censored(...)`",
+        ("rq",),
+        "{model} cannot take a censored response; {others} can.",
+        DataError,
+    ),
     "sparse": Feature("a sparse `exog`, kept sparse", ("rq", "hetqr", "mqr")),
     "dask": Feature("a Dask DataFrame", ("rq",)),
     "average_unit": Feature("`get_prediction` with `absorb`", conflict=InferenceError),
@@ -81,10 +87,13 @@ FEATURES = {
     "given_folds": Feature("folds of your own"),
     "fit_path": Feature("`fit_path`"),
     "fit_structure": Feature("`fit_structure`"),
+    "ties": Feature("ties in `fit_structure`"),
+    "screen": Feature("`screen`"),
     "two_way": Feature("two clusterings"),
     "hac": Feature('`cov_type="hac"`'),
     "boot": Feature('`cov_type="boot"`'),
     "iid": Feature('`cov_type="iid"`'),
+    "other_densities": Feature('the `"nid"` or `"kernel"` density'),
     "other_errors": Feature('other `cov_type` but `"cluster"`'),
 }
 
@@ -102,8 +111,30 @@ _RIDGE_ERRORS = (
     "others, use rq with absorb(...), or riaq's default penalty."
 )
 
+_CENSORED_DENSITY = (
+    "The 'nid', 'kernel' and 'iid' densities take every response as seen, and a censored one is "
+    "not. Use the default density, with cov_type 'sandwich', 'cluster' or 'hac'; or 'boot'."
+)
+
 #: For each feature, those that it cannot be combined with, and the refusal.
 CONFLICTS = {
+    "censored": {
+        "dask": needs_all_rows("A censored response"),
+        "absorb": "absorb(...) cannot be combined with a censored response: a level that is mostly "
+        "censored has no effect to estimate. Write keep(C(...)) for levels with many rows.",
+        "noncrossing": "noncrossing=True cannot be combined with a censored response. Use "
+        "predict(..., rearrange=True).",
+        **dict.fromkeys(
+            ("fuse", "ties"),
+            "The quantiles of a censored response are fitted apart, so they cannot share a slope "
+            "by fuse=True or by a tie. See test_equal_slopes().",
+        ),
+        "double": "inference='double' cannot be combined with a censored response. Use "
+        "inference='split', or fit without a penalty.",
+        "screen": "screen ranks columns by their correlation with the response, which censoring "
+        "distorts. Leave it out: the penalties take more columns than rows.",
+        **dict.fromkeys(("iid", "other_densities"), _CENSORED_DENSITY),
+    },
     "dask": {
         "absorb": needs_all_rows(
             "absorb(...)", "Write C(...) for a factor of up to a few hundred levels"

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pqreg._kernels.user_units import UserUnits
 from pqreg.core.arrays import Bools, Floats, Ints, Matrix, dense_block
+from pqreg.core.censoring import OrdinaryRows
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.indicators import Indicators
@@ -34,6 +35,15 @@ class ScaledSample:
     def X(self) -> Matrix:
         return self.columns.X
 
+    def standing_in(self, ordinary: OrdinaryRows) -> ScaledSample:
+        """The rows that stand in for a censored equation's, on this sample's scale."""
+        weights = self.weights[ordinary.rows] * ordinary.shares
+        weights /= weights.sum()
+        y = (ordinary.y - self.y_center) / self.y_scale
+        return replace(
+            self, columns=self.columns.on_rows(ordinary.rows, weights), y=y, weights=weights
+        )
+
 
 class Problem:
     """What a path solver works on.
@@ -57,6 +67,9 @@ class Problem:
             by_equation.update(dict.fromkeys(members, sample))
         #: One per equation; equations on the same data share the object.
         self.samples = [by_equation[position] for position in range(len(system))]
+        if design.censoring:
+            each = (design.censoring.ordinary_rows(design.y, k) for k in range(len(system)))
+            self.samples = list(map(self.samples[0].standing_in, each))
         self._factor = np.column_stack([s.y_scale / s.columns.scale for s in self.samples])
         y_centers = np.array([sample.y_center for sample in self.samples])
         if system.coupled:

@@ -3,6 +3,7 @@
 Every statistic is weighted, and equals that of the data with its rows repeated.
 """
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -94,6 +95,13 @@ class ScaledColumns:
         self._factor = is_kept / self.scale
         #: The root mean square of each column of `X`.
         self.norm: Floats = np.hypot(spread, mean - self.center) * np.abs(self._factor)
+
+    def on_rows(self, rows: Ints, weights: Floats) -> "ScaledColumns":
+        """Some rows of a dense `X`, under other weights but on the same scale."""
+        taken, X = copy.copy(self), self.X[rows]
+        vars(taken).pop("_original", None)
+        taken.X, taken.norm = X, np.sqrt(np.einsum("i,ij,ij->j", weights, X, X))
+        return taken
 
     @cached_property
     def X(self) -> Matrix:

@@ -59,6 +59,9 @@ class Scorer:
                 losses = loss(y - estimate.in_own_equation(design.X, own), self._taus[members[0]])
                 sums += np.bincount(own, weights * losses, len(system))
             return sums
+        if design.censoring:
+            fitted, weights = estimate.linear_predictor(design.X), design.row_weights(None)
+            return weights @ design.censoring.losses(design.y, fitted, self._taus, estimate.process)
         support, values = estimate.structure.support, system.effective(estimate.values)
         for members, rows, y, weights in self._samples:
             if rows is None:

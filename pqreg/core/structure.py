@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pqreg.core.arrays import Bools, Floats, Ints, Matrix, dense_block, row_chunks
+from pqreg.core.censoring import Process
 from pqreg.core.design import AbsorbedFactor
 
 
@@ -99,6 +100,8 @@ class Estimate:
     effects: tuple[Floats, ...] = ()
     #: The structure that a refit was asked for, if it dropped aliased parameters from it.
     before_aliasing: Structure | None = None
+    #: From a refit of censored times, for its scores and its loss. A result does not keep it.
+    process: Process | None = None
 
     @classmethod
     def from_values(cls, structure: Structure, values: Floats) -> Estimate:

@@ -16,6 +16,7 @@ from pqreg.errors import DataError, DataWarning, OptionError, warn
 from pqreg.formula.factors import Recipe, Scope, Value
 from pqreg.formula.variables import Variables
 from pqreg.inputs.absorbed import crossed, encode_absorbed
+from pqreg.inputs.censoring import GivenLimits
 from pqreg.inputs.columns import Labels, match_labels, refuse_unseen, to_numbers
 from pqreg.inputs.dataset import PIECE_ENTRIES, DeferredMatrix, NewRows
 from pqreg.inputs.experiments import Experiments
@@ -84,6 +85,8 @@ class FormulaEncoder:
     hidden_levels: tuple[str, ...] = ()
     #: A position in `absorbed`, and a variable in which each of that factor's levels has a slope.
     trends: tuple[tuple[int, Recipe], ...] = ()
+    #: The response's lower and upper limit, if either differs by row.
+    limits: tuple[Recipe | float, ...] = ()
 
     @property
     def recipes(self) -> list[Recipe]:
@@ -174,6 +177,19 @@ class FormulaEncoder:
             else build(slice(None))
         )
         return NewRows(X, codes, table.index, rows.kept, absorbed, new_groups | new_levels)
+
+    def limits_on(self, data: Any) -> tuple[Floats, Floats] | None:
+        if not self.limits:
+            return None
+        table = Table.of(data)
+        scope, rows = Scope(table.without_levels(self.hidden_levels), self.variables), Rows(table)
+        lower, upper = (
+            table.vector(_on_new_rows(scope, own, rows), own.name)
+            if isinstance(own, Recipe)
+            else own
+            for own in self.limits
+        )
+        return GivenLimits(lower, upper).values(len(table))
 
 
 def with_trends(

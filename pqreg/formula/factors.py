@@ -43,6 +43,8 @@ class Recipe:
     states: States = field(default_factory=dict)
     #: Whether a row's value depends on the other rows; None if that was not tried.
     reads_other_rows: bool | None = None
+    #: Whether it is a limit of the response, and so infinite on rows that have none.
+    is_limit: bool = False
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes)
@@ -119,7 +121,8 @@ class Scope:
 
     def refuse_infinite_inputs(self, recipe: Recipe, rows: Rows) -> None:
         """Code such as ``x > 0`` would hide them, unless it looks for odd values itself."""
-        if recipe.code is None or not compile_expression(recipe.code).mentions_missing:
+        looks = recipe.code is not None and compile_expression(recipe.code).mentions_missing
+        if not (looks or recipe.is_limit):
             for name, value in self._columns(recipe).items():
                 self._refuse_infinite(value, name, rows.wanted)
 
@@ -168,7 +171,7 @@ class Scope:
         else:
             result = array_matrix(result, repr(recipe.name))
             result = np.where(unknown[:, None], np.nan, result) if unknown.any() else result
-        if has_number_dtype(result.dtype):
+        if has_number_dtype(result.dtype) and not recipe.is_limit:
             self._refuse_infinite(result, recipe.name, rows)
         return result
 

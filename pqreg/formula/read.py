@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import itertools
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,13 @@ from pqreg.formula.suspects import check_crossed_numbers, check_levels, check_ro
 from pqreg.formula.terms import Factor, Formula, Term, parse
 from pqreg.formula.variables import Variables, caller_namespace, levels_named_like_variables
 from pqreg.inputs.absorbed import crossed, learn_absorbed
+from pqreg.inputs.censoring import (
+    NO_LIMITS,
+    GivenCensoring,
+    GivenEvents,
+    GivenLimits,
+    read_fixed_limit,
+)
 from pqreg.inputs.columns import (
     factorize,
     holds_numbers,
@@ -68,6 +75,13 @@ def read_formula(
     return FormulaReader(parsed, table, labels, namespace).read(rows)
 
 
+@dataclass(frozen=True)
+class _Role:
+    """The key of a response's event or limit, whose code may be a predictor's too."""
+
+    name: str
+
+
 class FormulaReader:
     """A formula with its names bound, ready to learn from any of the table's rows."""
 
@@ -97,6 +111,10 @@ class FormulaReader:
             factor.key: self._recipe(factor, namespace)
             for factor in [*others, *self.factors.values()]
         }
+        #: The limits that are one number. Others, and the event, are among the recipes by name.
+        self.fixed_limits = dict(NO_LIMITS)
+        for role, factor in formula.censoring.items():
+            self._bind_censoring(role, factor, namespace)
         for response in formula.responses:
             if response.key in self.declared:
                 raise DataError(f"The response {response.name} must be numeric.")
@@ -126,6 +144,26 @@ class FormulaReader:
                 if (column := code if code in table else quoted_name(data)) in table:
                     return Recipe(factor.name, column)
         return self.scope.recipe(factor.name, code, namespace)
+
+    def _bind_censoring(self, role: str, factor: Factor, namespace: Mapping[str, Any]) -> None:
+        recipe = self._recipe(factor, namespace)
+        if role in NO_LIMITS and not recipe.needs:
+            value = self.scope.compute(factor.name, namespace, factor.name)
+            self.fixed_limits[role] = read_fixed_limit(role, value)
+        else:
+            self.recipes[_Role(role)] = replace(recipe, is_limit=role in NO_LIMITS)
+
+    def _censored(self, values: Mapping[Hashable, Value]) -> GivenCensoring | None:
+        factors, table = self.formula.censoring, self.scope.table
+        by_row = {
+            role: table.vector(values[_Role(role)], factor.name)
+            for role, factor in factors.items()
+            if _Role(role) in values
+        }
+        if "event" in by_row:
+            time, name = self.formula.responses[0].name, factors["event"].name
+            return GivenEvents(by_row["event"], name, f"Surv({time}, {name} == ")
+        return GivenLimits(**{**self.fixed_limits, **by_row}) if factors else None
 
     def _option(self, key: Hashable, option: str, rows: Rows) -> Any:
         recipe = self.declared.get(key, {}).get(option)
@@ -181,6 +219,10 @@ class FormulaReader:
 
         used = [coding.recipe for coding in codings.values()] + [experiment_recipe]
         used += itertools.chain(*absorbed_recipes, (recipe for _, recipe in trends))
+        limits = {
+            role: recipes.get(_Role(role), fixed) for role, fixed in self.fixed_limits.items()
+        }
+        used += (limit for limit in limits.values() if isinstance(limit, Recipe))
         encoder = FormulaEncoder(
             formula=formula.text,
             columns=tuple(layout.names),
@@ -195,6 +237,7 @@ class FormulaReader:
             absorbed_recipes=absorbed_recipes,
             trends=trends,
             hidden_levels=tuple(name for name in rows.table.levels if name not in table),
+            limits=tuple(limits.values()) if limits != self.fixed_limits else (),
         )
         X = encoder.matrix(plain, [values[key] for key in codings], positions)
         intercept = find_constant(X, layout.names) if formula.terms[0].factors else 0
@@ -210,6 +253,7 @@ class FormulaReader:
             experiment=experiment,
             experiments=experiments,
             absorbed=absorbed,
+            censored=self._censored(values),
         )
         design = with_exact_relations(
             design, lambda: column_precision(encoder, X, table, positions)

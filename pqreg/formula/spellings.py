@@ -24,6 +24,7 @@ FUNCTIONS = {
     "pmin": "Write np.minimum(a, b).",
     "c": "Write a list, such as [1, 2].",
     "cbind": "Join responses with '+': y1 + y2 ~ x.",
+    "Curv": "Write censored(y, lower=limit) or censored(y, upper=limit).",
     "s": "Write bs(x, df=5) or ns(x, df=5).",
     "zscore": "Write standardize(x), or import zscore from scipy.stats.",
     "cluster": "Give fit cov_type='cluster' and cov_kwds={'groups': 'firm'}.",

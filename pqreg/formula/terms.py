@@ -14,6 +14,7 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from pqreg.errors import DataError, DataWarning, UsageError, did_you_mean, warn
+from pqreg.formula.censored import split_response
 from pqreg.formula.expressions import compile_expression, in_code, quoted_name, syntax_tree
 from pqreg.formula.tree import MARKER, check_size, parse_tree
 from pqreg.formula.trends import split_trend
@@ -67,6 +68,8 @@ class Formula:
     absorbed: tuple[Term, ...] = ()
     #: A position in `absorbed`, and a variable in which each of that factor's levels has a slope.
     trends: tuple[tuple[int, Factor], ...] = ()
+    #: For a censored response: its "event", or its "lower" and "upper" limits.
+    censoring: Mapping[str, Factor] = field(default_factory=dict)
 
     @property
     def absorbed_factors(self) -> list[Factor]:
@@ -120,7 +123,7 @@ def _parse(
     has_products = any(len(term.factors) > 1 for term in left.terms)
     if left.intercept is not None or has_products or algebra.absent_removals or not left.terms:
         raise DataError("Left of '~' come the responses, joined by '+'. Put arithmetic in I(...).")
-    responses = [term.factors[0] for term in _merged(left.terms)]
+    responses, censoring = algebra.responses(left.terms, variables)
 
     # A first reading, in which '.' is empty, finds the columns that have another role.
     algebra = _Algebra(table, [])
@@ -133,7 +136,7 @@ def _parse(
         recodings = [*_RECODINGS, *(name for name in _R_RECODINGS if name not in variables)]
         taken = set(reserved) | {_recoded_column(term, recodings) for term in right.terms}
         of_effects = factors_of(absorbed) + [variable for _, variable in trends]
-        for factor in [*responses, *algebra.experiments.values(), *of_effects]:
+        for factor in [*responses, *censoring.values(), *algebra.experiments.values(), *of_effects]:
             taken |= _columns_in(factor, table)
         swept = [Term((Factor(name, name, True),)) for name in table.names if name not in taken]
         swept += [Term((Factor(in_code(name)),)) for name in table.matrices if name not in taken]
@@ -150,7 +153,7 @@ def _parse(
     # Fixed effects span the constant, so other factors are coded as beside an intercept.
     has_intercept = bool(absorbed) or right.intercept is not False
     terms = [Term(())] * has_intercept + terms
-    return Formula(text, responses, terms, experiment, absorbed, trends)
+    return Formula(text, responses, terms, experiment, absorbed, trends, censoring)
 
 
 def factors_of(terms: Iterable[Term]) -> list[Factor]:
@@ -295,6 +298,20 @@ class _Algebra:
             raise DataError(f"{code} must name one column.")
         self.experiments[terms[0].key] = terms[0].factors[0]
         return []
+
+    def responses(
+        self, terms: list[Term], variables: Mapping[str, Any]
+    ) -> tuple[list[Factor], dict[str, Factor]]:
+        """The responses, and what says where one is censored."""
+        responses = [term.factors[0] for term in _merged(terms)]
+        parts = [split_response(factor.name, variables) for factor in responses]
+        if not any(arguments for _, arguments in parts):
+            return responses, {}
+        if len(responses) > 1:
+            raise DataError("A censored response must be the only one left of '~'. rq fits it.")
+        ((code, arguments),) = parts
+        censoring = {name: Factor(own, self._column_named(own)) for name, own in arguments.items()}
+        return [Factor(code, self._column_named(code))], censoring
 
     def effects(
         self, variables: Mapping[str, Any]

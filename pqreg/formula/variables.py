@@ -20,6 +20,7 @@ import numpy as np
 import patsy.builtins
 
 from pqreg.errors import DataError, DataWarning, did_you_mean, listing, spelt_alike, warn
+from pqreg.formula.censored import CENSORED_RESPONSES
 from pqreg.formula.expressions import compile_expression
 from pqreg.formula.spellings import FUNCTIONS, our_spelling
 from pqreg.formula.transforms import TRANSFORMS
@@ -96,9 +97,12 @@ class Variables:
             return
         if is_called and name in FUNCTIONS:
             raise DataError(f"Formulas have no {name}(). {FUNCTIONS[name]}")
+        if is_called and name in CENSORED_RESPONSES:
+            raise DataError(f"{name}(...) can only be the whole response, left of '~'.")
         if is_called:
             hint = f" Did you mean 'np.{name}'?" if hasattr(np, name) else ""
             functions = [*TRANSFORMS, "C", "keep", "group", "experiment", "absorb"]
+            functions += CENSORED_RESPONSES
             functions += [other for other, value in namespace.items() if callable(value)]
             raise DataError(
                 f"The formula calls {name!r}, which is not a known function."

@@ -131,6 +131,9 @@ class _Resampler:
     def _refit(self, counts: Floats) -> Draws:
         fits = [self._refit_one(own) for own in counts]
         params = np.array([params_on(self.estimate.structure, fit.estimate) for fit in fits])
+        for own, fit in zip(params, fits, strict=True):
+            if fit.estimate.process and (fit.estimate.process.levels < self.system.taus).any():
+                own[:] = np.nan
         return params, sum(not fit.converged for fit in fits)
 
     def _refit_one(self, counts: Floats) -> Refit:
@@ -154,7 +157,7 @@ def _joined(draws: list[Draws]) -> Draws:
 def _prepare(fit: StackedFit, by_rows: bool) -> list[_Regression] | None:
     """None where dense copies would cost too much, or `refit` has a faster route."""
     design, system = fit.design, fit.system
-    if design.absorbed:
+    if design.absorbed or design.censoring:
         return None
     rows, regressions, entries = system.rows_by_equation(design), [], 0
     for component in components(fit.estimate.structure, system):
@@ -184,4 +187,11 @@ def bootstrap_root(fit: StackedFit, choice: CovarianceChoice, workers: Workers) 
     params, stopped = _joined(workers.map(resampler, tasks, "bootstrap"))
     if stopped:
         fit.notes.add(f"The solver stopped early {stopped} times in {choice.reps} resamples.")
-    return qr_triangle(params - params.mean(axis=0)).T / np.sqrt(choice.reps - 1)
+    if n_lost := np.count_nonzero(is_lost := np.isnan(params).any(axis=1)):
+        fit.notes.add(
+            f"{n_lost} of {choice.reps} resamples do not identify every quantile, and were left "
+            "out. The standard errors may be too small."
+        )
+        if len(params := params[~is_lost]) < 2:
+            return np.full((params.shape[1], 1), np.nan)
+    return qr_triangle(params - params.mean(axis=0)).T / np.sqrt(len(params) - 1)

@@ -35,7 +35,12 @@ class CovarianceChoice:
     @property
     def features(self) -> set[str]:
         """Those of `pqreg.core.features` that may show only once the clusters are read."""
-        return those_of(two_way=len(self.dependence.clusterings) > 1, boot=self.cov_type == "boot")
+        return those_of(
+            two_way=len(self.dependence.clusterings) > 1,
+            boot=self.cov_type == "boot",
+            iid=self.cov_type == "iid",
+            other_densities=self.density in ("nid", "kernel"),
+        )
 
     def take_rows(self, rows: Ints) -> CovarianceChoice:
         return replace(self, dependence=self.dependence.take_rows(rows))

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -37,6 +38,15 @@ def params_on(structure: Structure, refitted: Estimate) -> Floats:
     return Estimate.from_values(structure, refitted.coef()[structure.support]).params
 
 
+class Influence(NamedTuple):
+    """Scores that are not the loss's slope times the row, in the coordinates of their block."""
+
+    #: Rows x parameters, with the rows' weights.
+    scores: Floats
+    #: That of their sum, if the rows are independent.
+    variance: Floats
+
+
 @dataclass(eq=False)
 class Regression:
     """One loss over one sample. Its rows of the stacked design are ``sample.columns @ link``."""
@@ -55,6 +65,7 @@ class Regression:
     expand: Floats
     link: Floats
     estimate: Estimate
+    influence: Influence | None = None
 
     @cached_property
     def n_params(self) -> int:

@@ -105,7 +105,11 @@ class Scores:
         ``min(tau, tau') - tau tau'``. Each regression's scores are multiplied by its factor."""
         meat = np.zeros((self.size, self.size))
         for members in self.data_sets():
-            sample = members[0].sample
+            sample, first = members[0].sample, members[0]
+            if first.influence:
+                size, span = first.share * factors.get(first, 1.0), self.places[first]
+                meat[span, span] = size**2 * first.influence.variance
+                continue
             links = [own.share * factors.get(own, 1.0) * own.link for own in members]
             columns = [self.columns[own] for own in members]
             if all(own is columns[0] for own in columns):
@@ -196,7 +200,9 @@ class Scores:
             for own in members:
                 Z = blocks[self.columns[own]] @ own.link
                 cells = (slice(None) if len(inside) == len(rows) else inside, self.places[own])
-                if along is None:
+                if along is None and own.influence:
+                    Z, factors = own.influence.scores[positions], np.ones(len(positions))
+                elif along is None:
                     factors = self.slopes[own][positions]
                 else:
                     factors = np.einsum("ij,ij->i", Z, along[cells])

@@ -13,7 +13,9 @@ from scipy import sparse
 
 from pqreg.core.arrays import Bools, Floats, Ints, Matrix, dense_block, row_chunks
 from pqreg.core.design import AbsorbedFactor, Design
+from pqreg.core.features import check_features, those_of
 from pqreg.errors import DataError
+from pqreg.inputs.censoring import GivenCensoring
 from pqreg.inputs.columns import Labels, refuse_unseen
 from pqreg.inputs.experiments import Experiments
 from pqreg.inputs.rows import Rows
@@ -85,6 +87,9 @@ class Encoder(Protocol):
         The absorbed factor at position `optional` need not be in the data.
         """
 
+    def limits_on(self, data: Any) -> tuple[Floats, Floats] | None:
+        """A censored response's limits on new rows, if they are read from the data."""
+
 
 class Reader(Protocol):
     def read(self, rows: Rows) -> Dataset:
@@ -142,6 +147,7 @@ def make_design(
     experiment: Ints | None,
     experiments: Experiments,
     absorbed: tuple[AbsorbedFactor, ...] = (),
+    censored: GivenCensoring | None = None,
 ) -> Design:
     """Put together a design whose `X` and `y` are on the kept rows, and warn of lost rows.
 
@@ -154,7 +160,10 @@ def make_design(
     if intercept is not None:
         penalty_factor[intercept] = 0.0
     codes, block_names = _number_blocks(blocks, columns, intercept)
-    index = rows.table.index
+    index, censoring = rows.table.index, None
+    if censored:
+        check_features("rq", those_of(censored=True, several_responses=len(responses) > 1))
+        y, censoring = censored.on(y, positions, index)
     return Design(
         X=X,
         y=y,
@@ -173,6 +182,7 @@ def make_design(
         n_given=len(index),
         n_missing=rows.n_missing,
         absorbed=absorbed,
+        censoring=censoring,
     )
 
 

@@ -15,6 +15,7 @@ from scipy import sparse
 from pqreg.core.arrays import Floats, Matrix
 from pqreg.errors import DataError, OptionError, listing
 from pqreg.inputs.absorbed import encode_absorbed, learn_absorbed, read_absorbed
+from pqreg.inputs.censoring import GivenCensoring, read_censoring
 from pqreg.inputs.columns import is_polars, plain_label, to_series
 from pqreg.inputs.dataset import Dataset, NewRows, find_constant, make_design
 from pqreg.inputs.experiments import ExperimentLabels, Experiments
@@ -41,10 +42,12 @@ def read_arrays(
     experiments_name: str = "experiments",
     absorb: Any = None,
     constant: Constant = "find",
+    event: Any = None,
+    limits: Any = None,
 ) -> Dataset:
     """Read a response and a matrix of predictors that includes the constant.
 
-    A column of `exog` that `experiments`, `absorb`, `weights` or `subset` names is not a predictor.
+    A column of `exog` that another option names is not a predictor.
     """
     y, responses, y_index = _read_endog(endog)
     table = _named_columns(exog, "x1")
@@ -52,7 +55,10 @@ def read_arrays(
         X, names = array_matrix(exog, "exog", _ADVICE), None
     else:
         table = table.detached()
-        options = (experiments, weights, subset, *table.several(absorb))
+        named_limits = (
+            [one for one in limits if isinstance(one, str)] if is_list_like(limits) else []
+        )
+        options = (experiments, weights, subset, event, *named_limits, *table.several(absorb))
         taken = {table.column_behind(value) for value in options if not is_list_like(value)}
         names = [name for name in table.names if name not in taken]
         X = frame_matrix(table, names, _ADVICE)
@@ -79,6 +85,7 @@ def read_arrays(
         ExperimentLabels.read(table, experiments, experiments_name),
         read_absorbed(table, absorb),
         constant,
+        read_censoring(table, event, limits),
     )
     return reader.read(Rows(table, weights, subset, missing))
 
@@ -163,11 +170,12 @@ class ArrayReader:
     labels: ExperimentLabels
     absorbed: tuple[ExperimentLabels, ...] = ()
     constant: Constant = "find"
+    censored: GivenCensoring | None = None
 
     def read(self, rows: Rows) -> Dataset:
         rows.drop_unanswered(self.y, self.responses)
-        for labels in (self.labels, *self.absorbed):
-            labels.drop_missing(rows)
+        for given in filter(None, (self.labels, *self.absorbed, self.censored)):
+            given.drop_missing(rows)
         rows.drop_incomplete(self.X, self.names or self._names_for_messages())
         positions = rows.positions()
         X, y = self.X, self.y
@@ -192,6 +200,7 @@ class ArrayReader:
             experiment=experiment,
             experiments=experiments,
             absorbed=absorbed,
+            censored=self.censored,
         )
         encoder = ArrayEncoder(
             design.columns, self.names is not None, experiments, levels, self.constant == "added"
@@ -248,6 +257,9 @@ class ArrayEncoder:
         elif not rows.kept.all():
             X = np.where(rows.kept[:, None], X, 0.0)
         return NewRows(X, codes, table.index, rows.kept, absorbed, new_groups | new_levels)
+
+    def limits_on(self, data: Any) -> None:
+        return None
 
     def _matrix(self, data: Any, experiments: Any) -> tuple[Matrix, Table]:
         n_columns = len(self.columns)

@@ -93,6 +93,7 @@ class Model(ABC):
             several_responses=len(design.responses) > 1,
             data_sets=design.experiment is not None,
             absorb=bool(design.absorbed),
+            censored=design.censoring is not None,
             more_effects=len(design.absorbed) > min(len(design.factors), 2),
         )
 
@@ -239,7 +240,9 @@ class Model(ABC):
     ) -> Plan:
         dataset, choice = self._read_covariance(options, method, asked)
         design = self._design(dataset, None, choice.dependence)
-        selector = GivenStructure(method, read_structure(given, design, method.system(design)))
+        structure = read_structure(given, design, method.system(design))
+        self._check(*those_of(ties=structure.n_params < np.count_nonzero(structure.labels)))
+        selector = GivenStructure(method, structure)
         return Plan(dataset, design, method, Tuning(), selector, choice, workers)
 
     def _fit(
@@ -347,6 +350,7 @@ class Model(ABC):
         design = replace(dataset.design, dependence=dependence)
         n, p = design.X.shape
         stays_sparse = sparse.issparse(design.X) and takes(self._name, "sparse")
+        stays_sparse &= design.censoring is None
         # The design, one scaled or reordered copy, and the solver's vectors.
         n_bytes = (36.0 * design.X.nnz if stays_sparse else 16.0 * n * p) + 100.0 * (n + p)
         check_memory(n_bytes, f"A fit of {n:,} rows and {p:,} columns")

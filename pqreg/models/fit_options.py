@@ -48,6 +48,7 @@ class SelectionOptions:
     @property
     def features(self) -> set[str]:
         return those_of(
+            screen=self.screen is not None,
             paper=self.select == "paper",
             no_refit=not read_flag("refit", self.refit),
             given_folds=not (self.cv is None or isinstance(self.cv, Real)),

@@ -105,6 +105,10 @@ class QuantReg(Model):
     ----------
     {array_parameters}
     {absorb}
+    event : array or str, optional
+        For times that are censored on the right: true where the event was seen.
+    limits : (lower, upper), optional
+        Known limits at which `endog` is censored. Each is None, a number, or a value per row.
     """
 
     _name = "rq"
@@ -116,13 +120,14 @@ class QuantReg(Model):
         exog: Any,
         *,
         absorb: Any = None,
+        event: Any = None,
+        limits: tuple[Any, Any] | None = None,
         weights: Any = None,
         subset: Any = None,
         missing: Missing = "drop",
     ) -> None:
-        self._accept(
-            read_arrays(endog, exog, absorb=absorb, weights=weights, subset=subset, missing=missing)
-        )
+        rows = {"weights": weights, "subset": subset, "missing": missing}
+        self._accept(read_arrays(endog, exog, absorb=absorb, event=event, limits=limits, **rows))
 
     @classmethod
     def _read_formula(
@@ -240,6 +245,9 @@ def rq(
     formula: str, data: Any, *, weights: Any = None, subset: Any = None, missing: Missing = "drop"
 ) -> QuantReg:
     """Quantile regression from a formula.
+
+    Its response may be censored: at random, as ``Surv(time, event)``, or at known limits, as
+    ``censored(y, lower=, upper=)``.
 
     Parameters
     ----------

@@ -8,6 +8,7 @@ from typing import Any, NoReturn, get_args
 
 from pqreg.core.features import IN_MEMORY, check_features, needs_all_rows
 from pqreg.errors import DataError, OptionError, UsageError, check_choice
+from pqreg.formula.censored import CENSORED_RESPONSES
 from pqreg.formula.terms import parse
 from pqreg.inputs.table import Table, empty_frame
 from pqreg.models.fit_options import (
@@ -49,7 +50,10 @@ class PartitionedQuantReg(QuantReg):
         self._frame, self._missing = frame, missing
         self._table = Table.of(empty_frame(frame))
         self._roles = Roles(self._column("weights", weights), self._column("subset", subset))
-        parsed = parse(formula, self._table, (self._roles.weights, self._roles.subset))
+        own = {name: namespace.get(name) for name in CENSORED_RESPONSES}
+        parsed = parse(formula, self._table, (self._roles.weights, self._roles.subset), own)
+        if parsed.censoring:
+            check_features("rq", {"dask", "censored"})
         if len(parsed.responses) > 1 or parsed.experiment or experiments is not None:
             raise DataError(
                 f"rq fits one response on one data set. {IN_MEMORY}, and use mqr or riaq."

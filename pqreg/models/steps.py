@@ -12,6 +12,7 @@ from pqreg.panel.absorbed import AbsorbedFit
 from pqreg.panel.jackknifed import JackknifedFit
 from pqreg.panel.noncrossing import AbsorbedNoncrossingFit
 from pqreg.pooling.state import PooledFit
+from pqreg.results.censored import CensoredFit
 from pqreg.results.noncrossing import NoncrossingFit
 from pqreg.results.record import Plan
 from pqreg.results.results import Results, new_results
@@ -27,6 +28,7 @@ from pqreg.selection.splitting import OnHalfTheRows
 #: pairs that no kind stands for. A Dask fit does not come this way, since its plan needs a pass
 #: over the data; see `pqreg.models.rq_partitioned`.
 _KINDS: dict[tuple[str, ...], type[FitState]] = {
+    ("censored",): CensoredFit,
     ("jackknife",): JackknifedFit,
     ("absorb", "noncrossing"): AbsorbedNoncrossingFit,
     ("absorb",): AbsorbedFit,

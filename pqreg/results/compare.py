@@ -18,6 +18,7 @@ def compare(*results: Results, names: Sequence[str] | None = None) -> pd.DataFra
     Models count rows and parameters differently in `Results.bic`, so theirs cannot be
     compared. Here the loss is the weighted mean over all rows, summed over quantiles and
     responses, and every fit pays the same penalty per parameter or predictor. Lower is better.
+    Fits of censored times all take the largest one's weights for the censored rows.
 
     Parameters
     ----------
@@ -46,13 +47,11 @@ def compare(*results: Results, names: Sequence[str] | None = None) -> pd.DataFra
     first = results[0]
     n_losses = len(_levels(first)) * len(first._state.facts.losses)
     p = max(result._record.outcome.dimensions.p for result in results)
-    rows = []
+    rows, states, n = [], [result._state for result in results], first._state.n_counted
     for result in results:
-        state, record, losses = result._state, result._record, result._state.facts.losses
+        state, record, losses = result._state, result._record, result._state.losses_beside(states)
         criteria = Criteria(
-            Dimensions(
-                first.nobs, p, n_losses, n_losses, record.design.intercept, record.system.loss
-            )
+            Dimensions(n, p, n_losses, n_losses, record.design.intercept, record.system.loss)
         )
         # Averaging the logs keeps the ranking free of each response's units.
         fit = np.mean([log_loss(loss) for loss in losses])
@@ -97,7 +96,7 @@ def _difference(first: Results, second: Results) -> str | None:
         names, other_names = first.model.endog_names, second.model.endog_names
         if names != other_names:
             return f"they have different responses, {names!r} against {other_names!r}"
-        return "their rows have different responses or weights"
+        return "their rows have different responses or weights, or are censored otherwise"
     if loss != other_loss:
         return f"one has the {loss} loss and the other the {other_loss} loss"
     if _levels(first) != _levels(second):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
+from pqreg.core.equations import System
 from pqreg.core.losses import LOSSES, expectile_weights
 from pqreg.core.scaling import column_moments
 from pqreg.core.scoring import Scorer
@@ -44,14 +45,12 @@ class RowFacts:
     spreads: tuple[float, ...] = ()
 
     @classmethod
-    def of(cls, record: Record) -> RowFacts:
+    def of(cls, record: Record, null_sums: Floats | None = None) -> RowFacts:
+        """`null_sums` are each equation's losses about a constant, if they are not the usual."""
         design, system, estimate = record.design, record.system, record.outcome.estimate
         scorer = Scorer(design, system)
-        sums, null_sums = scorer.sums(estimate), np.zeros(len(system))
-        for members in system.regressions():
-            first, rows = system.equations[members[0]], system.rows_of(members, design)
-            y, weights = design.response(first.response, rows), design.row_weights(rows)
-            null_sums[members[0]] = _null_loss(y, weights, first.tau, system.loss)
+        sums = scorer.sums(estimate)
+        null_sums = _null_sums(design, system) if null_sums is None else null_sums
         pairs = [(sums[members].sum(), null_sums[members].sum()) for members in system.samples()]
         weights = design.row_weights(None)
         responses = [equation.response for equation in system.equations]
@@ -73,9 +72,9 @@ class RowFacts:
         )
 
 
-def fit_of(loss: float, null_loss: float, weight: float) -> tuple[float, float]:
+def fit_of(loss: float, null: float, weight: float) -> tuple[float, float]:
     """The mean loss and the pseudo R-squared, from sums of losses and of weights."""
-    return float(loss / weight), float(1 - loss / null_loss) if null_loss > 0 else 0.0
+    return float(loss / weight), float(1 - loss / null) if null > 0 else 0.0
 
 
 def spreads_of(design: Design, columns: Ints) -> tuple[float, ...]:
@@ -83,7 +82,16 @@ def spreads_of(design: Design, columns: Ints) -> tuple[float, ...]:
     return tuple(column_moments(design.X, weights / weights.sum())[1][columns].tolist())
 
 
-def _null_loss(y: Floats, weights: Floats, tau: float, loss: str) -> float:
+def _null_sums(design: Design, system: System) -> Floats:
+    sums = np.zeros(len(system))
+    for members in system.regressions():
+        first, rows = system.equations[members[0]], system.rows_of(members, design)
+        y, weights = design.response(first.response, rows), design.row_weights(rows)
+        sums[members[0]] = null_loss(y, weights, first.tau, system.loss)
+    return sums
+
+
+def null_loss(y: Floats, weights: Floats, tau: float, loss: str) -> float:
     """The least weighted sum of losses about one constant."""
     if y.min() == y.max():
         return 0.0
@@ -105,7 +113,8 @@ def _null_loss(y: Floats, weights: Floats, tau: float, loss: str) -> float:
 
 
 def _digests(design: Design, weights: Floats) -> tuple[str, str, str]:
-    labels, ordered, labelled = row_digests(design.index, design.y, weights / weights.max())
+    y = np.hstack([design.y, design.censoring.marks]) if design.censoring else design.y
+    labels, ordered, labelled = row_digests(design.index, y, weights / weights.max())
     return f"{labels:016x}", f"{ordered:016x}", f"{labelled:016x}"
 
 

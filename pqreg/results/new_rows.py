@@ -29,6 +29,7 @@ class Predictor:
     absorb: object = None
     unseen: Unseen = "error"
     rearrange: bool = False
+    observed: bool = False
     is_given_partitions: bool = False
     _token: str = field(default_factory=lambda: uuid4().hex)
 
@@ -44,6 +45,8 @@ class Predictor:
                 check_by_row(recipe, variables, data)
         rows = self.rows(data)
         values = rows.predict(self.state.estimate)
+        if self.observed:
+            values = self.state.observed(values, data)
         if self.rearrange:
             rows.sort_quantiles(values)
         else:

@@ -196,7 +196,9 @@ class PredictionRows:
         if not runs:
             raise OptionError("rearrange=True has no effect: it needs a fit at several quantiles.")
         for run in runs:
-            values[:, run] = np.sort(values[:, run], axis=1)
+            # A quantile that is not identified keeps its place.
+            known = np.array(run)[~np.isnan(values[:, run]).all(axis=0)]
+            values[:, known] = np.sort(values[:, known], axis=1)
 
     def warn_of_crossing(self, values: Floats) -> None:
         crossed = np.zeros(len(values), dtype=bool)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
-from pqreg.core.features import check_features
+from pqreg.core.features import check_features, those_of
 from pqreg.errors import DataError, InferenceError, OptionError
 from pqreg.formula.variables import caller_namespace
 from pqreg.inference.choice import read_reps
@@ -200,6 +200,7 @@ class Results:
         absorb: object = None,
         unseen: Unseen = "error",
         rearrange: bool = False,
+        observed: bool = False,
     ) -> pd.Series | pd.DataFrame:
         """Predict the fitted quantiles or expectiles.
 
@@ -217,6 +218,8 @@ class Results:
             mean of the fitted groups' coefficients, or of the fixed effects.
         rearrange : bool
             Sort each row's quantiles. Otherwise, quantiles that cross give a `DataWarning`.
+        observed : bool
+            For a response in ``censored(...)``, clip the latent quantiles to each row's limits.
 
         Returns
         -------
@@ -226,7 +229,8 @@ class Results:
             or that is not estimable, gets NaN. The expectile of `cogper` is the sum of its "mean"
             and "scale" columns.
         """
-        return Predictor(self._state, groups, experiments, absorb, unseen, rearrange)(data)
+        options = groups, experiments, absorb, unseen, rearrange, observed
+        return Predictor(self._state, *options)(data)
 
     @property
     def cov_type(self) -> str:
@@ -442,7 +446,8 @@ class Results:
         choice = read_covariance(
             cov_type, cov_kwds, record.system.loss, state.source, design, state.choice.seed
         )
-        check_features(record.method.name, choice.features)
+        asked = choice.features | those_of(censored=design.censoring is not None)
+        check_features(record.method.name, asked)
         if n_missing := np.count_nonzero(choice.dependence.is_missing):
             raise DataError(
                 f"The time or cluster is missing on {n_missing} of the fitted rows. To drop those "

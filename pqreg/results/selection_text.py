@@ -15,6 +15,9 @@ _SCORES = {
     "quantile": "rank score tests (after Gutenbrunner and Jurečková 1992)",
     "expectile": "score tests",
 }
+_EASED = (
+    "the correction is eased for a term that is shown to move the response's location or spread"
+)
 _CAVEATS = {
     "selected": "They take the selected structure as given, and so overstate the evidence for weak "
     "effects.",
@@ -77,11 +80,13 @@ def _on_tuning(record: Record) -> list[str]:
 
 def _on_steps(record: Record, values: str) -> list[str]:
     dependent = " that allow for the dependence between rows" * bool(record.design.dependence)
+    tests = f"{_SCORES[record.system.loss]}{dependent}; {_EASED}"
+    if record.design.censoring:
+        tests = f"score tests on the censored estimator's equations{dependent}"
     criterion = (
         "The penalty only proposed models, which pqreg's own stepwise criterion judged. It keeps a "
         f"term that is significant at the {stepwise_criterion.LEVEL:.0%} level, after Holm's "
-        f"(1979) correction, in {_SCORES[record.system.loss]}{dependent}; the correction is eased "
-        "for a term that is shown to move the response's location or spread."
+        f"(1979) correction, in {tests}."
     )
     steps = "It was taken without stepwise moves."
     if record.tuning.refit:

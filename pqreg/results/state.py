@@ -7,6 +7,7 @@ ask which kind of estimate it holds. Each kind is a subclass, which overrides wh
 | --- | --- | --- |
 | `FitState` | here | the refit on the selected structure |
 | `NoncrossingFit` | `pqreg.results.noncrossing` | that refit, constrained not to cross |
+| `CensoredFit` | `pqreg.results.censored` | Powell's refit, or Peng and Huang's |
 | `AbsorbedFit`, `JackknifedFit` | `pqreg.panel` | a refit with fixed effects, or less its bias |
 | `AbsorbedNoncrossingFit` | `pqreg.panel` | a refit with fixed effects that does not cross |
 | `GroupedFit` | `pqreg.grouped` | a refit whose coefficients groups may share |
@@ -196,6 +197,15 @@ class FitState:
         criteria = self.record.method.criteria(outcome.dimensions)
         return float(log_loss(outcome.loss) + self.complexity(criteria, name))
 
+    @property
+    def n_counted(self) -> float:
+        """The rows that a comparison's criteria count."""
+        return self.facts.nobs
+
+    def losses_beside(self, others: list[FitState]) -> tuple[float, ...]:
+        """`RowFacts.losses`, on one footing with these fits of the same rows, itself included."""
+        return self.facts.losses
+
     # Rows
 
     @property
@@ -257,6 +267,10 @@ class FitState:
             raise OptionError(
                 "unseen has no effect here: it is for riaq, and for absorbed effects."
             )
+
+    def observed(self, latent: Floats, data: object) -> Floats:
+        """The predictions for `data` as censoring would leave them."""
+        raise OptionError("observed=True has no effect: it is for a response in censored(...).")
 
     def encode(self, data: object, labels: object, absorb: object, unseen: Unseen) -> NewRows:
         return self.encoder.encode(data, labels, self.record.system.splits_rows)

@@ -38,7 +38,8 @@ class RoughTests:
         self._equations: dict[int, _Equation] = {}
         structure = estimate.structure
         is_untied = structure.n_params == np.count_nonzero(structure.labels)
-        is_plain = is_untied and not (design.absorbed or design.dependence or system.coupled)
+        is_special = design.absorbed or design.dependence or design.censoring or system.coupled
+        is_plain = is_untied and not is_special
         # A column that was aliased could take the place of one that leaves.
         self._applies = is_plain and is_tall(design.X) and not estimate.before_aliasing
 

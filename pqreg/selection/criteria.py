@@ -16,7 +16,7 @@ from pqreg.core.structure import Structure
 class Dimensions:
     """The counts that criteria depend on."""
 
-    #: Rows per experiment, on average; all rows where the loss is pooled.
+    #: Rows per experiment, on average; all rows where the loss is pooled. Censored rows do not count.
     n: float
     #: Predictors on offer, after any screen.
     p: int
@@ -30,6 +30,7 @@ class Dimensions:
     def of(cls, design: Design, system: System, p: int | None = None) -> Dimensions:
         rows = [system.rows_of(members, design) for members in system.samples()]
         counts = [design.n_rows if picked is None else len(picked) for picked in rows]
+        counts = [design.censoring.n_uncensored] if design.censoring else counts
         return cls(
             n=float(np.mean(counts)),
             p=max(1, design.n_predictors if p is None else p),
@@ -69,4 +70,4 @@ class Criteria:
 
 
 def log_loss(loss: float) -> float:
-    return log(loss) if loss > 0 else -np.inf
+    return -np.inf if loss <= 0 else log(loss)

@@ -32,6 +32,8 @@ def shuffled_rows(design: Design, rng: np.random.Generator) -> Ints:
     """The rows in a random order that follows from their contents and `rng` alone."""
     ranks = [np.unique(y, return_inverse=True)[1] for y in design.y.T]
     rank = np.sum(ranks, axis=0)
+    if design.censoring:
+        rank = 2 * rank + (design.censoring.sides != 0)
     keys = [rank]
     if np.bincount(rank).max() > 1:
         # Rounding must not order rows that are alike in everything but their weight or group.

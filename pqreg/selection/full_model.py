@@ -15,9 +15,9 @@ import numpy as np
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.structure import Estimate, Structure
+from pqreg.selection.censored_scores import row_scores
 from pqreg.selection.elimination import WaldTests
 from pqreg.selection.outcome import Notes
-from pqreg.selection.row_scores import RowScores
 from pqreg.selection.score_tests import FitScores, ScoreTests
 from pqreg.selection.stepwise_criterion import StepwiseCriterion
 
@@ -39,7 +39,7 @@ class FullModel:
         self._criterion, self._terms, self._near = criterion, criterion.terms, near
         terms, stage = self._terms, criterion.stage
         present = terms.present(selected)
-        rows = min(len(sample.weights) for sample in criterion.tests.samples)
+        rows = min(stage.dimensions.n, *(len(own.weights) for own in criterion.tests.samples))
         room = min(stage.half_the_spare_rows(rows) - stage.size(selected), MOST_ADDED)
         absent = np.setdiff1d(np.arange(len(terms)), present)
         widths = np.array([len(terms.columns(term)) for term in absent], dtype=np.intp)
@@ -88,7 +88,8 @@ class FullModel:
         tests = self._criterion.tests
         strata = [sample.rows for sample in tests.samples]
         design = on_few_enough_rows(tests.design, len(self._full.support), strata)
-        if design is not tests.design:
+        # A process belongs to all of the rows.
+        if design is not tests.design and estimate.process is None:
             tests = ScoreTests(design, tests.system, tests.spans, tests.rescales)
         return tests.at(estimate)
 
@@ -106,7 +107,7 @@ class FullModel:
         estimate = stage.refit(self._near, free).estimate if is_fitted else self._near
         estimated, coef = estimate.structure if is_fitted else free, estimate.coef()
         for sample in self._criterion.tests.samples:
-            rows, gram = RowScores(sample, stage.system, estimate), sample.gram(free.support)
+            rows, gram = row_scores(sample, stage.system, estimate), sample.gram(free.support)
             for equation in sample.equations:
                 columns, variance = estimated.in_equation(equation)[0], rows.variance(equation)
                 columns = columns[columns != stage.design.intercept]

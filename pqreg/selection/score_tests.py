@@ -23,8 +23,9 @@ from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.structure import Estimate, Structure
+from pqreg.selection.censored_scores import row_scores
 from pqreg.selection.projections import Projection, Projector, Span
-from pqreg.selection.row_scores import Feature, RowScores
+from pqreg.selection.row_scores import Feature
 from pqreg.selection.saddlepoint import saddlepoint_deviance
 from pqreg.selection.samples import SharedRows, orthonormal
 
@@ -172,7 +173,7 @@ class FitScores:
 
     def __init__(self, tests: ScoreTests, estimate: Estimate) -> None:
         self._tests, self._system, self.estimate = tests, tests.system, estimate
-        self._rows = {sample: RowScores(sample, tests.system, estimate) for sample in tests.samples}
+        self._rows = {own: row_scores(own, tests.system, estimate) for own in tests.samples}
 
     def joint(self, given: Structure, columns: Ints, equations: Sequence[int]) -> float:
         """For all the coefficients of these columns in these equations at once."""

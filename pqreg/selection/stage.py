@@ -18,6 +18,7 @@ from pqreg.selection.criteria import Dimensions
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Tuning
 from pqreg.selection.screening import usable_columns
+from pqreg.solvers.censored.pilot import with_pilot
 from pqreg.solvers.panel.effects import with_effects
 from pqreg.solvers.path import Candidate, PathSolver
 from pqreg.solvers.refit import Refit, Refitter, Request
@@ -44,8 +45,9 @@ class Stage:
     """
 
     def __init__(self, design: Design, method: Method, tuning: Tuning, workers: Workers) -> None:
-        self.offered, self.method, self.tuning, self.workers = design, method, tuning, workers
+        self.method, self.tuning, self.workers = method, tuning, workers
         self.system = method.system(design)
+        self.offered = design = with_pilot(design, self.system, workers)
         self.columns = usable_columns(design, method, tuning)
         self.design = design.take_columns(self.columns)
         self._refitter = Refitter(self.design, self.system)

@@ -11,6 +11,7 @@ from pqreg._kernels.simplex import Simplex, solve_each
 from pqreg._kernels.simplex_matrix import DenseMatrix, SparseMatrix
 from pqreg._kernels.simplex_matrix import Matrix as KernelMatrix
 from pqreg.core.arrays import Floats, Ints, Matrix, dense_block
+from pqreg.core.censoring import Process
 
 #: Far more pivots per row and column than any solve has needed; only a guard against a hang.
 MOST_PIVOTS_PER_VARIABLE = 200
@@ -29,6 +30,8 @@ class Solution(NamedTuple):
     #: The penalty's value and the rows' duals, from the solvers whose callers need them.
     penalty: float = 0.0
     duals: Floats = np.empty(0)
+    #: From a fit of censored times.
+    process: Process | None = None
 
     @property
     def objective(self) -> float:
@@ -111,6 +114,10 @@ class QuantileSolver:
         first_rows = None if rows is None else rows.astype(np.intc)
         self._kernel.restart(np.ascontiguousarray(coef, float), in_doubt, first_rows, residuals)
         self._needs_start = False
+
+    def set_pull(self, pull: Floats) -> None:
+        """Subtract ``pull'b`` from the objective, which must stay bounded, in the next solves."""
+        self._kernel.set_pull(np.ascontiguousarray(pull, float))
 
     def solve(self, penalty: Floats | None = None, start: Floats | None = None) -> Solution:
         """Solve from the last basis or, if given, from the coefficients `start`."""

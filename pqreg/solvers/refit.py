@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pqreg.core.arrays import Floats, Ints
+from pqreg.core.censoring import Events, Process
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.indicators import indicators_by_equation, reported, unstacked
@@ -97,7 +98,7 @@ class Refitter:
             solution = self._solved[part.key]
             params[part.params] = solution.coef[: len(part.params)]
             gap, converged = max(gap, solution.gap), converged and solution.converged
-        estimate = Estimate(structure, params, self._effects(parts))
+        estimate = Estimate(structure, params, self._effects(parts), process=self._process(parts))
         aliased = np.flatnonzero(np.isnan(params))
         if not len(aliased):
             return Refit(estimate, aliased, gap, converged)
@@ -108,6 +109,14 @@ class Refitter:
             before_aliasing=structure,
         )
         return Refit(estimate, np.unique(structure.param_columns[aliased]), gap, converged)
+
+    def _process(self, parts: list[Component]) -> Process | None:
+        if not isinstance(self._design.censoring, Events):
+            return None
+        # An equation without columns reaches no level.
+        none = Process(np.zeros(1), *np.zeros((2, self._design.n_rows, 1)))
+        found = {part.equations[0]: self._solved[part.key].process for part in parts}
+        return Process.joined([found.get(e) or none for e in range(len(self._system))])
 
     def _effects(self, parts: list[Component]) -> tuple[Floats, ...]:
         if not (factors := self._design.absorbed):

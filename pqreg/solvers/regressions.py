@@ -15,6 +15,7 @@ from pqreg.core.indicators import stacked
 from pqreg.core.stacking import Stack
 from pqreg.runtime.memory import check_memory
 from pqreg.runtime.parallel import SERIAL, Workers
+from pqreg.solvers.censored.equations import CensoredEquations
 from pqreg.solvers.conditioning import find_basis
 from pqreg.solvers.least_squares import solve_asymmetric_least_squares
 from pqreg.solvers.mean_and_scale import MeanAndScale
@@ -58,12 +59,15 @@ def set_up(
         Z = stack.matrix(keep_sparse=n * size > max(_LARGE_STACK, 6 * stack.n_entries))
     by_equation = [at[columns == design.intercept][:1] for columns, at in terms]
     intercepts, y, level = np.unique(np.concatenate(by_equation)), stack.y, np.zeros(size)
+    origin = 0.0
     # A response far from zero would lose its digits, so the intercepts take its level.
     if all(map(len, by_equation)) and np.ptp(y) < 1e-2 * abs(lowest := y.min()):
         level[intercepts] = lowest / design.X[0, design.intercept]
-        y = y - lowest
+        y, origin = y - lowest, lowest
     regression: StackedRegression | None = None
-    if system.loss == "quantile":
+    if design.censoring:
+        regression = _Censored(Z, stack, intercepts, CensoredEquations(design, system, origin))
+    elif system.loss == "quantile":
         regression = with_dummies(Z, y, stack.weights, intercepts)
     if regression is None:
         check_memory(24.0 * size**2, f"A refit with {size:,} parameters")
@@ -83,21 +87,26 @@ class _OnColumns:
     def solve(
         self, taus: Sequence[Floats], starts: Sequence[Floats | None], workers: Workers
     ) -> list[Solution]:
-        basis, y, weights, size = self._basis, self._y, self._weights, self._Z.shape[1]
+        basis, size = self._basis, self._Z.shape[1]
         if not len(basis.kept):
             return [unsolved(size) for _ in taus]
         is_whole = len(basis.kept) == size
         starts = [basis.from_original(s) if is_whole and s is not None else None for s in starts]
-        if self._loss == "quantile":
-            solutions = solve_quantiles(basis, y, weights, taus, starts, workers)
-        else:
-            solutions = [
-                solve_asymmetric_least_squares(basis.Z, y, tau, weights, basis.norm, start)
-                for tau, start in zip(taus, starts, strict=True)
-            ]
+        solutions = self._on_basis(taus, starts, workers)
         coefs = np.full((len(taus), size), np.nan)
         coefs[:, basis.kept] = [basis.to_original(solution.coef) for solution in solutions]
         return [one._replace(coef=coef) for one, coef in zip(solutions, coefs, strict=True)]
+
+    def _on_basis(
+        self, taus: Sequence[Floats], starts: Sequence[Floats | None], workers: Workers
+    ) -> list[Solution]:
+        basis, y, weights = self._basis, self._y, self._weights
+        if self._loss == "quantile":
+            return solve_quantiles(basis, y, weights, taus, starts, workers)
+        return [
+            solve_asymmetric_least_squares(basis.Z, y, tau, weights, basis.norm, start)
+            for tau, start in zip(taus, starts, strict=True)
+        ]
 
     def null_space(self) -> Floats:
         Z, basis = self._Z, self._basis
@@ -105,6 +114,19 @@ class _OnColumns:
             Z = Z.toarray()
         dropped = np.setdiff1d(np.arange(Z.shape[1]), basis.kept)
         return null_directions(basis, dense_block(Z, columns=dropped), self._weights)
+
+
+class _Censored(_OnColumns):
+    def __init__(
+        self, Z: Floats, stack: Stack, preferred: Ints, equations: CensoredEquations
+    ) -> None:
+        super().__init__(Z, stack.y, stack.weights, preferred, "quantile", SERIAL)
+        self._equations = equations
+
+    def _on_basis(
+        self, taus: Sequence[Floats], starts: Sequence[Floats | None], workers: Workers
+    ) -> list[Solution]:
+        return self._equations.solve(self._basis, [float(tau[0]) for tau in taus])
 
 
 class _Raised:

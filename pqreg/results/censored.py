@@ -1,0 +1,181 @@
+"""A fit of ``Surv(...)`` or ``censored(...)``: its quantiles that are NaN, its loss and its text."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pqreg.core.arrays import Bools, Floats
+from pqreg.core.censoring import Censoring, Limits
+from pqreg.core.design import Design
+from pqreg.core.scoring import Scorer
+from pqreg.core.structure import Estimate, Structure
+from pqreg.errors import DataError, InferenceWarning, OptionError, warn
+from pqreg.inference.censored import censored_covariance
+from pqreg.inference.covariance import Covariance
+from pqreg.results import censored_text
+from pqreg.results.censored_text import CensoredFacts
+from pqreg.results.facts import RowFacts, null_loss
+from pqreg.results.names import equation_names
+from pqreg.results.record import Plan
+from pqreg.results.state import FitState
+from pqreg.results.summary_facts import Facts
+from pqreg.results.validation import check_numbers
+from pqreg.solvers.censored.final import settle
+from pqreg.solvers.censored.pilot import piloted_by
+from pqreg.solvers.censored.powell import Powell
+from pqreg.solvers.refit import refit
+
+
+@dataclass(eq=False, repr=False)
+class CensoredFit(FitState):
+    """The record's design has the refit for its pilot, and so gives the loss without a solver."""
+
+    kind = "censored"
+
+    seen: CensoredFacts | None = None
+
+    @classmethod
+    def fit(cls, plan: Plan) -> CensoredFit:
+        state = super().fit(plan).finished()
+        notes = tuple((text, "InferenceWarning") for text in state._seen.warnings)
+        outcome = replace(state.record.outcome, notes=state.record.outcome.notes + notes)
+        return replace(state, record=replace(state.record, outcome=outcome))
+
+    def finished(self) -> CensoredFit:
+        record, outcome = self.record, self.record.outcome
+        design, system, found = record.design, record.system, self.estimate
+        refitted = found if record.tuning.refit else refit(design, system, found.structure).estimate
+        refitted, reaches = settle(design, system, refitted)
+        seen, design = CensoredFacts.of(record, reaches), piloted_by(refitted, design, system)
+        estimate = replace(refitted, process=None) if record.tuning.refit else found
+        is_unknown = _params_in(estimate.structure, np.array(seen.levels) != system.taus)
+        estimate = replace(estimate, params=np.where(is_unknown, np.nan, estimate.params))
+        loss, candidates = Scorer(design, system).total(estimate), outcome.candidates
+        if candidates[0].estimate is found and record.tuning.refit:
+            candidates = (replace(candidates[0], estimate=estimate, objective=loss),)
+        outcome = replace(outcome, estimate=estimate, candidates=candidates, loss=loss)
+        return replace(self, record=replace(record, design=design, outcome=outcome), seen=seen)
+
+    def _refitted(self, structure: Structure) -> FitState:
+        state = super()._refitted(structure)
+        if np.isnan(state.estimate.coef()[:, self._is_identified]).any():
+            warn(
+                "This test or band leaves the selected columns free at every quantile. The rows do "
+                "not identify that larger fit at all of them, so some of it is NaN.",
+                InferenceWarning,
+            )
+        return state
+
+    def check_own_parts(self) -> None:
+        n_rows, n_equations = self.record.design.n_rows, len(self.record.system)
+        check_numbers(np.array(self._seen.levels), (n_equations,), "the identified levels")
+        for values in vars(self._censoring).values():
+            shape = (n_rows, n_equations)[: np.ndim(values)]
+            check_numbers(values, shape, "the censoring", "bif")
+
+    @property
+    def _seen(self) -> CensoredFacts:
+        assert self.seen is not None
+        return self.seen
+
+    @property
+    def _censoring(self) -> Censoring:
+        assert self.record.design.censoring is not None
+        return self.record.design.censoring
+
+    @property
+    def _is_identified(self) -> Bools:
+        return np.array(self._seen.levels) == self.record.system.taus
+
+    def coef_table(self, estimate: Estimate) -> pd.Series | pd.DataFrame:
+        blanks = np.where(self._is_identified, 0, np.nan)
+        return super().coef_table(estimate) + (blanks if len(blanks) > 1 else blanks[0])
+
+    # Rows
+
+    def _row_facts(self) -> RowFacts:
+        taus = self.record.system.taus.tolist()
+        return RowFacts.of(
+            self.record, np.array(list(map(self._null_loss, range(len(taus)), taus)))
+        )
+
+    def _null_loss(self, equation: int, tau: float) -> float:
+        design, censoring = self.record.design, self._censoring
+        weights = design.row_weights(None)
+        if isinstance(censoring, Limits):
+            shares, limits = weights / weights.sum(), (censoring.lower, censoring.upper)
+            constant = Powell(np.ones((design.n_rows, 1)), design.y[:, 0], shares, *limits)
+            return constant.solve(tau).loss * float(weights.sum())
+        rows, y, shares = censoring.ordinary_rows(design.y, equation)
+        return null_loss(y, weights[rows] * shares, tau, "quantile")
+
+    @property
+    def n_counted(self) -> float:
+        return self.record.outcome.dimensions.n
+
+    def losses_beside(self, others: list[FitState]) -> tuple[float, ...]:
+        """Fits of censored times share the weights of the largest, or their losses would differ by
+        more than their fit does."""
+        if isinstance(self._censoring, Limits) or len(others) == 1:
+            return self.facts.losses
+        largest = max(others, key=lambda own: (np.isfinite(own.params).all(), own.n_params))
+        design, pilot = (
+            own.design_for("a comparison of censored times") for own in (self, largest)
+        )
+        rows = np.arange(design.n_rows)
+        if self.facts.ordered_digest != largest.facts.ordered_digest:
+            if not design.index.is_unique:
+                raise DataError("To compare fits of censored times, give their rows in one order.")
+            rows = design.index.get_indexer(pilot.index)
+        # Both sets of levels are the same, but for their order.
+        ranks = np.argsort(np.argsort(largest.record.system.taus))
+        fitted = self.estimate.linear_predictor(design.X)[rows]
+        fitted = fitted[:, np.argsort(self.record.system.taus)[ranks]]
+        assert pilot.censoring is not None
+        losses = pilot.censoring.losses(pilot.y, fitted, largest.record.system.taus, None)
+        return (float(np.average(losses.sum(axis=1), weights=pilot.weights)),)
+
+    def observed(self, latent: Floats, data: object) -> Floats:
+        censoring, fixed = self._censoring, self._seen.limits
+        if not isinstance(censoring, Limits):
+            raise OptionError(
+                "observed=True needs known limits. The censoring times of Surv(...) have no model."
+            )
+        limits = (
+            (censoring.lower, censoring.upper) if data is None else self.encoder.limits_on(data)
+        )
+        if limits is None and np.isnan(fixed).any():
+            raise OptionError(
+                "observed=True needs the new rows' limits, which arrays do not bring. Clip the "
+                "predictions with numpy.clip, or fit a formula that names the limits' columns."
+            )
+        lower, upper = (np.reshape(limit, (-1, 1)) for limit in limits or fixed)
+        return np.clip(latent, lower, upper)
+
+    # Inference
+
+    def estimate_covariance(self, design: Design) -> Covariance:
+        system, names = self.record.system, (self.names, equation_names(self.record.system))
+        return censored_covariance(design, system, self.estimate, *names, self.choice, self.workers)
+
+    # Text
+
+    def rows_section(self) -> Facts:
+        return super().rows_section() + self._seen.section()
+
+    def closing_notes(self) -> list[str]:
+        return [*self._seen.warnings, *censored_text.notes(self.record)]
+
+    def describe_estimate(self) -> list[str]:
+        return [*super().describe_estimate(), *censored_text.methods(self.record, self._seen)]
+
+    def describe_errors(self) -> list[str]:
+        own = [] if self.choice.cov_type == "boot" else censored_text.on_errors(self.record)
+        return super().describe_errors() + own
+
+
+def _params_in(structure: Structure, equations: Bools) -> Bools:
+    return np.isin(np.arange(1, structure.n_params + 1), structure.labels[:, equations])

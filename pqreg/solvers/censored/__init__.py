@@ -1,0 +1,1 @@
+"""Quantile regression of a censored response; see `pqreg.core.censoring`."""
