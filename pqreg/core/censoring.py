@@ -2,8 +2,8 @@
 
 The design carries one `Censoring`. A refit is then Powell's estimate or Peng and Huang's, from
 `pqreg.solvers.censored`. A penalized path needs an ordinary quantile regression, and gets one from a
-*pilot* fit: the rows that the pilot puts inside the limits, or all rows with each censored time
-split between its own value and a later one.
+*pilot* fit: it leaves out the uncensored rows that the pilot puts outside the limits, or it splits
+each censored time between its own value and a later one.
 """
 
 from __future__ import annotations
@@ -23,6 +23,21 @@ from pqreg.core.stored import stored_as
 ON_THE_LIMIT = 1e-10
 
 
+def least_beyond(n_rows: int, share: float, n_params: int) -> float:
+    """The uncensored rows that must lie beyond a fit, on a side where `share` of all rows should.
+
+    Where censoring hides a quantile everywhere, a plane can still tilt until it leaves a few rows
+    on the seen side, and so solve the estimator's equations. In simulations it seldom leaves one
+    for each parameter. A constant cannot tilt, and an extreme tau leaves few rows by itself.
+    """
+    return min(n_params, (share * n_rows - n_params) / 2) if n_params > 1 else 0
+
+
+def one_sided(sides: Ints, tau: float) -> tuple[Floats, Floats]:
+    """Each row's weight and level in the check loss that is level beyond a censored row's limit."""
+    return np.array([1, tau, 1 - tau])[sides], np.array([tau, 1, 0])[sides]
+
+
 class OrdinaryRows(NamedTuple):
     """Uncensored data that stands in for one equation's."""
 
@@ -31,6 +46,8 @@ class OrdinaryRows(NamedTuple):
     y: Floats
     #: What multiplies each row's weight.
     shares: Floats
+    #: One for all rows, or one for each.
+    tau: float | Floats
 
 
 class Process(NamedTuple):
@@ -81,7 +98,7 @@ class Censoring(ABC):
     ) -> Censoring: ...
 
     @abstractmethod
-    def ordinary_rows(self, y: Floats, equation: int) -> OrdinaryRows:
+    def ordinary_rows(self, y: Floats, equation: int, tau: float) -> OrdinaryRows:
         """It needs a pilot."""
 
     @abstractmethod
@@ -121,12 +138,13 @@ class Limits(Censoring):
     ) -> Limits:
         return replace(self, pilot_inside=self.inside(y, fitted, strictly=False))
 
-    def ordinary_rows(self, y: Floats, equation: int) -> OrdinaryRows:
-        """The informative rows (Chernozhukov and Hong 2002), or all if the pilot leaves none."""
+    def ordinary_rows(self, y: Floats, equation: int, tau: float) -> OrdinaryRows:
+        """Powell's loss is convex for a censored row: a check loss at level 0 or 1. That of an
+        uncensored row is taken as the usual one inside the limits, and as constant outside."""
         assert self.pilot_inside is not None
-        inside = self.pilot_inside[:, equation]
-        rows = np.flatnonzero(inside | ~inside.any())
-        return OrdinaryRows(rows, y[rows, 0], np.ones(len(rows)))
+        rows = np.flatnonzero(self.pilot_inside[:, equation] | (self.sides != 0))
+        rows = rows if len(rows) else np.arange(len(y))
+        return OrdinaryRows(rows, y[rows, 0], *one_sided(self.sides[rows], tau))
 
     def losses(self, y: Floats, fitted: Floats, taus: Floats, process: Process | None) -> Floats:
         return check_loss(y - np.clip(fitted, self.lower[:, None], self.upper[:, None]), taus)
@@ -170,12 +188,12 @@ class Events(Censoring):
         later = np.maximum(y, fitted) + mean_excess
         return Events(self.sides, np.where(self.sides[:, None], chances, 1.0), later)
 
-    def ordinary_rows(self, y: Floats, equation: int) -> OrdinaryRows:
+    def ordinary_rows(self, y: Floats, equation: int, tau: float) -> OrdinaryRows:
         assert self.stays is not None and self.later is not None
         shares = np.r_[self.stays[:, equation], 1 - self.stays[:, equation]]
         used = np.flatnonzero(shares > 0)
         times = np.r_[y[:, 0], self.later[:, equation]]
-        return OrdinaryRows(used % len(y), times[used], shares[used])
+        return OrdinaryRows(used % len(y), times[used], shares[used], tau)
 
     def losses(self, y: Floats, fitted: Floats, taus: Floats, process: Process | None) -> Floats:
         """Without a pilot, the fit is its own."""

@@ -24,12 +24,14 @@ class ScaledSample:
 
     columns: ScaledColumns
     y: Floats
-    #: Row weights that sum to 1.
+    #: Row weights that sum to 1, less those of any rows that censoring leaves out.
     weights: Floats
     y_center: float
     y_scale: float
     #: The absorbed factors, whose effects a solver must fit beside the columns.
     indicators: Indicators | None
+    #: The rows' own levels, if they are not all the equation's.
+    tau: float | Floats | None = None
 
     @property
     def X(self) -> Matrix:
@@ -38,11 +40,9 @@ class ScaledSample:
     def standing_in(self, ordinary: OrdinaryRows) -> ScaledSample:
         """The rows that stand in for a censored equation's, on this sample's scale."""
         weights = self.weights[ordinary.rows] * ordinary.shares
-        weights /= weights.sum()
+        columns = self.columns.on_rows(ordinary.rows, weights / weights.sum())
         y = (ordinary.y - self.y_center) / self.y_scale
-        return replace(
-            self, columns=self.columns.on_rows(ordinary.rows, weights), y=y, weights=weights
-        )
+        return replace(self, columns=columns, y=y, weights=weights, tau=ordinary.tau)
 
 
 class Problem:
@@ -68,7 +68,9 @@ class Problem:
         #: One per equation; equations on the same data share the object.
         self.samples = [by_equation[position] for position in range(len(system))]
         if design.censoring:
-            each = (design.censoring.ordinary_rows(design.y, k) for k in range(len(system)))
+            each = (
+                design.censoring.ordinary_rows(design.y, *own) for own in enumerate(system.taus)
+            )
             self.samples = list(map(self.samples[0].standing_in, each))
         self._factor = np.column_stack([s.y_scale / s.columns.scale for s in self.samples])
         y_centers = np.array([sample.y_center for sample in self.samples])

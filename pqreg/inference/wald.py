@@ -18,6 +18,12 @@ from pqreg.inference.covariance import Covariance, check_joint
 _RANK_TOLERANCE = 1e-12
 
 
+def combined(R: Floats, params: Floats) -> Floats:
+    """``R @ params``, NaN only where a parameter that is not identified enters."""
+    is_unknown = np.isnan(params)
+    return np.where(R[:, is_unknown].any(axis=1), np.nan, R @ np.where(is_unknown, 0, params))
+
+
 def wald_statistic(
     R: Floats, q: Floats, params: Floats, covariance: Covariance
 ) -> tuple[float, int]:
@@ -37,7 +43,7 @@ def wald_statistic(
             InferenceWarning,
         )
         return np.nan, len(R)
-    return float(np.sum((directions.T @ ((R @ params - q) / sd) / spreads) ** 2)), len(R)
+    return float(np.sum((directions.T @ ((combined(R, params) - q) / sd) / spreads) ** 2)), len(R)
 
 
 def noise_df(system: System, n_rows: float) -> float:

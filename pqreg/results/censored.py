@@ -109,7 +109,7 @@ class CensoredFit(FitState):
             shares, limits = weights / weights.sum(), (censoring.lower, censoring.upper)
             constant = Powell(np.ones((design.n_rows, 1)), design.y[:, 0], shares, *limits)
             return constant.solve(tau).loss * float(weights.sum())
-        rows, y, shares = censoring.ordinary_rows(design.y, equation)
+        rows, y, shares, _ = censoring.ordinary_rows(design.y, equation, tau)
         return null_loss(y, weights[rows] * shares, tau, "quantile")
 
     @property

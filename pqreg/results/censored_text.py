@@ -44,8 +44,8 @@ class CensoredFacts:
             (int(np.sum(censoring.sides < 0)), int(np.sum(censoring.sides > 0))),
             limits,
             tuple(reach.level for reach in reaches),
-            tuple(reach.n_rows for reach in reaches),
-            _on_unidentified(record, reaches),
+            tuple(reach.n_informative for reach in reaches),
+            (*_on_unidentified(record, reaches), *_on_barely_identified(record, reaches)),
         )
 
     def extent(self) -> str:
@@ -71,26 +71,37 @@ class CensoredFacts:
         return [*facts, estimator, ("Informative rows", self.informative_rows())]
 
 
-def _on_unidentified(record: Record, reaches: Sequence[Reach]) -> tuple[str, ...]:
+def _on_unidentified(record: Record, reaches: Sequence[Reach]) -> list[str]:
     design, by_text = record.design, dict[str, list[str]]()
-    at_limits = isinstance(design.censoring, Limits)
-    for tau, (level, _, columns) in zip(record.system.taus.tolist(), reaches, strict=True):
-        if level == tau:
+    for tau, reach in zip(record.system.taus.tolist(), reaches, strict=True):
+        if reach.level == tau:
             continue
-        cause = "too few fitted values lie inside the limits" if at_limits else "the events run out"
-        if len(columns):
-            cause += f" to determine {listing(design.columns[j] for j in columns)}"
-            cause = cause.replace("the events run out", "too few events are left")
+        cause = "too few events are seen at or beyond that quantile"
+        if isinstance(design.censoring, Limits):
+            cause = "too few rows have that quantile well inside the limits"
+        if len(reach.at_fault):
+            cause += f" to determine {listing(design.columns[j] for j in reach.at_fault)}"
         last = "They identify no quantile of this model."
-        if not isnan(level):
-            which = "lowest" if level > tau else "highest"
-            last = f"The {which} that they identify is tau = {floor(level * 1e3 + 1e-6) / 1e3:g}."
+        if not isnan(reach.level):
+            which = "lowest" if reach.level > tau else "highest"
+            level = floor(1000 * reach.level + 1e-6) / 1000
+            last = f"The {which} that they identify in this model is tau = {level:g}."
         by_text.setdefault(f"{cause}. {last}", []).append(f"{tau:g}")
-    return tuple(
+    return [
         f"The estimates at tau = {', '.join(taus)} are NaN, because the data do not identify them: "
         f"{text}"
         for text, taus in by_text.items()
+    ]
+
+
+def _on_barely_identified(record: Record, reaches: Sequence[Reach]) -> list[str]:
+    pairs = zip(record.system.taus.tolist(), reaches, strict=True)
+    taus = [f"{tau:g}" for tau, reach in pairs if reach.level == tau and reach.is_thin]
+    text = (
+        f"The data barely identify tau = {', '.join(taus)}: censoring leaves few rows seen beyond "
+        "the fit. The estimates may be biased, and their standard errors are unreliable."
     )
+    return [text] if taus else []
 
 
 def notes(record: Record) -> list[str]:
@@ -109,14 +120,14 @@ def notes(record: Record) -> list[str]:
 
 def methods(record: Record, seen: CensoredFacts) -> list[str]:
     if seen.limits:
-        ordinary = "the rows that a pilot fit put inside the limits (Chernozhukov and Hong 2002)"
+        ordinary = "without the uncensored rows that a pilot fit put outside the limits"
         estimator = (
             "The unpenalized fit was Powell's (1986) estimator. It is the lowest local minimum "
             "that pqreg's own search found from several starts, and put "
             f"{seen.informative_rows()} rows inside the limits."
         )
     else:
-        ordinary = "censored rows that a pilot fit redistributed to the right (Portnoy 2003)"
+        ordinary = "with the censored rows redistributed (Portnoy 2003) by a pilot fit"
         estimator = (
             "The unpenalized fit was Peng and Huang's (2008) estimator, on a grid of step "
             f"{grid_step(seen.n_rows):.2g} with the hazard's steps in product-limit form."
@@ -124,7 +135,7 @@ def methods(record: Record, seen: CensoredFacts) -> list[str]:
     sentences = [f"The response was censored: {seen.extent() or 'no rows'}.", estimator]
     if not record.method.is_unpenalized(record.tuning.grid):
         sentences.append(
-            f"The penalty acted on an ordinary quantile regression of {ordinary}, and criteria "
+            f"The penalty acted on a convex form of the loss, {ordinary}, and criteria "
             "counted the uncensored rows. That pilot is pqreg's own."
         )
     return sentences

@@ -19,7 +19,13 @@ from pqreg.core.arrays import Bools, Floats
 from pqreg.core.structure import Structure
 from pqreg.errors import InferenceError, InferenceWarning, PqregError, check_choice, warn
 from pqreg.inference.constraints import read_constraints
-from pqreg.inference.wald import comparable_equations, equal_slopes, noise_df, wald_statistic
+from pqreg.inference.wald import (
+    combined,
+    comparable_equations,
+    equal_slopes,
+    noise_df,
+    wald_statistic,
+)
 from pqreg.results.freed import freed_structure, is_restricted, split_terms
 from pqreg.results.names import vocabulary
 from pqreg.results.state import FitState
@@ -35,7 +41,7 @@ def t_test(state: FitState, r_matrix: object) -> ContrastResults:
 
     state, R, q = _hypothesis(state, r_matrix)
     covariance = state.covariance
-    effect, sd = R @ state.params, np.linalg.norm(covariance.root_of(R), axis=1)
+    effect, sd = combined(R, state.params), np.linalg.norm(covariance.root_of(R), axis=1)
     if not sd.all():
         warn("A t statistic is NaN: its estimated variance is zero.", InferenceWarning)
     t = (effect - q) / np.where(sd > 0, sd, np.nan)

@@ -74,7 +74,8 @@ def _take_steps(
     full = FullModel(criterion, steps.structure, steps.fit.estimate)
     if full.is_possible:
         steps.try_with(full.survivors())
-    elif terms.spans:
+    elif terms.spans or stage.design.censoring:
+        # A censored response's path rests on a pilot, and on fewer rows than its tests.
         steps.try_with(steps.terms_ahead(LOOK_AHEAD))
     notes = full.notes(steps.structure, steps.fit.estimate)
     return steps, notes + _size_notes(steps, criterion)

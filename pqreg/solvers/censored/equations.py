@@ -43,7 +43,7 @@ class CensoredEquations:
         process: Process | None = fit.process
         if not (self._censoring.has_pilot and process and process.levels[0] < tau):
             return fit
-        rows, y, shares = self._censoring.ordinary_rows(self._y, self._taus.index(tau))
+        rows, y, shares, _ = self._censoring.ordinary_rows(self._y, self._taus.index(tau), tau)
         weights = self._weights[rows] * shares
         solver = QuantileSolver(basis.Z[rows], y - self._origin, tau, weights, basis.norm)
         return solver.solve()._replace(process=process)

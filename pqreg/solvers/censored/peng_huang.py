@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pqreg.core.arrays import Bools, Floats
-from pqreg.core.censoring import Process
+from pqreg.core.censoring import Process, least_beyond
 from pqreg.solvers.quantile import QuantileSolver, Solution
 
 #: A step leaves censored rows at risk for half of it too long, on average. One of at most this
@@ -50,13 +50,16 @@ def solve_peng_huang(
     The weights sum to 1. Each tau is one last step from the grid, so none affects another.
     """
     steps, step = _Steps(Z, y, weights, is_event), grid_step(len(y))
-    state, count, found = steps.start, 0, {}
+    state = sound = steps.start
+    count, found = 0, {}
     for tau in sorted(taus):
         while (level := (count + 1) * step) < tau * (1 - 1e-9):
             if (further := steps.advance(state, level)) is None:
                 break
             state, count = further, count + 1
-        found[tau] = steps.report(steps.advance(state, tau) or state)
+            sound = state if state.has_events_above else sound
+        last = steps.advance(state, tau)
+        found[tau] = steps.report(last if last and last.has_events_above else sound)
     return [found[tau] for tau in taus]
 
 
@@ -68,6 +71,7 @@ class _State(NamedTuple):
     #: Each row's share in the risk set, and its steps of ``level / (1 - level)`` while in it.
     at_risk: Floats
     odds: Floats
+    has_events_above: bool = True
 
 
 class _Steps:
@@ -107,7 +111,9 @@ class _Steps:
         gap, converged = max(solution.gap, state.solution.gap), state.solution.converged
         solution = solution._replace(gap=gap, converged=converged and solution.converged)
         odds = state.odds + state.at_risk * (hazard / (1 - level))
-        return _State(level, solution, pull, at_risk, odds)
+        least = least_beyond(len(odds), 1 - level, len(pull)) if count < len(odds) else 0
+        has_events_above = np.count_nonzero(at_risk[:count] == 1) >= least
+        return _State(level, solution, pull, at_risk, odds, bool(has_events_above))
 
     def report(self, state: _State) -> Solution:
         exits, below = state.odds / (1 + state.odds), 1 - state.at_risk

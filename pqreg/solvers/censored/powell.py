@@ -19,7 +19,7 @@ import numpy as np
 from scipy import linalg
 
 from pqreg.core.arrays import Floats, Ints, row_chunks
-from pqreg.core.censoring import ON_THE_LIMIT
+from pqreg.core.censoring import ON_THE_LIMIT, one_sided
 from pqreg.core.losses import check_loss
 from pqreg.solvers.quantile import QuantileSolver, Solution
 
@@ -39,7 +39,7 @@ class Powell:
 
     def __init__(self, Z: Floats, y: Floats, weights: Floats, lower: Floats, upper: Floats) -> None:
         self._Z, self._y, self._weights, self._lower, self._upper = Z, y, weights, lower, upper
-        self._is_low, self._is_high = y == lower, y == upper
+        self._sides = (y == upper) * 1 - (y == lower)
         self._norm, self._slack = np.sqrt(weights @ Z**2), ON_THE_LIMIT * np.abs(y).max()
 
     def objective(self, coef: Floats, tau: float) -> float:
@@ -48,7 +48,7 @@ class Powell:
 
     def solve(self, tau: float) -> Solution:
         """From the ordinary fit, and from that of the uncensored rows."""
-        shares = (1.0, np.where(self._is_low | self._is_high, _TRACE_WEIGHT, 1.0))
+        shares = (1.0, np.where(self._sides, _TRACE_WEIGHT, 1.0))
         return self._lowest((self._ordinary(tau, share) for share in shares), tau)
 
     def search_around(self, coef: Floats, tau: float) -> Solution:
@@ -98,14 +98,12 @@ class Powell:
 
     def _bends(self, tau: float) -> Floats:
         """The change of slope at each row's response."""
-        return 1 - tau * self._is_low - (1 - tau) * self._is_high
+        return one_sided(self._sides, tau)[0]
 
     def _levels(self, coef: Floats, tau: float) -> Floats:
-        fitted, levels = self._Z @ coef, np.full(len(self._y), tau)
-        levels[fitted < self._lower - self._slack] = 0
-        levels[fitted > self._upper + self._slack] = 1
-        levels[self._is_low], levels[self._is_high] = 0, 1
-        return levels
+        fitted = self._Z @ coef
+        outside = (fitted > self._upper + self._slack) * 1 - (fitted < self._lower - self._slack)
+        return one_sided(np.where(self._sides, self._sides, outside), tau)[1]
 
     def _lowest_on_edges(self, coef: Floats, on_fit: Ints, tau: float) -> Floats:
         edges = _edges(self._Z[on_fit] / self._norm) / self._norm[:, None]
@@ -133,8 +131,8 @@ class Powell:
         """The row, the fitted value and the change of slope at each kink of the rows' losses; and
         the mean of each row's two outermost slopes."""
         has_lower, has_upper = np.isfinite(self._lower), np.isfinite(self._upper)
-        low = np.flatnonzero(has_lower & ~self._is_low)
-        high = np.flatnonzero(has_upper & ~self._is_high)
+        low = np.flatnonzero(has_lower & (self._sides >= 0))
+        high = np.flatnonzero(has_upper & (self._sides <= 0))
         rows = np.r_[np.arange(len(self._y)), low, high]
         bends = np.r_[self._bends(tau), np.full(len(low), -tau), np.full(len(high), tau - 1)]
         drift = self._weights * ((1 - tau) * ~has_upper - tau * ~has_lower) / 2

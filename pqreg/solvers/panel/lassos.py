@@ -51,11 +51,13 @@ def lasso_solvers(problem: Problem) -> list[LassoSolver]:
         for own in set(problem.samples)
         if own.indicators is None
     }
+    pairs = zip(problem.samples, problem.system.taus, strict=True)
+    taus = [tau if own.tau is None else own.tau for own, tau in pairs]
     return [
         QuantileSolver(own.X, own.y, tau, own.weights, own.columns.norm, stiffness[own])
         if own.indicators is None
         else with_levels(own.X, own.y, tau, own.weights, own.indicators)
-        for own, tau in zip(problem.samples, problem.system.taus, strict=True)
+        for own, tau in zip(problem.samples, taus, strict=True)
     ]
 
 
