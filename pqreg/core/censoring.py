@@ -1,9 +1,9 @@
 """Responses of which some rows show only a bound: at known limits, or at random times.
 
 The design carries one `Censoring`. A refit is then Powell's estimate or Peng and Huang's, from
-`pqreg.solvers.censored`. A penalized path needs an ordinary quantile regression, and gets one from a
-*pilot* fit: it leaves out the uncensored rows that the pilot puts outside the limits, or it splits
-each censored time between its own value and a later one.
+`pqreg.solvers.censored`. A penalized path needs a convex loss, and gets one from a *pilot* fit: it
+leaves out the uncensored rows that the pilot puts outside the limits, or it splits each censored
+time between its own value and a later one.
 """
 
 from __future__ import annotations
@@ -21,16 +21,6 @@ from pqreg.core.stored import stored_as
 
 #: A fitted value within this share of the responses' size from a limit is on it.
 ON_THE_LIMIT = 1e-10
-
-
-def least_beyond(n_rows: int, share: float, n_params: int) -> float:
-    """The uncensored rows that must lie beyond a fit, on a side where `share` of all rows should.
-
-    Where censoring hides a quantile everywhere, a plane can still tilt until it leaves a few rows
-    on the seen side, and so solve the estimator's equations. In simulations it seldom leaves one
-    for each parameter. A constant cannot tilt, and an extreme tau leaves few rows by itself.
-    """
-    return min(n_params, (share * n_rows - n_params) / 2) if n_params > 1 else 0
 
 
 def one_sided(sides: Ints, tau: float) -> tuple[Floats, Floats]:
@@ -89,8 +79,9 @@ class Censoring(ABC):
     def marks(self) -> Floats:
         """Rows x anything: all that the user gave beside the response."""
 
-    @abstractmethod
-    def take_rows(self, rows: Ints) -> Censoring: ...
+    def take_rows(self, rows: Ints) -> Censoring:
+        by_row = {name: values for name, values in vars(self).items() if values is not None}
+        return replace(self, **{name: values[rows] for name, values in by_row.items()})
 
     @abstractmethod
     def with_pilot(
@@ -123,10 +114,6 @@ class Limits(Censoring):
     @property
     def marks(self) -> Floats:
         return np.column_stack([self.lower, self.upper])
-
-    def take_rows(self, rows: Ints) -> Limits:
-        inside = None if self.pilot_inside is None else self.pilot_inside[rows]
-        return Limits(self.sides[rows], self.lower[rows], self.upper[rows], inside)
 
     def inside(self, y: Floats, fitted: Floats, strictly: bool = True) -> Bools:
         """The rows that inform a fit. The loss of the others stays as it is when the fit moves."""
@@ -164,6 +151,8 @@ class Events(Censoring):
     #: Rows x equations, from the pilot: the share of the row that stays, and where the rest goes.
     stays: Floats | None = None
     later: Floats | None = None
+    #: `Process.exits` of the pilot, for its standard errors.
+    exits: Floats | None = None
 
     @property
     def has_pilot(self) -> bool:
@@ -173,11 +162,6 @@ class Events(Censoring):
     def marks(self) -> Floats:
         return self.sides[:, None].astype(float)
 
-    def take_rows(self, rows: Ints) -> Events:
-        if self.stays is None or self.later is None:
-            return Events(self.sides[rows])
-        return Events(self.sides[rows], self.stays[rows], self.later[rows])
-
     def with_pilot(
         self, y: Floats, fitted: Floats, taus: Floats, process: Process | None
     ) -> Events:
@@ -186,7 +170,7 @@ class Events(Censoring):
         excess = np.maximum(y - fitted, 0)
         mean_excess = excess.sum(axis=0) / np.maximum(np.count_nonzero(excess, axis=0), 1)
         later = np.maximum(y, fitted) + mean_excess
-        return Events(self.sides, np.where(self.sides[:, None], chances, 1.0), later)
+        return Events(self.sides, np.where(self.sides[:, None], chances, 1.0), later, process.exits)
 
     def ordinary_rows(self, y: Floats, equation: int, tau: float) -> OrdinaryRows:
         assert self.stays is not None and self.later is not None

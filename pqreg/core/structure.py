@@ -120,6 +120,11 @@ class Estimate:
         """The coefficients of the support x equations."""
         return np.concatenate(([0.0], self.params))[self.structure.labels]
 
+    @property
+    def is_unknown(self) -> Bools:
+        """The equations that the rows do not identify. Their zeros mean nothing either."""
+        return np.isnan(self.values.sum(axis=0))
+
     def coef(self) -> Floats:
         """The coefficients of all design columns x equations."""
         return np.concatenate(([0.0], self.params))[self.structure.matrix()]

@@ -178,9 +178,7 @@ class FormulaEncoder:
         )
         return NewRows(X, codes, table.index, rows.kept, absorbed, new_groups | new_levels)
 
-    def limits_on(self, data: Any) -> tuple[Floats, Floats] | None:
-        if not self.limits:
-            return None
+    def limits_on(self, data: Any) -> tuple[Floats, Floats]:
         table = Table.of(data)
         scope, rows = Scope(table.without_levels(self.hidden_levels), self.variables), Rows(table)
         lower, upper = (

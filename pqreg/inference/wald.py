@@ -30,6 +30,12 @@ def wald_statistic(
     """The chi-squared statistic for ``R params = q``, and the number of distinct constraints."""
     R, q = _independent(R, q, np.nan_to_num(covariance.standard_errors))
     root = covariance.root_of(R)
+    if np.isnan(combined(R, params)).any():
+        warn(
+            "The Wald statistic is NaN: it takes in a quantile that the data do not identify. "
+            "Fit again without that tau.",
+            InferenceWarning,
+        )
     if np.isnan(root).any():
         return np.nan, len(R)
     sd = np.linalg.norm(root, axis=1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from pqreg.inputs.rows import Rows
 from pqreg.inputs.table import Table
 
 #: One number, or one for each of the user's rows.
-Limit = float | pd.Series
+Limit: TypeAlias = float | pd.Series
 NO_LIMITS = {"lower": -np.inf, "upper": np.inf}
 #: A response this near a limit, as a share of it, is on it: single precision moves one that far.
 #: That must be under the second share of the response's range too.

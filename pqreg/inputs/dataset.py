@@ -87,9 +87,6 @@ class Encoder(Protocol):
         The absorbed factor at position `optional` need not be in the data.
         """
 
-    def limits_on(self, data: Any) -> tuple[Floats, Floats] | None:
-        """A censored response's limits on new rows, if they are read from the data."""
-
 
 class Reader(Protocol):
     def read(self, rows: Rows) -> Dataset:

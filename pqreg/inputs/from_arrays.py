@@ -258,9 +258,6 @@ class ArrayEncoder:
             X = np.where(rows.kept[:, None], X, 0.0)
         return NewRows(X, codes, table.index, rows.kept, absorbed, new_groups | new_levels)
 
-    def limits_on(self, data: Any) -> None:
-        return None
-
     def _matrix(self, data: Any, experiments: Any) -> tuple[Matrix, Table]:
         n_columns = len(self.columns)
         if self.adds_constant:

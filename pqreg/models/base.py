@@ -49,6 +49,7 @@ from pqreg.models.options import (
 )
 from pqreg.models.steps import carry_out, read_selector
 from pqreg.models.tuning_options import read_path_tuning, read_tuning
+from pqreg.results.censored import with_checked_pilot
 from pqreg.results.path import Path
 from pqreg.results.record import Plan
 from pqreg.results.results import Results
@@ -241,7 +242,7 @@ class Model(ABC):
         dataset, choice = self._read_covariance(options, method, asked)
         design = self._design(dataset, None, choice.dependence)
         structure = read_structure(given, design, method.system(design))
-        self._check(*those_of(ties=structure.n_params < np.count_nonzero(structure.labels)))
+        self._check(*those_of(ties=structure.n_params < int((structure.labels > 0).sum())))
         selector = GivenStructure(method, structure)
         return Plan(dataset, design, method, Tuning(), selector, choice, workers)
 
@@ -300,6 +301,8 @@ class Model(ABC):
             raise OptionError("A path needs a penalty: 'lasso', 'alasso', 'scad' or 'mcp'.")
         design = self._design(self._dataset, path.penalty_factor)
         with one_blas_thread():
+            if design.censoring:
+                design = with_checked_pilot(design, method.system(design), workers)
             candidates = solve_path(Stage(design, method, read_path_tuning(path), workers))
         if (lam := read_strengths("lam", path.lam)) is not None:
             at_strength = defaultdict(list)

@@ -1,7 +1,8 @@
-"""A fit of ``Surv(...)`` or ``censored(...)``: its quantiles that are NaN, its loss and its text."""
+"""A fit of ``Surv(...)`` or ``censored(...)``: its unidentified quantiles, loss and text."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,10 +11,12 @@ import pandas as pd
 from pqreg.core.arrays import Bools, Floats
 from pqreg.core.censoring import Censoring, Limits
 from pqreg.core.design import Design
+from pqreg.core.equations import System
 from pqreg.core.scoring import Scorer
 from pqreg.core.structure import Estimate, Structure
 from pqreg.errors import DataError, InferenceWarning, OptionError, warn
-from pqreg.inference.censored import censored_covariance
+from pqreg.formula.encoder import FormulaEncoder
+from pqreg.inference.censored.covariance import censored_covariance
 from pqreg.inference.covariance import Covariance
 from pqreg.results import censored_text
 from pqreg.results.censored_text import CensoredFacts
@@ -23,8 +26,9 @@ from pqreg.results.record import Plan
 from pqreg.results.state import FitState
 from pqreg.results.summary_facts import Facts
 from pqreg.results.validation import check_numbers
+from pqreg.runtime.parallel import Workers
 from pqreg.solvers.censored.final import settle
-from pqreg.solvers.censored.pilot import piloted_by
+from pqreg.solvers.censored.pilot import pilot_fit, piloted_by
 from pqreg.solvers.censored.powell import Powell
 from pqreg.solvers.refit import refit
 
@@ -139,21 +143,23 @@ class CensoredFit(FitState):
         return (float(np.average(losses.sum(axis=1), weights=pilot.weights)),)
 
     def observed(self, latent: Floats, data: object) -> Floats:
-        censoring, fixed = self._censoring, self._seen.limits
-        if not isinstance(censoring, Limits):
+        if not isinstance(censoring := self._censoring, Limits):
             raise OptionError(
                 "observed=True needs known limits. The censoring times of Surv(...) have no model."
             )
-        limits = (
-            (censoring.lower, censoring.upper) if data is None else self.encoder.limits_on(data)
-        )
-        if limits is None and np.isnan(fixed).any():
+        limits = (censoring.lower, censoring.upper) if data is None else self._limits_on(data)
+        lower, upper = (np.reshape(limit, (-1, 1)) for limit in limits)
+        return np.clip(latent, lower, upper)
+
+    def _limits_on(self, data: object) -> Sequence[float | Floats]:
+        if isinstance(self.encoder, FormulaEncoder) and self.encoder.limits:
+            return self.encoder.limits_on(data)
+        if np.isnan(self._seen.limits).any():
             raise OptionError(
                 "observed=True needs the new rows' limits, which arrays do not bring. Clip the "
                 "predictions with numpy.clip, or fit a formula that names the limits' columns."
             )
-        lower, upper = (np.reshape(limit, (-1, 1)) for limit in limits or fixed)
-        return np.clip(latent, lower, upper)
+        return self._seen.limits
 
     # Inference
 
@@ -175,6 +181,19 @@ class CensoredFit(FitState):
     def describe_errors(self) -> list[str]:
         own = [] if self.choice.cov_type == "boot" else censored_text.on_errors(self.record)
         return super().describe_errors() + own
+
+
+def with_checked_pilot(design: Design, system: System, workers: Workers) -> Design:
+    """For a path that no refit follows, the pilot must show whether each tau is identified."""
+    pilot = pilot_fit(design, system, workers)
+    pairs = zip(system.taus.tolist(), settle(design, system, pilot)[1], strict=True)
+    if taus := [f"{tau:g}" for tau, reach in pairs if reach.level != tau]:
+        warn(
+            f"The path at tau = {', '.join(taus)} means little: censoring hides that quantile from "
+            "its pilot fit. fit() gives the last one that the data identify.",
+            InferenceWarning,
+        )
+    return piloted_by(pilot, design, system)
 
 
 def _params_in(structure: Structure, equations: Bools) -> Bools:

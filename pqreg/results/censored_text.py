@@ -8,7 +8,9 @@ from math import floor, isnan
 
 import numpy as np
 
+from pqreg.core.arrays import Ints
 from pqreg.core.censoring import Limits
+from pqreg.core.design import Design
 from pqreg.core.stored import stored_as
 from pqreg.errors import listing
 from pqreg.results.record import Record
@@ -79,8 +81,7 @@ def _on_unidentified(record: Record, reaches: Sequence[Reach]) -> list[str]:
         cause = "too few events are seen at or beyond that quantile"
         if isinstance(design.censoring, Limits):
             cause = "too few rows have that quantile well inside the limits"
-        if len(reach.at_fault):
-            cause += f" to determine {listing(design.columns[j] for j in reach.at_fault)}"
+        cause += _to_determine(design, reach.at_fault)
         last = "They identify no quantile of this model."
         if not isnan(reach.level):
             which = "lowest" if reach.level > tau else "highest"
@@ -96,12 +97,19 @@ def _on_unidentified(record: Record, reaches: Sequence[Reach]) -> list[str]:
 
 def _on_barely_identified(record: Record, reaches: Sequence[Reach]) -> list[str]:
     pairs = zip(record.system.taus.tolist(), reaches, strict=True)
-    taus = [f"{tau:g}" for tau, reach in pairs if reach.level == tau and reach.is_thin]
-    text = (
-        f"The data barely identify tau = {', '.join(taus)}: censoring leaves few rows seen beyond "
-        "the fit. The estimates may be biased, and their standard errors are unreliable."
-    )
-    return [text] if taus else []
+    if not (thin := {tau: reach for tau, reach in pairs if reach.level == tau and reach.is_thin}):
+        return []
+    which = _to_determine(record.design, np.concatenate([one.at_fault for one in thin.values()]))
+    return [
+        f"The data barely identify tau = {', '.join(f'{tau:g}' for tau in thin)}: censoring leaves "
+        f"few rows seen beyond the fit{which}. The estimates may be biased, and their standard "
+        "errors are unreliable."
+    ]
+
+
+def _to_determine(design: Design, columns: Ints) -> str:
+    terms = dict.fromkeys(design.block_names[block] for block in design.blocks[columns])
+    return f" to determine {listing(terms)}" if terms else ""
 
 
 def notes(record: Record) -> list[str]:
@@ -148,6 +156,6 @@ def on_errors(record: Record) -> list[str]:
         else "had pqreg's own linearization of Peng and Huang's equations for its scores"
     )
     return [
-        f"It {scores}. For the density, pqreg replaced each censored residual by a value beyond it, "
-        "from the hazard of the others."
+        f"It {scores}. For the density, pqreg replaced each censored residual by a value beyond "
+        "it, from the hazard of the others."
     ]

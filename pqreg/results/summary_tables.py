@@ -13,7 +13,7 @@ from pqreg.results.facts import RowFacts
 from pqreg.results.hierarchy import orphaned_interactions, term_name
 from pqreg.results.names import equation_names, regression_names
 from pqreg.results.record import Record
-from pqreg.results.report import WIDTH, ReportTable
+from pqreg.results.report import WIDTH, ReportTable, show
 from pqreg.results.statistics import Statistics, name_list
 
 #: With more equations than this, a row for every parameter is too long to read.
@@ -64,12 +64,12 @@ def fit_by_quantile(record: Record, facts: RowFacts) -> list[ReportTable]:
 def _parameters(record: Record, statistics: Statistics) -> ReportTable:
     """A row per parameter, and one for each quantile at which a selected column is zero."""
     structure, equations = record.outcome.estimate.structure, equation_names(record.system)
-    rows = []
+    rows, is_unknown = [], record.outcome.estimate.is_unknown
     for column, labels in zip(structure.support, structure.labels.tolist(), strict=True):
         for position, label in enumerate(labels):
             if label and label not in labels[:position]:
                 rows.append((statistics.names[label - 1], *statistics.of(label)))
-            elif not label and not record.system.coupled:
+            elif not (label or record.system.coupled or is_unknown[position]):
                 name = f"{record.design.columns[column]}[{equations[position]}]"
                 rows.append((name, *statistics.of(0)))
     return ReportTable("", ("", *statistics.header), rows)
@@ -79,13 +79,15 @@ def _by_quantile(record: Record, statistics: Statistics) -> Iterable[ReportTable
     """For each experiment, quantiles against columns: whichever are fewer run across."""
     structure, system = record.outcome.estimate.structure, record.system
     columns = [record.design.columns[j] for j in structure.support]
+    is_unknown = record.outcome.estimate.is_unknown
     holds = "Estimates (standard errors)" if len(statistics.header) > 1 else "Estimates"
     for members in system.data_sets():
         label = system.equations[members[0]].label
         title = f"{holds} for {label[0]}" if isinstance(label, tuple) else holds
         taus = [f"{tau:g}" for tau in system.taus[members]]
         cells = [
-            [statistics.brief(k) for k in row] for row in structure.labels[:, members].tolist()
+            [show(np.nan) if is_unknown[e] else statistics.brief(row[e]) for e in members]
+            for row in structure.labels.tolist()
         ]
         if len(columns) < len(taus) and max(map(len, columns)) <= 40:
             yield from _in_panels(

@@ -25,7 +25,7 @@ def row_scores(sample: SharedRows, system: System, estimate: Estimate) -> RowSco
 
 class _CensoredScores(RowScores):
     def of(self, feature: Feature) -> Floats:
-        """The whole distribution is not seen, so nothing eases a term's test at the fitted level."""
+        """The whole distribution is not seen, so nothing eases the test at the fitted level."""
         return np.zeros((len(self._sample.weights), 1))
 
     def variance(self, equation: int) -> float:

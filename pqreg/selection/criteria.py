@@ -16,7 +16,7 @@ from pqreg.core.structure import Structure
 class Dimensions:
     """The counts that criteria depend on."""
 
-    #: Rows per experiment, on average; all rows where the loss is pooled. Censored rows do not count.
+    #: Uncensored rows per experiment, on average; all of them where the loss is pooled.
     n: float
     #: Predictors on offer, after any screen.
     p: int

@@ -118,7 +118,7 @@ class _OnColumns:
 
 class _Censored(_OnColumns):
     def __init__(
-        self, Z: Floats, stack: Stack, preferred: Ints, equations: CensoredEquations
+        self, Z: Matrix, stack: Stack, preferred: Ints, equations: CensoredEquations
     ) -> None:
         super().__init__(Z, stack.y, stack.weights, preferred, "quantile", SERIAL)
         self._equations = equations

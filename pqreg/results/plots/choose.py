@@ -55,6 +55,7 @@ def effects_of(state: FitState, names: Sequence[str] | None, kind: str) -> effec
     record, columns = state.tested, _columns_to_show(state, names, kind)
     estimate = record.outcome.estimate
     labels, coef = estimate.structure.matrix()[columns], estimate.coef()[columns]
+    labels[:, estimate.is_unknown], coef[:, estimate.is_unknown] = -1, np.nan
     shown = effects.Effects(record, columns, labels, coef, coef, coef)
     if kind == "groups":
         return shown
@@ -63,7 +64,7 @@ def effects_of(state: FitState, names: Sequence[str] | None, kind: str) -> effec
         own = fit.tested.outcome.estimate.structure.matrix()[columns]
 
         def by_equation(values: Floats) -> Floats:
-            return np.pad(values.T, ((0, 0), (1, 0)))[:, own]
+            return np.where(estimate.is_unknown, np.nan, np.pad(values.T, ((0, 0), (1, 0)))[:, own])
 
         centre, lower, upper = by_equation(
             fit.statistics()[["coef", "ci_lower", "ci_upper"]].to_numpy()

@@ -7,18 +7,22 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from pqreg.core.arrays import Bools, Floats, Ints, dense_block
-from pqreg.core.censoring import ON_THE_LIMIT, Limits, least_beyond
+from pqreg.core.censoring import ON_THE_LIMIT, Limits
 from pqreg.core.design import Design
 from pqreg.core.equations import System
+from pqreg.core.rank import qr_triangle
 from pqreg.core.structure import Estimate
 from pqreg.solvers.censored.powell import Powell
+from pqreg.solvers.censored.support import Support, seen_beyond, support_of
 from pqreg.solvers.conditioning import find_basis
 
-#: With fewer rows seen beyond the fit, in all or for each parameter, Powell's intervals covered
-#: under 90% in simulations.
-_FEW_BEYOND, _BEYOND_PER_PARAMETER = 10, 3
+#: A column is named as a cause if it makes up this share of the largest part of a weak direction.
+_NAMED = 0.3
+#: A direction that the rows inside feel by under this share of the most is free but for rounding.
+_ALIASED = 1e-9
 
 
 class Reach(NamedTuple):
@@ -28,9 +32,9 @@ class Reach(NamedTuple):
     level: float
     #: The rows that inform the fit: those that it puts inside the limits, or the events.
     n_informative: int
-    #: Whether few of them are seen beyond the fit, on a side where others are censored.
+    #: Whether few of them are seen beyond the fit; see `pqreg.solvers.censored.support`.
     is_thin: bool = False
-    #: If only some columns are not determined, those.
+    #: The columns that are at fault, if only some are.
     at_fault: Ints = np.zeros(0, dtype=np.intp)
 
 
@@ -41,84 +45,71 @@ def settle(design: Design, system: System, refitted: Estimate) -> tuple[Estimate
         columns, own = refitted.structure.in_equation(position)
         if not len(columns):
             reach = Reach(np.nan, 0)
-        elif refitted.process:
-            reach = _of_times(design, columns, params[own], refitted.process.levels[position])
+        elif process := refitted.process:
+            reach = _Equation(design, columns).of_times(params[own], process.levels[position])
         else:
-            params[own], reach = _AtLimits(design, columns).settle(params[own], tau)
+            params[own], reach = _Equation(design, columns).at_limits(params[own], tau)
         reaches.append(reach)
     return replace(refitted, params=params), reaches
 
 
-def _undetermined(design: Design, is_used: Bools, columns: Ints) -> Ints:
-    """The columns that are combinations of the others on some rows; none if those are too few."""
-    if len(rows := np.flatnonzero(is_used)) <= len(columns):
-        return columns[:0]
-    X, first = dense_block(design.X, rows, columns), np.flatnonzero(columns == design.intercept)
-    return np.delete(columns, find_basis(X, np.full(len(rows), 1 / len(rows)), first).kept)
-
-
-def _is_seen_beyond(design: Design, fitted: Floats, side: int) -> Bools:
-    assert design.censoring is not None
-    slack = ON_THE_LIMIT * np.abs(design.y).max()
-    return (design.censoring.sides == 0) & (side * (design.y[:, 0] - fitted) > slack)
-
-
-def _is_thin(n_beyond: int, n_expected: float, n_params: int) -> bool:
-    """Where no more are expected without censoring, the usual notes on few rows say so."""
-    few = max(_FEW_BEYOND, _BEYOND_PER_PARAMETER * n_params)
-    return n_beyond < min(few, (n_expected - n_params) / 2)
-
-
-def _of_times(design: Design, columns: Ints, coef: Floats, level: float) -> Reach:
-    assert design.censoring is not None
-    is_event, fitted = design.censoring.sides == 0, dense_block(design.X, columns=columns) @ coef
-    is_above = _is_seen_beyond(design, fitted, 1) if level else is_event
-    n_expected = 0 if is_event.all() else (1 - level) * design.n_rows
-    is_thin = _is_thin(int(is_above.sum()), n_expected, len(columns))
-    at_fault = _undetermined(design, is_above, columns)
-    return Reach(float(level) or np.nan, int(is_event.sum()), is_thin, at_fault)
-
-
-class _AtLimits:
-    """Powell's fit is identified if the rows that it puts inside the limits determine it, and
-    enough of them are seen between it and each limit."""
-
+class _Equation:
     def __init__(self, design: Design, columns: Ints) -> None:
-        assert isinstance(design.censoring, Limits)
-        self._design, self._columns, self._limits = design, columns, design.censoring
-        self._weights = weights = design.row_weights(None) / design.row_weights(None).sum()
-        first = np.flatnonzero(columns == design.intercept)
-        self._basis = find_basis(dense_block(design.X, columns=columns), weights, first)
-        limits = self._limits.lower, self._limits.upper
-        self._powell = Powell(self._basis.Z, design.y[:, 0], weights, *limits)
+        assert design.censoring is not None
+        self._design, self._columns, self._censoring = design, columns, design.censoring
+        self._weights = design.row_weights(None) / design.row_weights(None).sum()
+        X = dense_block(design.X, columns=columns)
+        self._basis = find_basis(X, self._weights, np.flatnonzero(columns == design.intercept))
+        self._spreads = X.std(axis=0)
 
-    def settle(self, coef: Floats, tau: float) -> tuple[Floats, Reach]:
-        coef = self._powell.search_around(self._basis.from_original(coef), tau).coef
-        if (reach := self._reach(coef, tau)).level != tau:
-            reach = reach._replace(level=self._nearest_level(tau))
+    def of_times(self, coef: Floats, level: float) -> Reach:
+        is_event, fitted = (
+            self._censoring.sides == 0,
+            self._basis.Z @ self._basis.from_original(coef),
+        )
+        if is_event.all():
+            return Reach(float(level), len(is_event))
+        is_above = self._is_seen_beyond(fitted, 1) if level else is_event
+        support = support_of(self._basis.Z, is_above, 1 - level)
+        return self._reach(float(level) or np.nan, is_event, [support])
+
+    def at_limits(self, coef: Floats, tau: float) -> tuple[Floats, Reach]:
+        limits = self._censoring
+        assert isinstance(limits, Limits)
+        y = self._design.y[:, 0]
+        powell = Powell(self._basis.Z, y, self._weights, limits.lower, limits.upper)
+        coef = powell.search_around(self._basis.from_original(coef), tau).coef
+        if (reach := self._of_powell(coef, tau)).level != tau:
+            reach = reach._replace(level=self._nearest_level(powell, tau))
         return self._basis.to_original(coef), reach
 
-    def _reach(self, coef: Floats, tau: float) -> Reach:
-        design, fitted = self._design, self._basis.Z @ coef
-        inside = self._limits.inside(design.y, fitted[:, None])[:, 0]
-        at_fault, is_thin = _undetermined(design, inside, self._columns), False
-        is_identified = inside.sum() > len(coef) and not len(at_fault)
-        for side, share in ((-1, tau), (1, 1 - tau)):
-            if side in self._limits.sides:
-                count = int(np.count_nonzero(inside & _is_seen_beyond(design, fitted, side)))
-                is_identified &= count >= least_beyond(len(fitted), share, len(coef))
-                is_thin |= _is_thin(count, share * len(fitted), len(coef))
-        return Reach(tau if is_identified else np.nan, int(inside.sum()), is_thin, at_fault)
+    def _of_powell(self, coef: Floats, tau: float) -> Reach:
+        """The rows inside the limits must determine the fit, and support it against each limit."""
+        limits = self._censoring
+        assert isinstance(limits, Limits)
+        Z = self._basis.Z
+        inside = limits.inside(self._design.y, Z @ coef[:, None])[:, 0]
+        supports = [
+            support_of(Z, inside & self._is_seen_beyond(Z @ coef, side), share)
+            for side, share in ((-1, tau), (1, 1 - tau))
+            if side in limits.sides
+        ]
+        if inside.sum() <= len(coef):
+            return self._reach(np.nan, inside, [])
+        aliased = linalg.null_space(qr_triangle(Z[inside] / self._basis.norm), _ALIASED)
+        supports.append(Support(not aliased.size, False, aliased / self._basis.norm[:, None]))
+        return self._reach(
+            tau if all(one.is_enough for one in supports) else np.nan, inside, supports
+        )
 
-    def _nearest_level(self, tau: float) -> float:
+    def _nearest_level(self, powell: Powell, tau: float) -> float:
         """By bisection over whole percentages, between tau and the middle of the seen rows."""
 
         def is_identified(percent: int) -> bool:
-            level = percent / 100
-            fit = self._powell.search_around(self._powell.solve(level).coef, level)
-            return self._reach(fit.coef, level).level == level
+            fit = powell.search_around(powell.solve(level := percent / 100).coef, level)
+            return self._of_powell(fit.coef, level).level == level
 
-        good = int(np.clip(round(100 * self._limits.middle(self._weights)), 1, 99))
+        good = int(np.clip(round(100 * self._censoring.middle(self._weights)), 1, 99))
         bad = round(100 * tau)
         if good == bad or not is_identified(good):
             return np.nan
@@ -126,3 +117,16 @@ class _AtLimits:
             half = (good + bad) // 2
             good, bad = (half, bad) if is_identified(half) else (good, half)
         return good / 100
+
+    def _is_seen_beyond(self, fitted: Floats, side: int) -> Bools:
+        y = self._design.y[:, 0]
+        slack, is_uncensored = ON_THE_LIMIT * np.abs(y).max(), self._censoring.sides == 0
+        return seen_beyond(side * (y - fitted), is_uncensored, slack, len(self._columns))
+
+    def _reach(self, level: float, informs: Bools, supports: list[Support]) -> Reach:
+        weak = np.hstack([np.zeros((len(self._columns), 0)), *(one.weak for one in supports)])
+        parts = (
+            np.abs(self._basis.to_original(weak)) * self._spreads[:, None] if weak.size else weak
+        )
+        at_fault = self._columns[(parts > _NAMED * parts.max(axis=0)).any(axis=1)]
+        return Reach(level, int(informs.sum()), any(one.is_thin for one in supports), at_fault)

@@ -17,13 +17,15 @@ the fit of uncensored rows exactly the ordinary one.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import chain
 from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from pqreg.core.arrays import Bools, Floats
-from pqreg.core.censoring import Process, least_beyond
+from pqreg.core.censoring import Process
+from pqreg.solvers.censored.support import seen_beyond, support_of
 from pqreg.solvers.quantile import QuantileSolver, Solution
 
 #: A step leaves censored rows at risk for half of it too long, on average. One of at most this
@@ -49,18 +51,14 @@ def solve_peng_huang(
 
     The weights sum to 1. Each tau is one last step from the grid, so none affects another.
     """
-    steps, step = _Steps(Z, y, weights, is_event), grid_step(len(y))
-    state = sound = steps.start
-    count, found = 0, {}
-    for tau in sorted(taus):
-        while (level := (count + 1) * step) < tau * (1 - 1e-9):
-            if (further := steps.advance(state, level)) is None:
-                break
-            state, count = further, count + 1
-            sound = state if state.has_events_above else sound
-        last = steps.advance(state, tau)
-        found[tau] = steps.report(last if last and last.has_events_above else sound)
-    return [found[tau] for tau in taus]
+    steps = _Steps(Z, y, weights, is_event)
+    found = {tau: steps.up_to(tau) for tau in sorted(taus)}
+    levels = {tau: steps.last_supported(state) for tau, state in found.items()}
+    if earlier := {level for tau, level in levels.items() if level < found[tau].level}:
+        again = _Steps(Z, y, weights, is_event)
+        states = {level: again.up_to(level) for level in sorted(earlier)}
+        found = {tau: states.get(levels[tau], state) for tau, state in found.items()}
+    return [steps.report(found[tau]) for tau in taus]
 
 
 class _State(NamedTuple):
@@ -71,7 +69,6 @@ class _State(NamedTuple):
     #: Each row's share in the risk set, and its steps of ``level / (1 - level)`` while in it.
     at_risk: Floats
     odds: Floats
-    has_events_above: bool = True
 
 
 class _Steps:
@@ -93,10 +90,22 @@ class _Steps:
             norm,
         )
         none = Solution(np.zeros(p), np.nan, 0.0, True)
-        self.start = _State(0.0, none, np.zeros(p), np.ones(n), np.zeros(n))
         self._solver.restart(none.coef, n)
+        #: The state at the last level of the grid so far, and each such level with its fit.
+        self._state = _State(0.0, none, np.zeros(p), np.ones(n), np.zeros(n))
+        self._fits: list[tuple[float, Floats]] = []
 
-    def advance(self, state: _State, level: float) -> _State | None:
+    def up_to(self, tau: float) -> _State:
+        """The state at tau, or where the solutions end. No call may ask for less than the last."""
+        step = grid_step(len(self._y))
+        while (level := (len(self._fits) + 1) * step) < tau * (1 - 1e-9):
+            if (further := self._advance(self._state, level)) is None:
+                return self._state
+            self._state = further
+            self._fits.append((level, further.solution.coef))
+        return (tau and self._advance(self._state, tau)) or self._state
+
+    def _advance(self, state: _State, level: float) -> _State | None:
         """The state one step on; None if the equations have no solution there."""
         count, hazard = self._n_events, (level - state.level) / (1 - state.level)
         # By the last equations, this counts the events on the fit by the share that is above it.
@@ -111,9 +120,18 @@ class _Steps:
         gap, converged = max(solution.gap, state.solution.gap), state.solution.converged
         solution = solution._replace(gap=gap, converged=converged and solution.converged)
         odds = state.odds + state.at_risk * (hazard / (1 - level))
-        least = least_beyond(len(odds), 1 - level, len(pull)) if count < len(odds) else 0
-        has_events_above = np.count_nonzero(at_risk[:count] == 1) >= least
-        return _State(level, solution, pull, at_risk, odds, bool(has_events_above))
+        return _State(level, solution, pull, at_risk, odds)
+
+    def last_supported(self, state: _State) -> float:
+        """The state's level, or the last before it, at which enough events lie above the fit."""
+        if (is_event := np.arange(len(self._y)) < self._n_events).all():
+            return state.level
+        earlier = (fit for fit in reversed(self._fits) if fit[0] < state.level)
+        for level, coef in chain([(state.level, state.solution.coef)], earlier):
+            is_above = seen_beyond(self._y - self._Z @ coef, is_event, self._slack, len(coef))
+            if support_of(self._Z, is_above, 1 - level).is_enough:
+                return level
+        return 0.0
 
     def report(self, state: _State) -> Solution:
         exits, below = state.odds / (1 + state.odds), 1 - state.at_risk

@@ -31,13 +31,18 @@ def with_pilot(design: Design, system: System, workers: Workers) -> Design:
     """The design, with a pilot if it is censored and lacks one."""
     if design.censoring is None or design.censoring.has_pilot:
         return design
+    return piloted_by(pilot_fit(design, system, workers), design, system)
+
+
+def pilot_fit(design: Design, system: System, workers: Workers) -> Estimate:
+    assert design.censoring is not None
     columns = np.flatnonzero(design.penalty_factor == 0)
     if not len(columns):
         raise OptionError("A penalized fit of a censored response needs an intercept.")
     usable = np.flatnonzero(np.isfinite(design.penalty_factor))
     most = design.censoring.n_uncensored // _ROWS_PER_COLUMN
     if len(usable) <= most and _reach(full := _fit(design, system, usable), system) == 1:
-        return piloted_by(full, design, system)
+        return full
 
     best = _fit(design, system, columns)
     middle = design.censoring.middle(design.row_weights(None))
@@ -51,7 +56,7 @@ def with_pilot(design: Design, system: System, workers: Workers) -> Design:
         elif count:
             break
         problem = Problem(piloted_by(best, design, system), system, True)
-    return piloted_by(best, design, system)
+    return best
 
 
 def piloted_by(refitted: Estimate, design: Design, system: System) -> Design:

@@ -1,7 +1,7 @@
 """Powell's (1986) estimator for a response that is censored at known limits.
 
-It minimizes ``sum_i w_i rho_tau(y_i - clip(x_i'b, lower_i, upper_i))``. That is not convex: the loss
-of an uncensored row levels off once the fit passes a limit. Two moves lower it, until neither can.
+It minimizes ``sum_i w_i rho_tau(y_i - clip(x_i'b, lower_i, upper_i))``. That is not convex, as an
+uncensored row's loss levels off once the fit passes a limit. Two moves lower it until neither can.
 
 - Holding such rows' loss level on that side gives a convex bound that touches the objective. It is
   a quantile regression in which they, and the censored rows, have a level of 0 or 1.
