@@ -19,8 +19,13 @@ from pqreg.core.arrays import Bools, Floats, Ints
 from pqreg.core.losses import check_loss
 from pqreg.core.stored import stored_as
 
-#: A fitted value within this share of the responses' size from a limit is on it.
-ON_THE_LIMIT = 1e-10
+#: A fitted value is known to these shares of the responses' range, and of their size.
+_OF_THE_RANGE, _OF_THE_SIZE = 1e-11, 1e-13
+
+
+def rounding_of(y: Floats) -> float:
+    """A fit this near a response or a limit is on it."""
+    return float(_OF_THE_RANGE * np.ptp(y) + _OF_THE_SIZE * np.abs(y).max())
 
 
 def one_sided(sides: Ints, tau: float) -> tuple[Floats, Floats]:
@@ -117,7 +122,7 @@ class Limits(Censoring):
 
     def inside(self, y: Floats, fitted: Floats, strictly: bool = True) -> Bools:
         """The rows that inform a fit. The loss of the others stays as it is when the fit moves."""
-        slack = ON_THE_LIMIT * np.abs(y).max() * (1 if strictly else -1)
+        slack = rounding_of(y) * (1 if strictly else -1)
         return (fitted > self.lower[:, None] + slack) & (fitted < self.upper[:, None] - slack)
 
     def with_pilot(

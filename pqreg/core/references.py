@@ -43,6 +43,8 @@ REFERENCES = {
     f"likelihood and its oracle properties. {_JASA} 96, 1348-1360.",
     "Fan and Lv 2008": "Fan, J. and Lv, J. (2008). Sure independence screening for ultrahigh "
     f"dimensional feature space. {_JRSS} 70, 849-911.",
+    "Fitzenberger and Winker 2007": "Fitzenberger, B. and Winker, P. (2007). Improving the "
+    f"computation of censored quantile regressions. {_CSDA} 52, 88-108.",
     "Gutenbrunner and Jurečková 1992": "Gutenbrunner, C. and Jurečková, J. (1992). Regression rank "
     "scores and regression quantiles. Annals of Statistics 20, 305-330.",
     "Hall and Sheather 1988": "Hall, P. and Sheather, S. J. (1988). On the distribution of a "
@@ -74,9 +76,14 @@ REFERENCES = {
     "703-708.",
     "Ouhourane, Oualkacha and Yang 2024": "Ouhourane, M., Oualkacha, K. and Yang, A. Y. (2024). "
     "Group penalized expectile regression. Statistical Methods & Applications.",
+    "Peng and Huang 2008": "Peng, L. and Huang, Y. (2008). Survival analysis with quantile "
+    f"regression models. {_JASA} 103, 637-649.",
+    "Portnoy 2003": f"Portnoy, S. (2003). Censored regression quantiles. {_JASA} 98, 1001-1012.",
     "Portnoy and Koenker 1997": "Portnoy, S. and Koenker, R. (1997). The Gaussian hare and the "
     "Laplacian tortoise: computability of squared-error versus absolute-error estimators. "
     "Statistical Science 12, 279-300.",
+    "Powell 1986": "Powell, J. L. (1986). Censored regression quantiles. Journal of Econometrics "
+    "32, 143-155.",
     "Powell 1991": "Powell, J. L. (1991). Estimation of monotonic regression models under quantile "
     "restrictions. In W. Barnett, J. Powell and G. Tauchen (eds.), Nonparametric and "
     "Semiparametric Methods in Econometrics and Statistics. Cambridge University Press.",

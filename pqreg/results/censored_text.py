@@ -63,7 +63,9 @@ class CensoredFacts:
 
     def informative_rows(self) -> str:
         few, counts = len(self.informative) <= 6, self.informative
-        return ", ".join(f"{n:,}" for n in counts) if few else f"{min(counts):,} to {max(counts):,}"
+        return (
+            " / ".join(f"{n:,}" for n in counts) if few else f"{min(counts):,} to {max(counts):,}"
+        )
 
     def section(self) -> Facts:
         facts: Facts = [("Censored", self.extent() or "no rows")]

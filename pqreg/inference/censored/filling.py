@@ -46,6 +46,8 @@ def _excess(values: Floats, is_censored: Bools, weights: Floats) -> Floats:
     last, it goes on at the rate of the last few.
     """
     order, excess = np.lexsort((weights, is_censored, values)), np.zeros(len(values))
+    if not is_censored.any():
+        return excess
     values, weights, is_censored = values[order], weights[order], is_censored[order]
     steps = (weights / np.cumsum(weights[::-1])[::-1])[~is_censored]
     if not len(steps) or not (span := np.ptp(values)):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from pqreg.core.arrays import Bools, Floats, Ints, dense_block
-from pqreg.core.censoring import ON_THE_LIMIT, Limits
+from pqreg.core.censoring import Limits, rounding_of
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.rank import qr_triangle
@@ -109,9 +109,12 @@ class _Equation:
             fit = powell.search_around(powell.solve(level := percent / 100).coef, level)
             return self._of_powell(fit.coef, level).level == level
 
-        good = int(np.clip(round(100 * self._censoring.middle(self._weights)), 1, 99))
-        bad = round(100 * tau)
-        if good == bad or not is_identified(good):
+        bad, middle = round(100 * tau), 100 * self._censoring.middle(self._weights)
+        # A group that is censored more than the rest may need a level nearer to the free end.
+        end = 100 * (middle > 50)
+        tried = (round(end + (middle - end) / 2**k) for k in range(3))
+        good = next((k for k in tried if 0 < k < 100 and k != bad and is_identified(k)), 0)
+        if not good:
             return np.nan
         while abs(good - bad) > 1:
             half = (good + bad) // 2
@@ -120,7 +123,7 @@ class _Equation:
 
     def _is_seen_beyond(self, fitted: Floats, side: int) -> Bools:
         y = self._design.y[:, 0]
-        slack, is_uncensored = ON_THE_LIMIT * np.abs(y).max(), self._censoring.sides == 0
+        slack, is_uncensored = rounding_of(y), self._censoring.sides == 0
         return seen_beyond(side * (y - fitted), is_uncensored, slack, len(self._columns))
 
     def _reach(self, level: float, informs: Bools, supports: list[Support]) -> Reach:

@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pqreg.core.arrays import Bools, Floats
-from pqreg.core.censoring import Process
+from pqreg.core.censoring import Process, rounding_of
 from pqreg.solvers.censored.support import seen_beyond, support_of
 from pqreg.solvers.quantile import QuantileSolver, Solution
 
@@ -36,8 +36,6 @@ _STEP_PER_ROOT, _LONGEST_STEP = 0.25, 0.01
 _FAR = 1e5
 #: Their weight exceeds any pull on a column of size 1, which is at most the root of 2.
 _WALL_WEIGHT = 4.0
-#: A residual below this share of the responses' size is zero but for rounding.
-_ON_THE_FIT = 1e-11
 
 
 def grid_step(n_rows: int) -> float:
@@ -81,7 +79,7 @@ class _Steps:
         self._of_events = weights[:count] @ Z[:count]
         self._censored = np.ascontiguousarray(Z[count:].T * weights[count:])
         norm, size = np.sqrt(weights @ Z**2), float(np.abs(y).max()) or 1.0
-        self._slack, self._bounds = _ON_THE_FIT * size, _FAR * size / norm
+        self._slack, self._bounds = rounding_of(y), _FAR * size / norm
         self._solver = QuantileSolver(
             np.vstack([Z[:count], np.diag(norm), -np.diag(norm)]),
             np.r_[self._y[:count], np.full(2 * p, _FAR * size)],

@@ -6,7 +6,7 @@ uncensored row's loss levels off once the fit passes a limit. Two moves lower it
 - Holding such rows' loss level on that side gives a convex bound that touches the objective. It is
   a quantile regression in which they, and the censored rows, have a level of 0 or 1.
 - From its vertex, each edge is followed along its whole length, over any ridges, to its lowest
-  point (compare Fitzenberger 1997).
+  point (compare Fitzenberger and Winker 2007).
 
 The end is a local minimum, and the lowest from several starts is kept.
 """
@@ -19,7 +19,7 @@ import numpy as np
 from scipy import linalg
 
 from pqreg.core.arrays import Floats, Ints, row_chunks
-from pqreg.core.censoring import ON_THE_LIMIT, one_sided
+from pqreg.core.censoring import one_sided, rounding_of
 from pqreg.core.losses import check_loss
 from pqreg.solvers.quantile import QuantileSolver, Solution
 
@@ -40,7 +40,7 @@ class Powell:
     def __init__(self, Z: Floats, y: Floats, weights: Floats, lower: Floats, upper: Floats) -> None:
         self._Z, self._y, self._weights, self._lower, self._upper = Z, y, weights, lower, upper
         self._sides = (y == upper) * 1 - (y == lower)
-        self._norm, self._slack = np.sqrt(weights @ Z**2), ON_THE_LIMIT * np.abs(y).max()
+        self._norm, self._slack = np.sqrt(weights @ Z**2), rounding_of(y)
 
     def objective(self, coef: Floats, tau: float) -> float:
         fitted = np.clip(self._Z @ coef, self._lower, self._upper)
@@ -69,41 +69,44 @@ class Powell:
 
     def _lowest(self, starts: Iterable[Floats], tau: float) -> Solution:
         seen: set[bytes] = set()
-        best, *others = filter(None, (self._search(start, tau, seen) for start in starts))
+        best, *others = (self._search(start, tau, seen) for start in starts)
         for fit in others:
-            best = fit if fit.loss < best.loss * (1 - _LEAST_GAIN) else best
+            best = fit if _is_lower(fit.loss, best.loss) else best
         return best
 
-    def _search(self, start: Floats, tau: float, seen: set[bytes]) -> Solution | None:
-        """None if it comes to a vertex from which another start has gone on."""
-        while True:
-            fit, on_fit = self._descend(start, tau)
-            if on_fit.tobytes() in seen:
-                return None
+    def _search(self, start: Floats, tau: float, seen: set[bytes]) -> Solution:
+        """It stops at a vertex from which another start has gone on."""
+        fit, on_fit = self._descend(start, tau)
+        while on_fit.tobytes() not in seen:
             seen.add(on_fit.tobytes())
             start = self._lowest_on_edges(fit.coef, on_fit, tau)
-            if self.objective(start, tau) >= fit.loss * (1 - _LEAST_GAIN):
-                return fit
+            if _is_lower(self.objective(start, tau), fit.loss):
+                fit, on_fit = self._descend(start, tau)
+        return fit
 
     def _descend(self, coef: Floats, tau: float) -> tuple[Solution, Ints]:
         """Minimize convex bounds until one is the objective. Also gives the rows on the fit."""
-        weights, levels, loss = self._weights * self._bends(tau), self._levels(coef, tau), np.inf
+        outside, loss = self._outside(coef), np.inf
         while True:
-            solver = QuantileSolver(self._Z, self._y, levels, weights, self._norm)
+            # A censored row whose fit is past the other limit has its greatest loss already.
+            shares = np.where(outside * self._sides < 0, _TRACE_WEIGHT**2, self._bends(tau))
+            levels = one_sided(np.where(self._sides, self._sides, outside), tau)[1]
+            solver = QuantileSolver(self._Z, self._y, levels, self._weights * shares, self._norm)
             fit = solver.solve(start=coef)
-            coef, before, earlier = fit.coef, levels, loss
-            levels, loss = self._levels(coef, tau), self.objective(coef, tau)
-            if (levels == before).all() or loss >= earlier * (1 - _LEAST_GAIN):
+            coef, before, earlier = fit.coef, outside, loss
+            outside, loss = self._outside(coef), self.objective(coef, tau)
+            if (outside == before).all() or not _is_lower(loss, earlier):
                 return fit._replace(loss=loss), np.flatnonzero(solver.residuals() == 0)
 
     def _bends(self, tau: float) -> Floats:
         """The change of slope at each row's response."""
         return one_sided(self._sides, tau)[0]
 
-    def _levels(self, coef: Floats, tau: float) -> Floats:
+    def _outside(self, coef: Floats) -> Ints:
+        """-1 or 1 where the fit is past the lower or the upper limit, and the row is not on it."""
         fitted = self._Z @ coef
-        outside = (fitted > self._upper + self._slack) * 1 - (fitted < self._lower - self._slack)
-        return one_sided(np.where(self._sides, self._sides, outside), tau)[1]
+        sides = (fitted > self._upper + self._slack) * 1 - (fitted < self._lower - self._slack)
+        return sides * (sides != self._sides)
 
     def _lowest_on_edges(self, coef: Floats, on_fit: Ints, tau: float) -> Floats:
         edges = _edges(self._Z[on_fit] / self._norm) / self._norm[:, None]
@@ -138,6 +141,10 @@ class Powell:
         drift = self._weights * ((1 - tau) * ~has_upper - tau * ~has_lower) / 2
         knots = np.r_[self._y, self._lower[low], self._upper[high]]
         return rows, knots, bends * self._weights[rows], drift
+
+
+def _is_lower(loss: float, other: float) -> bool:
+    return loss < other * (1 - _LEAST_GAIN)
 
 
 def _edges(on_fit: Floats) -> Floats:
