@@ -12,6 +12,7 @@ from pqreg.panel.absorbed import AbsorbedFit
 from pqreg.panel.jackknifed import JackknifedFit
 from pqreg.panel.noncrossing import AbsorbedNoncrossingFit
 from pqreg.pooling.state import PooledFit
+from pqreg.results.limit_check import with_limit_notes
 from pqreg.results.noncrossing import NoncrossingFit
 from pqreg.results.record import Plan
 from pqreg.results.results import Results, new_results
@@ -67,7 +68,7 @@ def read_selector(method: Method, tuning: Tuning, options: InferenceOptions) -> 
 def carry_out(plan: Plan, features: Collection[str]) -> Results:
     kind = next(kind for names, kind in _KINDS.items() if set(names) <= set(features))
     with one_blas_thread():
-        return report(kind.fit(plan))
+        return report(with_limit_notes(kind.fit(plan)))
 
 
 def report(state: FitState) -> Results:

@@ -14,6 +14,7 @@ from pqreg.partitioned.split import Split
 from pqreg.partitioned.state import PartitionedFit
 from pqreg.partitioned.survey import Survey
 from pqreg.results.freed import OtherRefit, freed_structure, is_restricted
+from pqreg.results.limit_check import with_limit_notes
 from pqreg.results.record import Plan, Record
 from pqreg.results.state import FitState
 from pqreg.selection.criteria import Dimensions
@@ -28,6 +29,7 @@ def fit_partitioned(plan: Plan, passes: Passes, survey: Survey) -> PartitionedFi
         state = _fit_in_memory(plan, selects)
     else:
         state = _fit_in_passes(plan, passes, survey, selects)
+    state = with_limit_notes(state, survey.dataset.design, survey.sample.counts)
     return PartitionedFit(**vars(state.without_rows()), n_passes=passes.count)
 
 

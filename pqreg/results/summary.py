@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pqreg.results.limit_check import OPENING
 from pqreg.results.report import Summary, show
 from pqreg.results.state import FitState
 from pqreg.results.statistics import Statistics
@@ -25,6 +26,7 @@ def summarize(state: FitState, alpha: float) -> Summary:
         notes.append(on_lack_of_errors(record))
         statistics = Statistics(state.names, ("coef",), state.params[:, None])
     notes += [text for text, category in record.outcome.notes if category == "SelectionWarning"]
+    notes += [text for text, _ in record.outcome.notes if text.startswith(OPENING)]
     notes += state.closing_notes()
     return Summary(record.method.title, facts, state.tables(statistics), notes)
 

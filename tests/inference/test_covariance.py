@@ -221,7 +221,11 @@ def warned(fit, *arguments, **options):
         res = fit(*arguments, **options)
         table = res.summary_frame()
     assert {warning.category for warning in caught} == {InferenceWarning}
-    assert [str(warning.message) for warning in caught] == list(res._state.covariance.notes)
+    expected = [
+        *(text for text, _ in res._state.record.outcome.notes),
+        *res._state.covariance.notes,
+    ]
+    assert [str(warning.message) for warning in caught] == expected
     return table["std_err"], " ".join(res._state.covariance.notes)
 
 

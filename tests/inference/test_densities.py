@@ -52,12 +52,17 @@ def test_a_quantile_on_or_beside_a_mass_has_no_interval():
     data = pd.DataFrame({"x": x, "y": np.maximum(0.2 + 0.4 * x + rng.standard_normal(800), 0)})
     model = pqreg.rq("y ~ x", data)
     for options in ({}, {"cov_type": "hac"}, {"cov_type": "boot", "cov_kwds": {"reps": 5}}):
-        with pytest.warns(InferenceWarning, match=r"mass point.* concerns 'tau=0.15'"):
+        with (
+            pytest.warns(InferenceWarning, match="reaches a limit"),
+            pytest.warns(InferenceWarning, match=r"mass point.*censored.* concerns 'tau=0.15'"),
+        ):
             limits = model.fit([0.15, 0.85], **options).conf_int()
         assert limits.filter(like="0.15", axis=0).isna().all(axis=None)
         assert limits.filter(like="0.85", axis=0).notna().all(axis=None)
+    with pytest.warns(InferenceWarning, match="reaches a limit"):
+        res = model.fit(0.38)
     with pytest.warns(InferenceWarning, match="near the fitted quantile are tied"):
-        assert model.fit(0.38).bse.notna().all()
+        assert res.bse.notna().all()
 
 
 @pytest.mark.parametrize(
