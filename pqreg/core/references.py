@@ -65,6 +65,8 @@ REFERENCES = {
     "heteroscedasticity based on regression quantiles. Econometrica 50, 43-61.",
     "Lazarus, Lewis, Stock and Watson 2018": "Lazarus, E., Lewis, D. J., Stock, J. H. and Watson, "
     f"M. W. (2018). HAR inference: recommendations for practice. {_JBES} 36, 541-559.",
+    "Machado and Santos Silva 2005": "Machado, J. A. F. and Santos Silva, J. M. C. (2005). "
+    f"Quantiles for counts. {_JASA} 100, 1226-1237.",
     "Meinshausen and Bühlmann 2010": "Meinshausen, N. and Bühlmann, P. (2010). Stability "
     f"selection. {_JRSS} 72, 417-473.",
     "Newey and Powell 1987": "Newey, W. K. and Powell, J. L. (1987). Asymmetric least squares "

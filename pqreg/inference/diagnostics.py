@@ -5,17 +5,21 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from pqreg.core.arrays import Bools, Floats, Ints
 from pqreg.core.density import inner_bandwidth
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.columns import tall_chunks
 from pqreg.inference.fit import JoinedRegressions, Regression, StackedFit, with_residuals
+from pqreg.inference.heaps import WIDE_HEAPS, NearRows
 from pqreg.inference.leverage import count_effective, judge_clusters, refusable
 from pqreg.inference.notes import (
+    FOR_MASSES,
     mass_size,
     on_cluster_count,
     on_few_rows,
+    on_heaps,
     on_short_levels,
     on_ties,
     tail_share,
@@ -29,6 +33,8 @@ ALONE = 1e-8
 #: The fit is on a mass if nearly all of the rows nearest it have one and the same response, and
 #: beside one if most have.
 _ON_A_MASS, _BESIDE_A_MASS = 0.9, 0.5
+#: Pairs of equal responses come by chance, and are not worth a search for heaps.
+_LEAST_HEAP = 3
 #: Below these numbers of rows within a bandwidth of the quantile, 95% intervals cover under 90%.
 _NEAR_ROWS_PER_PARAMETER, _FEW_NEAR_ROWS = 10, {"kernel": 20, "iid": 40}
 #: The same for the rows of one indicator that are expected beyond tau.
@@ -51,12 +57,17 @@ class Findings:
 
 
 def examine_rows(fit: StackedFit, blocks: list[JoinedRegressions], refuse_masses: bool) -> Findings:
-    unknown, on_one_row, is_rare = np.zeros((3, len(fit.estimate.params)), dtype=bool)
+    unknown, on_one_row, is_rare, on_a_heap = np.zeros((4, len(fit.estimate.params)), dtype=bool)
     block_of = {own: block for block in blocks for own in block.regressions}
     borrowed: dict[JoinedRegressions, Floats] = {}
     for own, residuals in with_residuals(block_of):
         block, sample = block_of[own], own.sample
-        if not _has_errors(fit, own, residuals, refuse_masses):
+        if not _has_errors(fit, own, residuals):
+            unknown[block.all_params] = True
+            continue
+        if fit.system.loss == "quantile" and not _is_off_masses(
+            fit, block, own, residuals, refuse_masses, on_a_heap
+        ):
             unknown[block.all_params] = True
             continue
         if own.effects and sample.levels is not None:
@@ -80,12 +91,12 @@ def examine_rows(fit: StackedFit, blocks: list[JoinedRegressions], refuse_masses
             f"The standard errors of {fit.notes.names(np.flatnonzero(is_rare))} are unreliable: "
             "their columns are zero on all but a few rows, too few to reach beyond tau."
         )
+    if (on_a_heap := (on_a_heap & ~(unknown | on_one_row | is_rare))[: fit.n_reported]).any():
+        fit.notes.add(on_heaps(fit.notes.names(np.flatnonzero(on_a_heap))))
     return Findings(unknown, borrowed)
 
 
-def _has_errors(
-    fit: StackedFit, regression: Regression, residuals: Floats, refuse_masses: bool
-) -> bool:
+def _has_errors(fit: StackedFit, regression: Regression, residuals: Floats) -> bool:
     sample, n_params, tau = regression.sample, regression.n_params, regression.tau
     n_rows, n_effects = len(sample), sample.n_effects
     if n_rows <= n_params or not residuals.any():
@@ -103,33 +114,53 @@ def _has_errors(
     if sample.levels is not None and not fit.design.absorbed:
         note = on_short_levels(sample.levels.typical_rows(), [tau], "unit or group")
         fit.notes.add(note, regression.equations)
-    return fit.system.loss != "quantile" or _is_off_masses(
-        fit, regression, residuals, refuse_masses
-    )
+    return True
 
 
 def _is_off_masses(
-    fit: StackedFit, regression: Regression, residuals: Floats, refuse: bool
+    fit: StackedFit,
+    block: JoinedRegressions,
+    regression: Regression,
+    residuals: Floats,
+    refuse: bool,
+    on_a_heap: Bools,
 ) -> bool:
-    """A fit on a mass of equal responses, or just beside one, has no normal law."""
-    sample, tau = regression.sample, regression.tau
-    n_tied = int(np.count_nonzero(residuals == 0)) - regression.n_params
-    mass, crowding = mass_size(len(sample), tau), 0.0
-    if sample.largest_heap > mass:
-        n_near = round(2 * inner_bandwidth(tau, len(sample)) * len(sample)) + regression.n_params
-        near = np.argsort(np.abs(residuals))[:n_near]
-        crowding = np.unique(sample.y[near], return_counts=True)[1].max() / len(near)
+    """A fit on a mass of equal responses, or just beside one, has no normal law. The parameters
+    that only smaller heaps disturb are marked in `on_a_heap`."""
+    sample, tau, n_params = regression.sample, regression.tau, regression.n_params
+    n_tied = int(np.count_nonzero(residuals == 0)) - n_params
+    mass, near, crowding = mass_size(len(sample), tau), None, 0.0
+    if sample.largest_heap >= _LEAST_HEAP:
+        near = NearRows(sample.y, residuals, tau, n_params, regression.rounding)
+        crowding = near.crowding() if sample.largest_heap > mass else 0.0
     if refuse and (n_tied > mass or crowding > _ON_A_MASS):
         fit.notes.add(
             "Standard errors are NaN: the fitted quantile lies on a mass point, where over a tenth "
-            "of the rows are tied, and an interval needs a continuous response. Choose a tau away "
-            "from the mass.",
+            f"of the rows are tied, and an interval needs a continuous response. {FOR_MASSES}",
             regression.equations,
         )
         return False
-    note = on_ties(n_tied, len(sample), tau, crowding > _BESIDE_A_MASS)
-    fit.notes.add(note, regression.equations)
+    if note := on_ties(n_tied, len(sample), tau, crowding > _BESIDE_A_MASS):
+        fit.notes.add(note, regression.equations)
+    elif near is not None:
+        on_a_heap[_on_heaps(block, regression, near)] = True
     return True
+
+
+def _on_heaps(block: JoinedRegressions, regression: Regression, near: NearRows) -> Ints:
+    """The parameters for which heaps are wide. Influence is taken as in least squares."""
+    sample, rows = regression.sample, near.rows
+    weights = sample.weights[rows] * sample.effective_share**0.5 * len(sample) / sample.total_weight
+    directions = regression.link @ block.back.T / np.linalg.norm(block.back, axis=1)
+    influence = weights[:, None] * (sample.columns.block(rows) @ directions)
+    heaped = block.params[near.heap_widths(influence) > WIDE_HEAPS]
+    if regression.effects is None:
+        return heaped
+    codes = sample.level_codes
+    own = weights / np.sqrt(np.bincount(codes)[codes[rows]])
+    shape = len(rows), len(regression.effect_params)
+    of_levels = sparse.csr_array((own, (np.arange(len(rows)), codes[rows])), shape=shape)
+    return np.r_[heaped, regression.effect_params[near.heap_widths(of_levels) > WIDE_HEAPS]]
 
 
 def _lone_rows(regression: Regression, residuals: Floats, is_joined: bool) -> Floats:

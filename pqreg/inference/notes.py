@@ -23,6 +23,16 @@ MANY_TIES = 0.1
 _HEAP_WIDTH = 3
 #: A note on some rows names the parameters that get this share of their variance from them.
 LEANS_ON = 0.3
+#: Another tau is no remedy: beside a limit the line is still bent, and its errors look sound.
+FOR_MASSES = (
+    "If the mass is a floor or a cap, write the response as censored(y, lower=..., upper=...) in "
+    "rq. If it is a count or a rounded value, jitter the response. If it is an outcome of its own, "
+    "or the response is binary, model its probability. See 'Heaps and counts' in the manual."
+)
+_FOR_HEAPS = (
+    "Jitter the response, by adding uniform noise as wide as its rounding, or for a floor or a cap "
+    "use censored(...). See 'Heaps and counts' in the manual."
+)
 
 
 class Notes:
@@ -81,7 +91,15 @@ def on_ties(n_tied: float, n_rows: int, tau: float, is_beside_mass: bool = False
         return None
     return (
         "Many rows at or near the fitted quantile are tied. Standard errors assume a continuous "
-        "response and are unreliable."
+        f"response and are unreliable. {_FOR_HEAPS}"
+    )
+
+
+def on_heaps(names: str) -> str:
+    return (
+        f"The standard errors of {names} are unreliable: near the fitted quantile the response "
+        "is tied in heaps, so these estimates move in steps that are large beside their errors. "
+        f"{_FOR_HEAPS}"
     )
 
 

@@ -124,8 +124,9 @@ def fit_exactly(
     )
     may_refuse = refusable(survey.dataset.design, fitted)
     clusters = ClusterScores(totals.clusters, basis, solved[: len(taus)], search.weight)
+    on_a_heap = sandwich.find_heaps(sample, basis, solved, blocks)
     covariance = sandwich.covariance(
-        data, clusters, totals, blocks, choice, notes, facts.df_resid, may_refuse
+        data, clusters, totals, blocks, choice, notes, facts.df_resid, may_refuse, on_a_heap
     )
     return ExactFit(refit, facts, covariance, clusters.is_nested)
 

@@ -19,17 +19,22 @@ from pqreg.inference.assembly import (
 )
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import Covariance
+from pqreg.inference.heaps import WIDE_HEAPS, NearRows
 from pqreg.inference.leverage import judge_clusters
 from pqreg.inference.notes import (
+    FOR_MASSES,
     LEANS_ON,
     MANY_TIES,
     Notes,
     on_cluster_count,
     on_few_rows,
+    on_heaps,
     on_ties,
 )
 from pqreg.partitioned.blocks import BlockPasses
 from pqreg.partitioned.clusters import ClusterScores
+from pqreg.partitioned.gather import Solved
+from pqreg.partitioned.survey import RandomSample
 from pqreg.partitioned.totals import Totals
 
 #: A density from fewer rows than this is too rough to trust.
@@ -65,6 +70,7 @@ def covariance(
     notes: Notes,
     df: int,
     may_refuse: Bools,
+    on_a_heap: Bools,
 ) -> Covariance:
     effective_rows = (totals.weight**2 / totals.squared_weight).item()
     taus, width = np.zeros(len(totals.losses)), len(totals.squares)
@@ -92,9 +98,29 @@ def covariance(
             notes.add(on_cluster_count(count))
         for way, own in zip(clusters.ways, effective, strict=True):
             unknown |= n_clusters == 1 or judge_clusters(notes, own, counts[way], may_refuse)
-    root = sandwich_root(meat, _breads(totals, blocks, data.n_rows, notes), len(meat))
+    root = sandwich_root(meat, _breads(totals, blocks, data.n_rows, notes, on_a_heap), len(meat))
     root[unknown] = np.nan
     return Covariance(root, *Labels.of(choice.cov_type, details, notes, df, n_clusters))
+
+
+def find_heaps(
+    sample: RandomSample, basis: Floats, solved: Sequence[Solved], blocks: Sequence[Coordinates]
+) -> Bools:
+    """The parameters for which heaps are wide, as the sample shows them."""
+    found = np.zeros(sum(len(block.params) for block in blocks), dtype=bool)
+    if len(np.unique(sample.y)) == len(sample.y):
+        return found
+    # The columns of U have a mean square of 1, and a row's influence a sum of squares of 1.
+    weights = sample.weights / np.sqrt(np.sum(sample.weights**2 / sample.counts))
+    for block in blocks:
+        directions = block.link @ block.back.T / np.linalg.norm(block.back, axis=1)
+        by_member = np.vsplit(directions, len(block.members))
+        for fit, own in zip((solved[k] for k in block.members), by_member, strict=True):
+            residuals = fit.residuals(sample.X, sample.y)
+            near = NearRows(sample.y, residuals, fit.trial.tau, 0, fit.rounding)
+            influence = weights[near.rows, None] * (sample.X[near.rows] @ (basis @ own))
+            found[block.params] |= near.heap_widths(influence) > WIDE_HEAPS
+    return found
 
 
 def _influence(blocks: Sequence[Coordinates], width: int) -> Floats:
@@ -106,11 +132,11 @@ def _influence(blocks: Sequence[Coordinates], width: int) -> Floats:
 
 
 def _breads(
-    totals: Totals, blocks: Sequence[Coordinates], n_rows: int, notes: Notes
+    totals: Totals, blocks: Sequence[Coordinates], n_rows: int, notes: Notes, on_a_heap: Bools
 ) -> list[tuple[Ints, Floats]]:
     """The sums cannot show which responses are equal, or which rows stand alone. So masses and
     thin data are judged for each parameter, by the rows that weigh on it."""
-    on_mass, rough = np.zeros((2, sum(len(one.params) for one in blocks)), dtype=bool)
+    on_mass, rough, on_ties_too = np.zeros((3, sum(len(one.params) for one in blocks)), dtype=bool)
     breads = []
     for block in blocks:
         link, back, params = block.link, block.back, block.params
@@ -141,18 +167,21 @@ def _breads(
         for position, tau in zip(block.members, block.taus, strict=True):
             if not on_mass[params].any():
                 n_tied = totals.n_tied[position] - len(params) / len(block.members)
-                notes.add(on_ties(n_tied, n_rows, tau), [position])
+                notes.add(note := on_ties(n_tied, n_rows, tau), [position])
+                on_ties_too[params] |= note is not None
     if len(unknown := np.flatnonzero(on_mass)):
         notes.add(
             f"The standard errors of {notes.names(unknown)} are NaN: many of the rows that "
             "determine them are tied at the fitted quantile, a mass point, and an interval needs a "
-            "continuous response. Choose a tau away from the mass."
+            f"continuous response. {FOR_MASSES}"
         )
     if len(thin := np.flatnonzero(rough & ~on_mass)):
         notes.add(
             f"Too few rows lie near the fit to estimate the density of {notes.names(thin)}, as "
             "with a rare level or an extreme tau, so these standard errors are unreliable."
         )
+    if len(heaped := np.flatnonzero(on_a_heap & ~(on_mass | rough | on_ties_too))):
+        notes.add(on_heaps(notes.names(heaped)))
     return breads
 
 

@@ -326,3 +326,12 @@ def test_a_lost_worker_changes_nothing(tmp_path, monkeypatch):
         result = pqreg.rq(FORMULA, frame).fit()
     assert (tmp_path / "3-True").stat().st_size > result._state.n_passes
     pd.testing.assert_frame_equal(result.summary_frame(), expected.summary_frame(), rtol=1e-12)
+
+
+def test_a_limit_and_heaps_are_found_from_the_sample():
+    data = table()
+    with pytest.warns(InferenceWarning, match=r"censored\(y, lower=0\), on data in memory"):
+        pqreg.rq("y ~ x1", parts(data.assign(y=data.y.clip(0)))).fit(0.7)
+    step = data.y.std() / 20
+    with pytest.warns(InferenceWarning, match="in heaps"):
+        pqreg.rq("y ~ region", parts(data.assign(y=step * np.round(data.y / step)))).fit()
