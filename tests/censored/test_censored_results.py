@@ -38,11 +38,13 @@ def test_powells_errors_are_his_formula_with_the_true_density():
 def test_the_bootstrap_agrees_and_clusters_undo_copied_rows(response):
     model = pqreg.rq(f"{response} ~ x0 + x1", DATA)
     res, boot = model.fit(), model.fit(cov_type="boot", cov_kwds={"reps": 40})
-    np.testing.assert_allclose(boot.bse.iloc[1:], res.bse.iloc[1:], rtol=0.45)
+    np.testing.assert_allclose(boot.bse, res.bse, rtol=0.45)
     twice = pqreg.rq(f"{response} ~ x0 + x1", pd.concat([DATA, DATA]).reset_index()).fit()
     clustered = twice.get_robustcov_results("cluster", groups="index")
     np.testing.assert_allclose(clustered.bse / twice.bse, np.sqrt(2), rtol=0.15)
-    np.testing.assert_allclose(res.get_robustcov_results("hac").bse, res.bse, rtol=0.45)
+    np.testing.assert_allclose(
+        res.get_robustcov_results("hac", {"maxlags": 0}).bse, res.bse, rtol=0.15
+    )
 
 
 @each_kind

@@ -35,7 +35,7 @@ def test_the_message_gives_a_level_that_can_be_fitted(response, terms):
 
 def test_a_floor_hides_the_low_quantiles():
     with pytest.warns(pqreg.InferenceWarning, match=r"lowest .* tau = 0\.[34]"):
-        res = pqreg.rq("censored(-y, lower=-0.6) ~ a", stopped()).fit([0.1, 0.6, 0.8])
+        res = pqreg.rq("censored(-y, lower=-0.6) ~ a + b", stopped()).fit([0.1, 0.6, 0.8])
     predicted = res.predict(stopped().head(3), rearrange=True)
     np.testing.assert_array_equal(predicted.isna().all(), [True, False, False])
 

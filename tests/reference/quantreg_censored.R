@@ -17,7 +17,7 @@ levels <- seq(0, 0.6, 0.01)
 grid <- 1 - exp(-cumsum(c(0, diff(levels) / (1 - head(levels, -1)))))
 fit <- crq(Surv(time, event) ~ x0 + x1 + x2, data = data, method = "PengHuang", grid = grid)
 # Column k is the fit after k steps, though crq labels it by the level at which that step began.
-steps <- c(1, 10, 25, 40, 50, 60)
+steps <- 1:60
 rows <- data.frame(method = "PengHuang", tau = steps / 100, t(fit$sol[2:5, steps]))
 for (tau in c(0.5, 0.6, 0.75)) {
   fit <- crq(Curv(hours, rep(0, n), ctype = "left") ~ x0 + x1 + x2, data = data, tau = tau, method = "Powell")
