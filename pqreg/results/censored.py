@@ -101,10 +101,8 @@ class CensoredFit(FitState):
     # Rows
 
     def _row_facts(self) -> RowFacts:
-        taus = self.record.system.taus.tolist()
-        return RowFacts.of(
-            self.record, np.array(list(map(self._null_loss, range(len(taus)), taus)))
-        )
+        null_sums = [self._null_loss(*own) for own in enumerate(self.record.system.taus.tolist())]
+        return RowFacts.of(self.record, np.array(null_sums))
 
     def _null_loss(self, equation: int, tau: float) -> float:
         design, censoring = self.record.design, self._censoring
@@ -126,9 +124,8 @@ class CensoredFit(FitState):
         if isinstance(self._censoring, Limits) or len(others) == 1:
             return self.facts.losses
         largest = max(others, key=lambda own: (np.isfinite(own.params).all(), own.n_params))
-        design, pilot = (
-            own.design_for("a comparison of censored times") for own in (self, largest)
-        )
+        purpose = "a comparison of censored times"
+        design, pilot = self.design_for(purpose), largest.design_for(purpose)
         rows = np.arange(design.n_rows)
         if self.facts.ordered_digest != largest.facts.ordered_digest:
             if not design.index.is_unique:
@@ -170,7 +167,7 @@ class CensoredFit(FitState):
     # Text
 
     def rows_section(self) -> Facts:
-        return super().rows_section() + self._seen.section()
+        return super().rows_section() + self._seen.section(self.record.tuning.refit)
 
     def closing_notes(self) -> list[str]:
         return [*self._seen.warnings, *censored_text.notes(self.record)]

@@ -18,6 +18,9 @@ from pqreg.results.summary_facts import Facts
 from pqreg.solvers.censored.final import Reach
 from pqreg.solvers.censored.peng_huang import grid_step
 
+#: As many as the summary's head lists.
+_LISTED_QUANTILES = 6
+
 
 @stored_as("censored_facts")
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class CensoredFacts:
     counts: tuple[int, int]
     #: The lower and the upper limit, each NaN if it differs by row; none for random censoring.
     limits: tuple[float, ...]
-    #: For each equation, `Reach.level` and `Reach.n_rows`.
+    #: For each equation, `Reach.level` and `Reach.n_informative`.
     levels: tuple[float, ...]
     informative: tuple[int, ...]
     warnings: tuple[str, ...]
@@ -62,13 +65,15 @@ class CensoredFacts:
         )
 
     def informative_rows(self) -> str:
-        few, counts = len(self.informative) <= 6, self.informative
-        return (
-            " / ".join(f"{n:,}" for n in counts) if few else f"{min(counts):,} to {max(counts):,}"
-        )
+        counts = self.informative
+        if len(counts) > _LISTED_QUANTILES:
+            return f"{min(counts):,} to {max(counts):,}"
+        return " / ".join(f"{count:,}" for count in counts)
 
-    def section(self) -> Facts:
+    def section(self, is_refit: bool) -> Facts:
         facts: Facts = [("Censored", self.extent() or "no rows")]
+        if not is_refit:
+            return [*facts, ("Estimator", "penalized, from a pilot fit")]
         if not self.limits:
             return [*facts, ("Estimator", f"Peng-Huang, step {grid_step(self.n_rows):.2g}")]
         estimator = ("Estimator", "Powell, a local minimum")
@@ -116,11 +121,11 @@ def _to_determine(design: Design, columns: Ints) -> str:
 
 def notes(record: Record) -> list[str]:
     if isinstance(record.design.censoring, Limits):
-        return [
-            "Coefficients describe the latent response. Powell's objective is not convex: this is "
-            "the lowest of the local minima found. Only rows whose fit lies inside the limits "
-            "inform it."
-        ]
+        search = (
+            " Powell's objective is not convex: this is the lowest of the local minima found. Only "
+            "rows whose fit lies inside the limits inform it."
+        )
+        return ["Coefficients describe the latent response." + search * record.tuning.refit]
     return [
         "Censoring is taken as independent of the time, given the predictors, and the model as "
         "linear at all levels up to tau. The loss rests on this fit's own weights for the censored "
@@ -129,17 +134,18 @@ def notes(record: Record) -> list[str]:
 
 
 def methods(record: Record, seen: CensoredFacts) -> list[str]:
+    refit = "The unpenalized fit" + ", not reported," * (not record.tuning.refit)
     if seen.limits:
         ordinary = "without the uncensored rows that a pilot fit put outside the limits"
         estimator = (
-            "The unpenalized fit was Powell's (1986) estimator. It is the lowest local minimum "
+            f"{refit} was Powell's (1986) estimator. It is the lowest local minimum "
             "that pqreg's own search found from several starts, and put "
             f"{seen.informative_rows()} rows inside the limits."
         )
     else:
         ordinary = "with the censored rows redistributed (Portnoy 2003) by a pilot fit"
         estimator = (
-            "The unpenalized fit was Peng and Huang's (2008) estimator, on a grid of step "
+            f"{refit} was Peng and Huang's (2008) estimator, on a grid of step "
             f"{grid_step(seen.n_rows):.2g} with the hazard's steps in product-limit form."
         )
     sentences = [f"The response was censored: {seen.extent() or 'no rows'}.", estimator]

@@ -78,6 +78,8 @@ def test_the_path_ends_near_the_estimator(response):
     model = pqreg.rq(f"{response} ~ x0 + x1 + x2", DATA)
     res, plain = model.fit(penalty="lasso", lam=1e-9, refit=False), model.fit()
     assert (np.abs(res.params - plain.params) < 0.3 * plain.bse).all()
+    assert "Powell" not in str(res.summary())
+    assert "from a pilot fit" in str(res.summary())
     assert not model.fit(penalty="lasso", lam=9, refit=False).selected
 
 

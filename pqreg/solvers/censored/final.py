@@ -60,15 +60,12 @@ class _Equation:
         self._weights = design.row_weights(None) / design.row_weights(None).sum()
         X = dense_block(design.X, columns=columns)
         self._basis = find_basis(X, self._weights, np.flatnonzero(columns == design.intercept))
-        self._spreads = X.std(axis=0)
+        self._spreads = X.std(axis=0)[:, None]
 
     def of_times(self, coef: Floats, level: float) -> Reach:
-        is_event, fitted = (
-            self._censoring.sides == 0,
-            self._basis.Z @ self._basis.from_original(coef),
-        )
-        if is_event.all():
+        if (is_event := self._censoring.sides == 0).all():
             return Reach(float(level), len(is_event))
+        fitted = self._basis.Z @ self._basis.from_original(coef)
         is_above = self._is_seen_beyond(fitted, 1) if level else is_event
         support = support_of(self._basis.Z, is_above, 1 - level)
         return self._reach(float(level) or np.nan, is_event, [support])
@@ -98,9 +95,8 @@ class _Equation:
             return self._reach(np.nan, inside, [])
         aliased = linalg.null_space(qr_triangle(Z[inside] / self._basis.norm), _ALIASED)
         supports.append(Support(not aliased.size, False, aliased / self._basis.norm[:, None]))
-        return self._reach(
-            tau if all(one.is_enough for one in supports) else np.nan, inside, supports
-        )
+        level = tau if all(one.is_enough for one in supports) else np.nan
+        return self._reach(level, inside, supports)
 
     def _nearest_level(self, powell: Powell, tau: float) -> float:
         """By bisection over whole percentages, between tau and the middle of the seen rows."""
@@ -128,8 +124,6 @@ class _Equation:
 
     def _reach(self, level: float, informs: Bools, supports: list[Support]) -> Reach:
         weak = np.hstack([np.zeros((len(self._columns), 0)), *(one.weak for one in supports)])
-        parts = (
-            np.abs(self._basis.to_original(weak)) * self._spreads[:, None] if weak.size else weak
-        )
+        parts = np.abs(self._basis.to_original(weak) if weak.size else weak) * self._spreads
         at_fault = self._columns[(parts > _NAMED * parts.max(axis=0)).any(axis=1)]
         return Reach(level, int(informs.sum()), any(one.is_thin for one in supports), at_fault)
