@@ -90,7 +90,7 @@ def _on_unidentified(record: Record, reaches: Sequence[Reach]) -> list[str]:
             cause = "too few rows have that quantile well inside the limits"
         cause += _to_determine(design, reach.at_fault)
         last = "They identify no quantile of this model."
-        if not isnan(reach.level):
+        if reach.level >= 0.001:
             which = "lowest" if reach.level > tau else "highest"
             level = floor(1000 * reach.level + 1e-6) / 1000
             last = f"The {which} that they identify in this model is tau = {level:g}."

@@ -1,6 +1,6 @@
 """Powell's and Peng and Huang's estimates, against crq, Kaplan and Meier, and brute force."""
 
-from itertools import combinations
+from itertools import combinations, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -21,17 +21,18 @@ def test_times_equal_crq_on_a_shared_grid():
     theirs = CRQ.loc["PengHuang"]
     model = pqreg.rq(f"{TIMES} ~ x0 + x1 + x2", DATA)
     gaps = np.abs(model.fit(theirs.index).coef.T.to_numpy() - theirs).max(axis=1)
-    # Four early levels have many solutions, and the choice among them moves a few later ones.
+    # At some levels crq has a neighbouring vertex, or another of many solutions. The next test
+    # shows that ours solve the equations. A standard error is about 0.15.
     assert np.count_nonzero(gaps < 1e-6) >= 45
-    assert gaps[0.2:].max() < 0.03
+    assert gaps[0.2:].max() < 0.04
 
 
 def test_weighted_times_solve_each_steps_equations_as_highs_does():
     model, is_event = pqreg.rq(f"{TIMES} ~ x0 + x1 + x2", DATA, weights="w"), DATA.event == 1
     X, y = model.exog * DATA.w.to_numpy()[:, None], (DATA.time * DATA.w).to_numpy()
     hazard, at_risk = np.zeros(len(y)), np.ones(len(y))
-    for step in range(50):
-        hazard += at_risk * 0.01 / (1 - step / 100)
+    for first, last in pairwise(np.r_[0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1:51] / 100):
+        hazard += at_risk * (last - first) / (1 - first)
         dual = linprog(y[is_event], A_eq=X[is_event].T, b_eq=hazard @ X, bounds=(0, 1))
         at_risk = 1.0 * (y >= X @ dual.eqlin.marginals)
         at_risk[is_event] = 1 - dual.x

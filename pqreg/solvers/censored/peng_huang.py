@@ -31,6 +31,8 @@ from pqreg.solvers.quantile import QuantileSolver, Solution
 #: A step leaves censored rows at risk for half of it too long, on average. One of at most this
 #: over the root of the rows keeps that bias near a tenth of a standard error, or below.
 _STEP_PER_ROOT, _LONGEST_STEP = 0.25, 0.01
+#: Rows that are censored below every event all leave in the first step, so it is halved this often.
+_HALVINGS = 4
 #: Where the events are too few for a level, its objective falls without end. Rows that cost nothing
 #: until a coefficient is this many times the responses' size bound it, and their touch shows it.
 _FAR = 1e5
@@ -40,6 +42,11 @@ _WALL_WEIGHT = 4.0
 
 def grid_step(n_rows: int) -> float:
     return min(_LONGEST_STEP, _STEP_PER_ROOT / sqrt(n_rows))
+
+
+def _grid_level(position: int, n_rows: int) -> float:
+    whole_steps = position - _HALVINGS
+    return grid_step(n_rows) * (2.0**whole_steps if whole_steps < 0 else whole_steps + 1)
 
 
 def solve_peng_huang(
@@ -95,8 +102,7 @@ class _Steps:
 
     def up_to(self, tau: float) -> _State:
         """The state at tau, or where the solutions end. No call may ask for less than the last."""
-        step = grid_step(len(self._y))
-        while (level := (len(self._fits) + 1) * step) < tau * (1 - 1e-9):
+        while (level := _grid_level(len(self._fits), len(self._y))) < tau * (1 - 1e-9):
             if (further := self._advance(self._state, level)) is None:
                 return self._state
             self._state = further
