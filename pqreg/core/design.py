@@ -11,6 +11,7 @@ import pandas as pd
 from pqreg.core.arrays import Floats, Ints, Matrix
 from pqreg.core.censoring import Censoring
 from pqreg.core.dependence import INDEPENDENT, Dependence
+from pqreg.core.smooths import Smooths
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +87,7 @@ class Design:
     #: The share of its terms by which the user's data may miss a relation that `X` holds exactly.
     rounding: float = 0.0
     censoring: Censoring | None = None
+    smooths: Smooths | None = None
 
     @property
     def n_rows(self) -> int:
@@ -157,4 +159,5 @@ class Design:
             intercept=int(found[0]) if len(found) else None,
             blocks=self.blocks[columns],
             penalty_factor=self.penalty_factor[columns],
+            smooths=self.smooths and self.smooths.take_columns(columns),
         )

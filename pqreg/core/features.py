@@ -79,11 +79,18 @@ FEATURES = {
         "{model} cannot take a censored response; {others} can.",
         DataError,
     ),
+    "smooth": Feature(
+        "`s(...)`",
+        ("rq",),
+        "{model} cannot tune a smooth s(...); {others} can. Or write ns(x, df=4).",
+        DataError,
+    ),
     "sparse": Feature("a sparse `exog`, kept sparse", ("rq", "hetqr", "mqr")),
     "dask": Feature("a Dask DataFrame", ("rq",)),
     "average_unit": Feature("`get_prediction` with `absorb`", conflict=InferenceError),
     "crossing_clusters": Feature("clusters that split the units"),
     "no_refit": Feature("`refit=False`"),
+    "by_column": Feature("`whole_terms=False`"),
     "given_folds": Feature("folds of your own"),
     "fit_path": Feature("`fit_path`"),
     "fit_structure": Feature("`fit_structure`"),
@@ -116,8 +123,40 @@ _CENSORED_DENSITY = (
     "not. Use the default density, with cov_type 'sandwich', 'cluster' or 'hac'; or 'boot'."
 )
 
+_FIXED_SPLINE = "For a spline of fixed size, write ns(x, df=4)."
+_SMOOTH_ERRORS = (
+    "The errors of s(...) allow for the bias of smoothing, which the bootstrap and the 'nid', "
+    "'kernel' and 'iid' densities do not. Use cov_type 'sandwich', 'cluster' or 'hac'."
+)
+
 #: For each feature, those that it cannot be combined with, and the refusal.
 CONFLICTS = {
+    "smooth": {
+        "dask": needs_all_rows("s(...)", _FIXED_SPLINE.rstrip(".")),
+        **{
+            name: f"s(...) cannot be combined with {title}. {_FIXED_SPLINE}"
+            for name, title in (
+                ("censored", "a censored response"),
+                ("jackknife", "jackknife=True"),
+                ("double", "inference='double'"),
+            )
+        },
+        **dict.fromkeys(
+            ("fuse", "ties"),
+            "With s(...), each quantile is smoothed by itself, so they cannot share a slope by "
+            f"fuse=True or by a tie. {_FIXED_SPLINE}",
+        ),
+        **dict.fromkeys(
+            ("no_refit", "fit_path"),
+            "s(...) is smoothed in the refit, which refit=False and fit_path leave out. "
+            + _FIXED_SPLINE,
+        ),
+        **dict.fromkeys(
+            ("screen", "by_column"),
+            "s(...) is selected whole, and screen and whole_terms=False take columns one by one.",
+        ),
+        **dict.fromkeys(("boot", "iid", "other_densities"), _SMOOTH_ERRORS),
+    },
     "censored": {
         "dask": needs_all_rows("A censored response"),
         "absorb": "absorb(...) cannot be combined with a censored response: a level that is mostly "

@@ -11,6 +11,7 @@ import numpy as np
 from pqreg.core.arrays import Bools, Floats, Ints, Matrix, dense_block, row_chunks
 from pqreg.core.censoring import Process
 from pqreg.core.design import AbsorbedFactor
+from pqreg.core.smooths import Smoothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +103,8 @@ class Estimate:
     before_aliasing: Structure | None = None
     #: From a refit of censored times, for its scores and its loss. A result does not keep it.
     process: Process | None = None
+    #: From a refit with smooth terms.
+    smoothing: Smoothing | None = None
 
     @classmethod
     def from_values(cls, structure: Structure, values: Floats) -> Estimate:
@@ -114,6 +117,11 @@ class Estimate:
     def asked(self) -> Structure:
         """The structure, with any parameters that were aliased."""
         return self.before_aliasing or self.structure
+
+    @property
+    def edf(self) -> Floats:
+        """What each parameter counts for: less than 1 where it is smoothed."""
+        return self.smoothing.edf if self.smoothing else np.ones(len(self.params))
 
     @property
     def values(self) -> Floats:

@@ -14,6 +14,7 @@ from pqreg.core.arrays import Floats, Ints, row_chunks
 from pqreg.core.design import AbsorbedFactor
 from pqreg.errors import DataError, DataWarning, OptionError, warn
 from pqreg.formula.factors import Recipe, Scope, Value
+from pqreg.formula.smooth_basis import SmoothBasis
 from pqreg.formula.variables import Variables
 from pqreg.inputs.absorbed import crossed, encode_absorbed
 from pqreg.inputs.censoring import GivenLimits
@@ -32,6 +33,8 @@ class Coding:
     recipe: Recipe
     levels: Labels | None = None
     width: int = 1
+    #: For a smooth term, what turns its one column into those.
+    basis: SmoothBasis | None = None
 
     def code(self, value: Value, positions: Ints) -> np.ndarray:
         """Some rows of the factor's value, as positions in `levels` or as a matrix."""
@@ -42,6 +45,8 @@ class Coding:
                 refuse_unseen(unseen, self.levels, name)
                 return codes
             value = to_numbers(value, repr(name))[:, None]
+        if self.basis and value.shape[1] == 1:
+            return self.basis.columns(value[positions, 0])
         if self.levels is not None or value.shape[1] != self.width:
             raise DataError(f"{name!r} has {value.shape[1]} columns, but had {self.width}.")
         return value[positions]

@@ -13,6 +13,7 @@ import patsy.builtins
 
 from pqreg.errors import DataError, listing
 from pqreg.formula.encoder import Coding, Product
+from pqreg.formula.smooth_terms import Curve
 from pqreg.formula.terms import Term
 from pqreg.formula.tree import MOST_CROSSED, MOST_SUBSETS, too_many_crossings
 from pqreg.runtime.memory import check_memory
@@ -32,6 +33,16 @@ class DesignColumns:
     kept: list[bool] = field(default_factory=list)
     plain_places: list[int] = field(default_factory=list)
     products: list[Product] = field(default_factory=list)
+    #: The first column of each curve, by its name.
+    curve_starts: dict[str, int] = field(default_factory=dict)
+
+    def add_curve(self, curve: Curve, number: Mapping[Hashable, int]) -> None:
+        """`number` gives the positions of the codings, by their keys."""
+        self.curve_starts[curve.name] = start = len(self.names)
+        parts = [(curve.key, None), *filter(None, [curve.level])]
+        factors, contrasts = zip(*((number[key], picks) for key, picks in parts), strict=True)
+        self.products.append(Product(start, factors, contrasts))
+        self.names += [f"{curve.name}[{j}]" for j in range(curve.coding.width)]
 
 
 def lay_out(
@@ -39,10 +50,12 @@ def lay_out(
     plain: set[Hashable],
     codings: Mapping[Hashable, Coding],
     contrasts: Mapping[Hashable, Any],
+    curves: Mapping[Hashable, Sequence[Curve]],
     n_rows: int,
     intercept_column: bool = True,
 ) -> DesignColumns:
-    """Place the terms in order. A term that is one of the `plain` columns needs no coding."""
+    """Place the terms in order. A term that is one of the `plain` columns needs no coding, and
+    a smooth one has its `curves` under its factor's key."""
     _check_size(terms, codings, n_rows)
     subterms = _categorical_subterms(terms, codings, contrasts)
     number = {key: k for k, key in enumerate(codings)}
@@ -52,6 +65,9 @@ def lay_out(
         if len(term.factors) == 1 and term.factors[0].key in plain:
             layout.plain_places.append(start)
             layout.names.append(term.factors[0].name)
+        elif term.factors and term.factors[0].key in curves:
+            for curve in curves[term.factors[0].key]:
+                layout.add_curve(curve, number)
         elif term.factors or intercept_column:
             for subterm in subterms.get(position, [[(f.key, None) for f in term.factors]]):
                 factors = tuple(number[key] for key, _ in subterm)
@@ -74,6 +90,7 @@ def _check_size(terms: Sequence[Term], codings: Mapping[Hashable, Coding], n_row
         raise too_many_crossings()
     widths = {key: c.width if c.levels is None else len(c.levels) for key, c in codings.items()}
     n_columns = sum(prod(widths.get(f.key, 1) for f in term.factors) for term in terms)
+    n_columns += sum(coding.width for coding in codings.values() if coding.basis)
     contrasts = sum(len(coding.levels or ()) ** 2 for coding in codings.values())
     check_memory(
         8 * (n_rows * n_columns + 3 * contrasts),

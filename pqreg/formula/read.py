@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
+from pqreg.core.arrays import Ints
 from pqreg.errors import DataError, OptionError
 from pqreg.formula.bitwise import check_bitwise
 from pqreg.formula.complete_rows import FactorValues
@@ -21,6 +22,7 @@ from pqreg.formula.factors import Recipe, Scope, Value
 from pqreg.formula.layout import lay_out
 from pqreg.formula.margins import with_margins
 from pqreg.formula.precision import column_precision
+from pqreg.formula.smooth_terms import Curve, SmoothOptions, learn_curves, smooths_of
 from pqreg.formula.spellings import PAIRS
 from pqreg.formula.suspects import check_crossed_numbers, check_levels, check_row_number
 from pqreg.formula.terms import Factor, Formula, Term, parse
@@ -77,7 +79,8 @@ def read_formula(
 
 @dataclass(frozen=True)
 class _Role:
-    """The key of a response's event or limit, whose code may be a predictor's too."""
+    """The key of a response's event or limit, or of a smooth's by=, whose code may be a
+    predictor's too."""
 
     name: str
 
@@ -110,7 +113,11 @@ class FormulaReader:
         self.recipes = {
             factor.key: self._recipe(factor, namespace)
             for factor in [*others, *self.factors.values()]
+            if factor.key not in formula.smooths
         }
+        self.smooth_options: dict[Hashable, SmoothOptions] = {}
+        for key in formula.smooths:
+            self._bind_smooth(self.factors.pop(key), namespace)
         #: The limits that are one number. Others, and the event, are among the recipes by name.
         self.fixed_limits = dict(NO_LIMITS)
         for role, factor in formula.censoring.items():
@@ -144,6 +151,41 @@ class FormulaReader:
                 if (column := code if code in table else quoted_name(data)) in table:
                     return Recipe(factor.name, column)
         return self.scope.recipe(factor.name, code, namespace)
+
+    def _bind_smooth(self, factor: Factor, namespace: Mapping[str, Any]) -> None:
+        smooth, name = self.formula.smooths[factor.key], factor.name
+        given = {k: self.scope.compute(code, namespace, name) for k, code in smooth.options.items()}
+        self.smooth_options[factor.key] = SmoothOptions.read(name, **given)
+        self.recipes[factor.key] = replace(self._recipe(smooth.x, namespace), name=name)
+        if smooth.x.key in self.declared:
+            raise DataError(f"{name} needs one column of numbers. For a curve per level, use by=.")
+        if smooth.by:
+            self.recipes[_Role(name)] = self._recipe(smooth.by, namespace)
+
+    def _curves(
+        self, computed: FactorValues, positions: Ints, codings: dict[Hashable, Coding]
+    ) -> dict[Hashable, list[Curve]]:
+        """Learn each smooth's curves, and add what they need to `codings` and to the values."""
+        recipes, values, found = computed.recipes, computed.values, {}
+        for key, smooth in self.formula.smooths.items():
+            role, by = _Role(recipes[key].name), None
+            if smooth.by:
+                labels = self.scope.table.vector(values[role], smooth.by.name)
+                levels = factorize(labels, positions)[1]
+                check_labels(levels, smooth.by.name)
+                codings[role] = Coding(recipes[role], levels)
+                by, heights = (role, codings[role], labels), smooth.heights
+                is_number = heights and not (heights.key in codings and codings[heights.key].levels)
+                if is_number and len(levels) > 2:
+                    raise DataError(
+                        f"{role.name} takes {smooth.by.name} as a factor, but it is also a term as "
+                        f"a number. Write C({smooth.by.name}) there, or leave it out."
+                    )
+            options, count = self.smooth_options[key], len(self.smooth_options)
+            found[key] = learn_curves(recipes[key], values[key], positions, options, count, by)
+            for curve in found[key]:
+                codings[curve.key], values[curve.key] = curve.coding, values[key]
+        return found
 
     def _bind_censoring(self, role: str, factor: Factor, namespace: Mapping[str, Any]) -> None:
         recipe = self._recipe(factor, namespace)
@@ -185,11 +227,13 @@ class FormulaReader:
             for key, factor in self.factors.items()
         }
         contrasts = {key: self._option(key, "contrast", rows) for key in self.declared}
+        curves = self._curves(computed, positions, codings)
         layout = lay_out(
             formula.terms,
             set(plain_columns),
             codings,
             contrasts,
+            curves,
             len(positions),
             intercept_column=not formula.absorbed,
         )
@@ -255,10 +299,19 @@ class FormulaReader:
             absorbed=absorbed,
             censored=self._censored(values),
         )
+        every_curve = list(itertools.chain(*curves.values()))
+        design = replace(design, smooths=smooths_of(every_curve, layout.curve_starts, X.shape[1]))
         design = with_exact_relations(
             design, lambda: column_precision(encoder, X, table, positions)
         )
-        return Dataset(with_margins(design, layout.terms), encoder, rows, self)
+        # Curves by level are an interaction, which brings its factor.
+        with_heights = {
+            frozenset([key]): frozenset([key, smooth.heights.key])
+            for key, smooth in formula.smooths.items()
+            if smooth.heights
+        }
+        keys = [with_heights.get(key, key) for key in layout.terms]
+        return Dataset(with_margins(design, keys), encoder, rows, self)
 
     def _trend(
         self, base: int, variable: Factor, recipes: Mapping[Hashable, Recipe]

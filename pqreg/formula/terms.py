@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 from pqreg.errors import DataError, DataWarning, UsageError, did_you_mean, warn
 from pqreg.formula.censored import split_response
 from pqreg.formula.expressions import compile_expression, in_code, quoted_name, syntax_tree
+from pqreg.formula.smooth_calls import split_smooth
 from pqreg.formula.tree import MARKER, check_size, parse_tree
 from pqreg.formula.trends import split_trend
 from pqreg.inputs.absorbed import check_absorbed
@@ -57,6 +58,17 @@ class Term(NamedTuple):
         return ":".join(factor.name for factor in self.factors) or "Intercept"
 
 
+class Smooth(NamedTuple):
+    """The arguments of ``s(...)``."""
+
+    x: Factor
+    by: Factor | None
+    #: The code of k and shape.
+    options: Mapping[str, str]
+    #: The term that gives each level of `by` its own height, unless that is absorbed.
+    heights: Factor | None = None
+
+
 @dataclass(frozen=True)
 class Formula:
     text: str
@@ -70,6 +82,8 @@ class Formula:
     trends: tuple[tuple[int, Factor], ...] = ()
     #: For a censored response: its "event", or its "lower" and "upper" limits.
     censoring: Mapping[str, Factor] = field(default_factory=dict)
+    #: By the keys of their factors.
+    smooths: Mapping[Hashable, Smooth] = field(default_factory=dict)
 
     @property
     def absorbed_factors(self) -> list[Factor]:
@@ -135,6 +149,9 @@ def _parse(
     if algebra.has_dot:
         recodings = [*_RECODINGS, *(name for name in _R_RECODINGS if name not in variables)]
         taken = set(reserved) | {_recoded_column(term, recodings) for term in right.terms}
+        for smooth in algebra.smooths(right.terms, variables).values():
+            by = smooth.by and (smooth.by.column or _recoded_column(Term((smooth.by,)), recodings))
+            taken |= {smooth.x.column, by}
         of_effects = factors_of(absorbed) + [variable for _, variable in trends]
         for factor in [*responses, *censoring.values(), *algebra.experiments.values(), *of_effects]:
             taken |= _columns_in(factor, table)
@@ -146,14 +163,39 @@ def _parse(
     algebra.check_removals()
 
     terms = _merged(right.terms)
-    keys = {term.key for term in terms}
+    smooths = algebra.smooths(terms, variables)
+    terms, smooths = _with_heights(terms, smooths, absorbed, table)
+    keys = {term.key for term in terms} | {frozenset([own.x.key]) for own in smooths.values()}
     for response in responses:
         if frozenset([response.key]) in keys:
             raise DataError(f"{response.name!r} is both a response and a predictor.")
     # Fixed effects span the constant, so other factors are coded as beside an intercept.
     has_intercept = bool(absorbed) or right.intercept is not False
     terms = [Term(())] * has_intercept + terms
-    return Formula(text, responses, terms, experiment, absorbed, trends, censoring)
+    return Formula(text, responses, terms, experiment, absorbed, trends, censoring, smooths)
+
+
+def _with_heights(
+    terms: list[Term], smooths: dict[Hashable, Smooth], absorbed: Iterable[Term], table: Table
+) -> tuple[list[Term], dict[Hashable, Smooth]]:
+    """Curves are centred, so the factor of ``by=`` must be a term. It is added if it is not."""
+
+    def source(factor: Factor) -> Hashable:
+        return _recoded_column(Term((factor,)), ("C", "factor")) or factor.key
+
+    terms, smooths = list(terms), dict(smooths)
+    of_effects = {source(term.factors[0]) for term in absorbed if len(term.factors) == 1}
+    for key, smooth in smooths.items():
+        if (by := smooth.by) is None or source(by) in of_effects:
+            continue
+        alone = (term.factors[0] for term in terms if len(term.factors) == 1)
+        if (heights := next((own for own in alone if source(own) == source(by)), None)) is None:
+            is_factor = not table.is_numeric(by.column) if by.column else source(by) != by.key
+            heights = by if is_factor else Factor(f"C({by.name})")
+            place = next(k for k, term in enumerate(terms) if key in term.key)
+            terms.insert(place, Term((heights,), terms[place].is_kept))
+        smooths[key] = smooth._replace(heights=heights)
+    return terms, smooths
 
 
 def factors_of(terms: Iterable[Term]) -> list[Factor]:
@@ -331,6 +373,27 @@ class _Algebra:
                 trends[position, variable.key] = position, variable
         check_absorbed(written)
         return tuple(factors.values()), tuple(trends.values())
+
+    def smooths(self, terms: list[Term], variables: Mapping[str, Any]) -> dict[Hashable, Smooth]:
+        found: dict[Hashable, Smooth] = {}
+        taken = {term.factors[0].key: term.name for term in terms if len(term.factors) == 1}
+        for term, factor in ((term, own) for term in terms for own in term.factors):
+            if factor.column is not None or not (given := split_smooth(factor.name, variables)):
+                continue
+            if len(term.factors) > 1:
+                raise DataError(
+                    f"In {term.name}, a smooth cannot be multiplied. For a curve per level, write "
+                    "s(x, by=g). For other products, write ns(x, df=4)."
+                )
+            x, by = (given.pop(role, "") for role in ("x", "by"))
+            x, by = (Factor(code, self._column_named(code)) for code in (x, by))
+            if (other := taken.setdefault(x.key, factor.name)) != factor.name:
+                raise DataError(
+                    f"{factor.name} holds the straight line in {x.name}, and so does {other}. "
+                    "Keep one of them."
+                )
+            found[factor.key] = Smooth(x, by if by.name else None, given)
+        return found
 
     def _column_named(self, code: str) -> str | None:
         if code in self.table and all(part.isidentifier() for part in code.split(".")):

@@ -17,7 +17,7 @@ from pqreg.errors import DataWarning, warn
 from pqreg.runtime.memory import check_memory
 
 
-def _b_splines(knots: Floats, coefficients: Floats, degree: int) -> Any:
+def b_splines(knots: Floats, coefficients: Floats, degree: int) -> Any:
     from scipy.interpolate import BSpline  # slow to import
 
     return BSpline(knots, coefficients, degree)
@@ -146,7 +146,7 @@ class Spline(_Transform):
         end = len(knots) - (np.count_nonzero(knots == knots[-1]) - order)
         count = int(end - skipped - order)
         basis = np.zeros((len(values), len(knots) - order))
-        spline = _b_splines(knots[skipped:end], np.eye(count), self.degree)
+        spline = b_splines(knots[skipped:end], np.eye(count), self.degree)
         basis[:, skipped : skipped + count] = spline(values)
         return basis[:, self.first :]
 
@@ -180,7 +180,7 @@ class NaturalSpline(Spline):
             raise ValueError("a knot falls on an end of the range: lower df, or give knots")
 
     def transform(self, x: Any, *args: Any, **kwargs: Any) -> Floats:
-        splines = _b_splines(self.knots, np.eye(len(self.knots) - 4)[:, self.first :], 3)
+        splines = b_splines(self.knots, np.eye(len(self.knots) - 4)[:, self.first :], 3)
         ends, values = self.knots[[0, -1]], _vector(x)
         inside = np.clip(values, *ends)
         basis = splines(inside) + (values - inside)[:, None] * splines(inside, 1)

@@ -143,6 +143,8 @@ class Bread:
                     "density. These standard errors borrow the density of the other rows and are "
                     "only a rough guide."
                 )
+        if smoothing := self._fit.estimate.smoothing:
+            hessian += block.in_coordinates(smoothing.ridge)
         try:
             return np.linalg.solve(hessian, block.back.T).T
         except np.linalg.LinAlgError:

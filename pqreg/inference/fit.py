@@ -69,8 +69,11 @@ class Regression:
 
     @cached_property
     def n_params(self) -> int:
-        """The columns that it fits, effects included."""
-        return int(np.count_nonzero(self.expand.any(axis=1))) + self.sample.n_effects
+        """The columns that it fits, effects included. Smoothed ones count in part."""
+        count = int(np.count_nonzero(self.expand.any(axis=1)))
+        if self.estimate.smoothing:
+            count = round(self.estimate.edf[self.params].sum())
+        return count + self.sample.n_effects
 
     @property
     def free_rows(self) -> float:
@@ -140,6 +143,10 @@ class JoinedRegressions:
     def all_params(self) -> Ints:
         """`params`, then those that stand for effects."""
         return np.concatenate([self.params, *(own.effect_params for own in self.regressions)])
+
+    def in_coordinates(self, diagonal: Floats) -> Floats:
+        """A quadratic form that is diagonal in the fit's parameters."""
+        return (self.back.T * diagonal[self.params]) @ self.back
 
     def params_along(self, directions: Floats) -> Ints:
         """The parameters that depend most on some orthonormal directions (the columns)."""

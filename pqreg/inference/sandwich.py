@@ -112,6 +112,10 @@ class Sandwich:
         if meat.is_observed:
             for block, span in scores.spans.items():
                 matrix[span, span] += self._findings.borrowed_meat.get(block, 0.0)
+        if smoothing := self.fit.estimate.smoothing:
+            # The penalty pulls on the estimate as a score does, by as much as the curve bends.
+            for block, span in scores.spans.items():
+                matrix[span, span] += block.in_coordinates(smoothing.pull)
         at = {block: np.searchsorted(params, block.params) for block in blocks}
         root = sandwich_root(
             matrix, [(at[b], self._bread.inverses[b]) for b in blocks], len(params)

@@ -95,6 +95,7 @@ class Model(ABC):
             data_sets=design.experiment is not None,
             absorb=bool(design.absorbed),
             censored=design.censoring is not None,
+            smooth=design.smooths is not None,
             more_effects=len(design.absorbed) > min(len(design.factors), 2),
         )
 

@@ -51,6 +51,7 @@ class SelectionOptions:
             screen=self.screen is not None,
             paper=self.select == "paper",
             no_refit=not read_flag("refit", self.refit),
+            by_column=not read_flag("whole_terms", self.whole_terms),
             given_folds=not (self.cv is None or isinstance(self.cv, Real)),
         )
 

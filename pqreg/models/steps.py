@@ -24,6 +24,7 @@ from pqreg.selection.method import Method
 from pqreg.selection.outcome import Tuning
 from pqreg.selection.selector import Selector
 from pqreg.selection.splitting import OnHalfTheRows
+from pqreg.smooth.state import AbsorbedNoncrossingSmoothFit, AbsorbedSmoothFit, NoncrossingSmoothFit, SmoothFit
 
 #: The first entry whose features a fit has decides its kind. `pqreg.core.features` refuses the
 #: pairs that no kind stands for. A Dask fit does not come this way, since its plan needs a pass
@@ -31,6 +32,10 @@ from pqreg.selection.splitting import OnHalfTheRows
 _KINDS: dict[tuple[str, ...], type[FitState]] = {
     ("censored",): CensoredFit,
     ("jackknife",): JackknifedFit,
+    ("smooth", "absorb", "noncrossing"): AbsorbedNoncrossingSmoothFit,
+    ("smooth", "absorb"): AbsorbedSmoothFit,
+    ("smooth", "noncrossing"): NoncrossingSmoothFit,
+    ("smooth",): SmoothFit,
     ("absorb", "noncrossing"): AbsorbedNoncrossingFit,
     ("absorb",): AbsorbedFit,
     ("ridge",): PooledFit,

@@ -73,7 +73,7 @@ def term_tests(state: FitState) -> WaldTestResults:
                 names[block] += f" (only {used} of {offered} columns)"
         state = state.freed
     blocks = record.design.blocks[_structure(state).param_columns]
-    blocks[state.is_control] = -1
+    blocks[state.is_untested] = -1
     terms = dict.fromkeys(blocks[blocks >= 0].tolist())
     return _table_of_tests(state, ((names[block], _picking(blocks == block)) for block in terms))
 
@@ -87,7 +87,7 @@ def equal_slopes_test(
     across = _direction(state, across)
     groups, free = comparable_equations(system, across), state.freed
     R, columns = equal_slopes(system, _structure(free), groups, design.intercept)
-    is_valid = ~R[:, free.is_control].any(axis=1)
+    is_valid = ~R[:, free.is_untested].any(axis=1)
     R, columns = R[is_valid], columns[is_valid]
     if not len(R):
         raise InferenceError(

@@ -43,8 +43,9 @@ def _on_the_model(state: FitState) -> list[str]:
         by = f", given by {design.experiment_name}" if design.experiment_name else ""
         rows += f" in {len(design.experiment_labels):,} data sets{by}"
     levels = ", ".join(f"{tau:.3g}" for tau in method.tau)
+    form = "an additive" if design.smooths else "a linear"
     sentences = [
-        f"We fitted a linear {_LOSSES[record.system.loss]} of {name_list(design.responses)} at "
+        f"We fitted {form} {_LOSSES[record.system.loss]} of {name_list(design.responses)} at "
         f"tau = {levels}, on {rows}, with {design.n_predictors:,} predictor "
         f"column{'s' * (design.n_predictors != 1)}."
     ]

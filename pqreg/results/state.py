@@ -10,6 +10,7 @@ ask which kind of estimate it holds. Each kind is a subclass, which overrides wh
 | `CensoredFit` | `pqreg.results.censored` | Powell's refit, or Peng and Huang's |
 | `AbsorbedFit`, `JackknifedFit` | `pqreg.panel` | a refit with fixed effects, or less its bias |
 | `AbsorbedNoncrossingFit` | `pqreg.panel` | a refit with fixed effects that does not cross |
+| `SmoothFit`, and its joins with those | `pqreg.smooth` | a refit whose curves are smoothed |
 | `GroupedFit` | `pqreg.grouped` | a refit whose coefficients groups may share |
 | `PooledFit` | `pqreg.pooling` | the groups' slopes, drawn towards their mean |
 | `PartitionedFit` | `pqreg.partitioned` | a refit on rows that were never held together |
@@ -154,6 +155,11 @@ class FitState:
         if record.selection != "double" or not record.version:
             return np.zeros(len(columns), dtype=bool)
         return ~np.isin(columns, kept_columns(record.design))
+
+    @property
+    def is_untested(self) -> Bools:
+        """The parameters that tests of terms and of equal slopes leave out."""
+        return self.is_control
 
     @property
     def index(self) -> pd.Index:

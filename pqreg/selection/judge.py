@@ -51,7 +51,10 @@ class Judge:
         return getattr(self._criteria, name)(structure)
 
     def criterion(self, estimate: Estimate) -> float:
-        return self._fit(estimate) + self.complexity(estimate.structure)
+        complexity = self.complexity(estimate.structure)
+        if estimate.smoothing and complexity:
+            complexity *= float(estimate.edf.mean())
+        return self._fit(estimate) + complexity
 
     def bic(self, estimates: Sequence[Estimate]) -> Floats:
         return np.array([self._fit(one) + self._criteria.bic(one.structure) for one in estimates])

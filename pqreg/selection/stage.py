@@ -38,6 +38,17 @@ def _half_the_spare_rows(design: Design, n_rows: float) -> float:
     return max(0, (n_rows - unpenalized) / 2)
 
 
+def with_whole_smooths(structure: Structure, design: Design) -> Structure:
+    """A path takes a smooth's columns one by one, and the refit takes all of them."""
+    if design.smooths is None:
+        return structure
+    is_used, is_smooth = structure.matrix() > 0, design.smooths.curves >= 0
+    by_block = np.zeros((len(design.block_names), is_used.shape[1]), dtype=bool)
+    np.logical_or.at(by_block, design.blocks[is_smooth], is_used[is_smooth])
+    is_used[is_smooth] = by_block[design.blocks[is_smooth]]
+    return Structure.untied(design.n_columns, np.arange(design.n_columns), is_used)
+
+
 class Stage:
     """Candidates and refits are on `design`: the columns of `offered` that pass any screen.
 
@@ -100,6 +111,7 @@ class Stage:
 
     def _refit_all(self, requests: list[Request], workers: Workers) -> list[Refit]:
         new: dict[bytes, Request] = {}
+        requests = [(with_whole_smooths(own, self.design), start) for own, start in requests]
         for request in requests:
             if request[0].key not in self._refits:
                 new.setdefault(request[0].key, request)

@@ -44,6 +44,7 @@ class StepwiseCriterion:
     def most_complexity(self, term: int) -> float:
         """The most that a term pays, however few others are in the model."""
         n_tests = 2 * self._n_offered * len(self.terms.equations(term))
+        n_tests *= 1 + len(self.terms.smoothest(term))
         return float(2 * log(n_tests / self.level) * self._heavier[term])
 
     def _test(self, term: int, scores: FitScores, given: Structure) -> tuple[float, Member | None]:
@@ -65,7 +66,12 @@ class StepwiseCriterion:
                 confirmed += 2 * log(self._count_relevant(term, scores, given, n_absent))
             return min(direct, max(anywhere, confirmed))
 
+        # Most of a smooth's columns are rough waves, which would drown a plain effect.
+        smoothest = self.terms.smoothest(term)
+        n_absent *= 1 + len(smoothest)
         change, member = weigh(evidence, n_absent, self.level), evidence.strongest
+        for own in smoothest if change >= 0 else ():
+            change = min(change, weigh(scores.term(given, own, equations, False), n_absent, self.level))
         if change >= 0 and member and self.terms.members_enter_alone and len(columns) > 1:
             # The group's own test pays for its other members in both steps of that second way.
             alone = scores.term(given, member.columns, equations, by_column=False)

@@ -19,6 +19,8 @@ from pqreg.solvers.blocks import GroupWeights
 
 #: How many absent terms, the most promising by a rough statistic, get an exact test at a time.
 SHORT_LIST = 10
+#: A curve is also tested by so many of its first columns: the line, and that with two bends.
+_SMOOTHEST = (1, 3)
 
 
 class Terms:
@@ -65,6 +67,15 @@ class Terms:
         """The sets of its columns that are zero, or tied, together."""
         columns = self.columns(term)
         return list(columns[:, None]) if self._method.selects_members else [columns]
+
+    def smoothest(self, term: int) -> list[Ints]:
+        """For a smooth term, the lesser sets of its columns that are tested too."""
+        if (smooths := self._design.smooths) is None:
+            return []
+        columns = self.columns(term)
+        curves = smooths.curves[columns]
+        places = np.where(curves < 0, 0, np.tril(curves[:, None] == curves, -1).sum(axis=1))
+        return [columns[places < count] for count in _SMOOTHEST if count <= places.max()]
 
     def present(self, structure: Structure) -> list[int]:
         codes = self._codes[structure.support][structure.labels > 0]

@@ -12,6 +12,7 @@ from pqreg._kernels.simplex_matrix import DenseMatrix, SparseMatrix
 from pqreg._kernels.simplex_matrix import Matrix as KernelMatrix
 from pqreg.core.arrays import Floats, Ints, Matrix, dense_block
 from pqreg.core.censoring import Process
+from pqreg.core.smooths import Smoothing
 
 #: Far more pivots per row and column than any solve has needed; only a guard against a hang.
 MOST_PIVOTS_PER_VARIABLE = 200
@@ -32,6 +33,7 @@ class Solution(NamedTuple):
     duals: Floats = np.empty(0)
     #: From a fit of censored times.
     process: Process | None = None
+    smoothing: Smoothing | None = None
 
     @property
     def objective(self) -> float:

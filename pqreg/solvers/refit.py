@@ -14,6 +14,7 @@ from pqreg.core.censoring import Events, Process
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.indicators import indicators_by_equation, reported, unstacked
+from pqreg.core.smooths import Smoothing
 from pqreg.core.stacking import Component, Stack, components
 from pqreg.core.structure import Estimate, Structure
 from pqreg.runtime.parallel import SERIAL, Workers
@@ -94,11 +95,14 @@ class Refitter:
 
     def _assemble(self, structure: Structure, parts: list[Component]) -> Refit:
         params, gap, converged = np.zeros(structure.n_params), 0.0, True
+        smoothing = self._design.smooths and Smoothing.none(structure.n_params)
         for part in parts:
             solution = self._solved[part.key]
             params[part.params] = solution.coef[: len(part.params)]
+            if smoothing and solution.smoothing:
+                smoothing.put(part.params, solution.smoothing)
             gap, converged = max(gap, solution.gap), converged and solution.converged
-        estimate = Estimate(structure, params, self._effects(parts), process=self._process(parts))
+        estimate = Estimate(structure, params, self._effects(parts), process=self._process(parts), smoothing=smoothing)
         aliased = np.flatnonzero(np.isnan(params))
         if not len(aliased):
             return Refit(estimate, aliased, gap, converged)
@@ -107,6 +111,7 @@ class Refitter:
             structure=structure.without(aliased),
             params=np.delete(params, aliased),
             before_aliasing=structure,
+            smoothing=smoothing and smoothing.take(np.flatnonzero(~np.isnan(params))),
         )
         return Refit(estimate, np.unique(structure.param_columns[aliased]), gap, converged)
 

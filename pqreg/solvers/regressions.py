@@ -22,6 +22,7 @@ from pqreg.solvers.mean_and_scale import MeanAndScale
 from pqreg.solvers.panel.dummies import with_dummies
 from pqreg.solvers.panel.regression import PanelRegression, null_directions
 from pqreg.solvers.quantile import Solution
+from pqreg.solvers.smooth.regression import SmoothRegression
 from pqreg.solvers.unpenalized import solve_quantiles
 
 #: A stacked design with more entries than this is kept sparse if most of them are zero.
@@ -46,6 +47,8 @@ def set_up(
 ) -> StackedRegression:
     """The regression of a stack that has rows."""
     terms, (n, size) = stack.component.terms, stack.shape
+    if design.smooths and (design.smooths.curves[terms[0][0]] >= 0).any():
+        return SmoothRegression(design, terms[0][0])
     if design.absorbed:
         check_memory(16.0 * n * size + 130.0 * n, f"A fit of {n:,} rows with fixed effects")
         indicators = stacked(design.absorbed, stack.rows_by_equation)

@@ -41,7 +41,7 @@ LAYERS = [
     {"inference"},
     {"results"},
     {"grouped", "panel", "partitioned"},
-    {"pooling"},
+    {"pooling", "smooth"},
     {"models"},
     {"sklearn"},
 ]

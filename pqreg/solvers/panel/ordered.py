@@ -62,7 +62,7 @@ def order_with_effects(design: Design, system: System, start: Estimate) -> Order
         np.vstack([X, X[lower] - X[upper]]),
         np.append(stack.y, np.zeros(len(lower))),
         weights / weights.sum(),
-        _by_quantile(own, ranks, lower, upper),
+        Indicators(by_quantile(own, ranks, lower, upper)),
     )
     solution = regression.solve_at(np.append(stack.tau * np.ones(len(X)), np.zeros(len(lower))))
     params, found = np.split(solution.coef, [structure.n_params])
@@ -74,9 +74,9 @@ def order_with_effects(design: Design, system: System, start: Estimate) -> Order
     return OrderedFit(estimate, int(np.sum(left == 0)), len(lower), solution.gap, is_optimal)
 
 
-def _by_quantile(
+def by_quantile(
     factors: Sequence[AbsorbedFactor], ranks: Ints, lower: Ints, upper: Ints
-) -> Indicators:
+) -> list[AbsorbedFactor]:
     """Each factor once for each quantile, on the rows of the losses and then of the constraints."""
     count, rows = int(ranks.max()) + 1, np.append(np.arange(len(ranks)), lower)
     columns: list[AbsorbedFactor] = []
@@ -86,4 +86,4 @@ def _by_quantile(
             is_own = 1.0 * (ranks == rank)
             column = factor.take_rows(rows).times(np.append(is_own, is_own[lower] - is_own[upper]))
             columns.append(replace(column, base=None if len(columns) == base else base))
-    return Indicators(columns)
+    return columns

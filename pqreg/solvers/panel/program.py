@@ -68,12 +68,14 @@ class NormalEquations:
     Eliminating the effects is a weighted demeaning, so the cost is that of the slopes alone.
     """
 
-    def __init__(self, program: PanelProgram, weights: Floats) -> None:
+    def __init__(self, program: PanelProgram, weights: Floats, ridge: Floats | float = 0) -> None:
+        """`ridge` is added to the slopes' diagonal."""
         X, indicators, (n, k) = program.X, program.indicators, program.X.shape
         self.within = Within(indicators, weights[:n])
         self._means = self.within.effects(X)
         own = np.zeros(k)
         own[program.penalized] = weights[n:]
+        own += ridge
         products = np.diag(own)
         for rest in indicators.deviations(X, self._means, weights[:n]):
             products += rest.T @ rest

@@ -1,0 +1,101 @@
+"""The columns of one smooth curve: a natural cubic spline, which is straight beyond the data."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pqreg.core.arrays import Floats
+from pqreg.core.stored import stored_as
+from pqreg.formula.transforms import b_splines
+
+#: Each shape's derivative, and the sign that it keeps.
+SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
+_KNOT_POWER = float(os.environ.get("BETA", 0.5))
+_SPACING_POWER = float(os.environ.get("ALPHA", 3))
+
+
+@stored_as("smooth_basis")
+@dataclass(frozen=True, eq=False)
+class SmoothBasis:
+    """See `pqreg.core.smooths` for what its columns are."""
+
+    knots: Floats
+    #: Cubic B-splines x columns.
+    coef: Floats
+    roughness: Floats
+
+    @classmethod
+    def learn(cls, x: Floats, most_knots: int) -> SmoothBasis:
+        """`x` has two distinct values or more."""
+        values, counts = np.unique(x, return_counts=True)
+        knots, roots = _place_knots(values, most_knots), np.sqrt(counts / len(x))[:, None]
+        splines = _spline(knots, np.eye(len(knots) + 2))
+        ends = splines(splines.t[[0, -1]], 2)
+        natural = np.linalg.qr(ends.T, mode="complete")[0][:, 2:]
+        at = _on_unit_range(values, knots)
+        Q, R = np.linalg.qr(roots * (splines(at) @ natural))
+        to_splines = natural @ np.linalg.inv(R)
+        bends = np.linalg.qr(Q.T @ (roots * np.vander(at, 2)), mode="complete")[0][:, 2:]
+        bends = to_splines @ bends
+        _, sizes, waves = np.linalg.svd(_roughness_root(splines) @ bends, full_matrices=False)
+        waves = bends @ waves[::-1].T
+        # A line's coefficients are its values at the means of three successive knots.
+        centres = np.convolve(splines.t[1:-1], np.ones(3) / 3, "valid")
+        mean = np.average(at, weights=counts)
+        line = (centres - mean) / np.sqrt(np.average((at - mean) ** 2, weights=counts))
+        coef = np.column_stack([line, waves * np.where(waves[-1] < 0, -1, 1)])
+        return cls(knots, coef, np.r_[0, (sizes[::-1] / sizes.min(initial=np.inf)) ** 2])
+
+    def columns(self, x: Floats) -> Floats:
+        spline, at = _spline(self.knots, self.coef), _on_unit_range(x, self.knots)
+        inside = np.clip(at, 0, 1)
+        columns, beyond = spline(inside), np.flatnonzero(at != inside)
+        columns[beyond] += (at - inside)[beyond, None] * spline(inside[beyond], 1)
+        return columns
+
+    def constraints(self, shape: str | None) -> Floats:
+        """Rows of unit length, whose products with the coefficients must not be negative.
+
+        A spline is convex just if it is so at its knots. It rises if its B-splines' coefficients
+        do, which leaves out only curves that nearly stop rising between two knots.
+        """
+        if shape is None:
+            return np.zeros((0, len(self.roughness)))
+        (order, sign), spline = SHAPES[shape], _spline(self.knots, self.coef)
+        if order == 2:
+            rows = spline(spline.t[4:-4], 2)
+        else:
+            # Without curvature at an end, the outer two differences have one sign.
+            rows = np.diff(self.coef, axis=0)[1:-1]
+        return sign * rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def _on_unit_range(x: Floats, knots: Floats) -> Floats:
+    return (x - knots[0]) / (knots[-1] - knots[0])
+
+
+def _spline(knots: Floats, coef: Floats) -> Any:
+    return b_splines(np.r_[0, 0, 0, _on_unit_range(knots, knots), 1, 1, 1], coef, 3)
+
+
+def _place_knots(values: Floats, count: int) -> Floats:
+    """At values of the column, and as dense as the square root of their density."""
+    if len(values) <= count:
+        return values
+    along = np.r_[0, np.cumsum(np.diff(values) ** _KNOT_POWER)]
+    places = np.interp(np.linspace(0, along[-1], count), along, np.arange(len(values)))
+    return values[np.unique(np.floor(places + 0.5 + 1e-6).astype(np.intp))]
+
+
+def _roughness_root(splines: Any) -> Floats:
+    """Its rows' squared products with a spline's coefficients add up to the roughness."""
+    knots = splines.t[3:-3]
+    widths, curvature = np.diff(knots)[:, None], splines(knots, 2)
+    # The second derivative is linear between knots: its mean, and its spread about that.
+    means, rises = (curvature[1:] + curvature[:-1]) / 2, np.diff(curvature, axis=0)
+    scale = widths ** ((1 + _SPACING_POWER) / 2)
+    return np.vstack([scale * means, scale * rises / np.sqrt(12)])

@@ -1,0 +1,1 @@
+"""Quantile regression with smooth terms: their strengths, and the exact fit at those."""

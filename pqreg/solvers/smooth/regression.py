@@ -1,0 +1,144 @@
+"""The refit of one equation that has smooth terms."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from pqreg.core.arrays import Bools, Floats, Ints, dense_block
+from pqreg.core.design import AbsorbedFactor, Design
+from pqreg.core.indicators import Indicators
+from pqreg.core.losses import check_loss
+from pqreg.core.rank import chunked_triangle
+from pqreg.core.smooths import Smoothing
+from pqreg.core.within import Within
+from pqreg.runtime.memory import check_memory
+from pqreg.runtime.parallel import Workers
+from pqreg.solvers.block_regression import EquationBlock
+from pqreg.solvers.conditioning import find_basis
+from pqreg.solvers.panel.effects import fit_effects
+from pqreg.solvers.panel.regression import PanelRegression, null_directions
+from pqreg.solvers.quantile import Solution
+from pqreg.solvers.smooth.program import STEEP, RidgeProgram
+from pqreg.solvers.smooth.strengths import Smoother, inverse_of
+
+
+class SmoothRegression:
+    """Its coefficients are those of `columns`, NaN where aliased, and then any effects.
+
+    The solvers work on `Z`, in which the free columns are orthonormal and the others as given, so
+    that the penalty stays diagonal. Any effects have been taken out of it.
+    """
+
+    def __init__(self, design: Design, columns: Ints) -> None:
+        assert design.smooths is not None
+        check_memory(32.0 * design.n_rows * len(columns), "A fit with smooth terms")
+        self._design, self._X = design, dense_block(design.X, columns=columns)
+        self.y, self.weights = design.y[:, 0], design.row_weights(None)
+        self.weights = self.weights / self.weights.sum()
+        self._levels = Indicators(design.absorbed) if design.absorbed else None
+        if self._levels:
+            self._plain = PanelRegression(self._X, self.y, self.weights, self._levels)
+            self.kept = np.setdiff1d(np.arange(len(columns)), self._plain.aliased)
+        else:
+            self._basis = find_basis(self._X, self.weights, np.flatnonzero(columns == design.intercept))
+            self.kept = self._basis.kept
+        self.smooths = design.smooths.take_columns(columns[self.kept])
+        Z = self._X.take(self.kept, axis=1)
+        if self._levels:
+            Z = np.ascontiguousarray(Within(self._levels, self.weights).demean(Z))
+        free = np.flatnonzero(self.smooths.roughness == 0)
+        #: ``X[:, kept] = Z @ triangle``, but for the effects.
+        self.triangle = np.eye(len(self.kept))
+        if len(free):
+            own = chunked_triangle(Z[:, free], self.weights, np.ones(len(free)))
+            Z[:, free] = linalg.solve_triangular(own, Z[:, free].T, trans="T").T
+            self.triangle[np.ix_(free, free)] = own
+        self.Z, self._shapes = Z, self.in_coordinates(self.smooths.shapes)
+
+    def in_coordinates(self, rows: Floats) -> Floats:
+        """Rows on the kept columns, as rows of `Z`."""
+        return linalg.solve_triangular(self.triangle, rows.T, trans="T").T if rows.size else rows
+
+    def solve(
+        self, taus: Sequence[Floats], starts: Sequence[Floats | None], workers: Workers
+    ) -> list[Solution]:
+        """The fit at each tau. It takes no start, since the strengths would depend on it."""
+        clusterings = [np.unique(own, return_inverse=True)[1] for own in self._design.dependence.ways]
+        smoother = Smoother(self.Z, self.weights, self.smooths, self._levels, clusterings)
+        return workers.map_in_place(lambda tau: self._solve_at(float(tau[0]), smoother), list(taus))
+
+    def _solve_at(self, tau: float, smoother: Smoother) -> Solution:
+        tuned = smoother.tune(*self._flat_fit(tau), tau)
+        blocks = self.blocks(np.arange(len(self.kept)), tuned.coef, tuned.residuals, tau)
+        factors = without_effects(self._design.absorbed, len(self._shapes))
+        levels = Indicators(factors) if factors else None
+        step = RidgeProgram(blocks, tuned.coef, tuned.ridge, levels).solve()
+        if os.environ.get("SMOOTHED"):
+            step = step._replace(coef=tuned.coef)
+        is_binding = step.binding[1]
+        edf = _edf(tuned.hessian, tuned.ridge, self._shapes[is_binding])
+        smoothing = Smoothing.none(self._X.shape[1])
+        smoothing.put(self.kept, Smoothing(tuned.ridge, tuned.pull, edf, self.held(is_binding)))
+        loss = float(self.weights @ check_loss(step.residuals[0], tau))
+        coef = self.in_user_units(step.coef, step.residuals[0])
+        return Solution(coef, loss, step.gap, step.converged, smoothing=smoothing)
+
+    def _flat_fit(self, tau: float) -> tuple[Floats, Floats]:
+        """The coefficients and residuals of a fit that has only an intercept, or effects."""
+        coef, y = np.zeros(len(self.kept)), self.y
+        if self._levels:
+            effects = fit_effects(y, np.array([tau]), self.weights, self._levels, "quantile")
+            return coef, y - self._levels.times(self._levels.from_user_units(effects))
+        free = self.smooths.roughness == 0
+        coef[free] = np.quantile(y, tau) * (self.weights @ self.Z)[free]
+        return coef, y - self.Z @ coef
+
+    def blocks(self, at: Ints, coef: Floats, residuals: Floats, tau: float) -> list[EquationBlock]:
+        """Its loss and its shapes' constraints, about `coef`, as parameters `at` of a program."""
+        steep = np.full(len(self._shapes), STEEP)
+        return [
+            EquationBlock(at, self.Z, residuals, tau, self.weights),
+            EquationBlock(at, -self._shapes, self._shapes @ coef, 0.0, steep),
+        ]
+
+    def held(self, is_binding: Bools) -> Floats:
+        """1 for the kept columns of the curves that these constraints hold."""
+        return 1.0 * self.smooths.shapes[is_binding].any(axis=0)
+
+    def in_user_units(self, coef: Floats, residuals: Floats) -> Floats:
+        slopes, effects = np.zeros(self._X.shape[1]), np.zeros(0)
+        slopes[self.kept] = linalg.solve_triangular(self.triangle, coef) if len(coef) else coef
+        if levels := self._levels:
+            within, rest = Within(levels, self.weights), self.y - residuals - self._X @ slopes
+            effects = within.effects(rest)
+            effects = levels.in_user_units(effects + within.effects(rest - levels.times(effects)))
+        slopes[np.setdiff1d(np.arange(len(slopes)), self.kept)] = np.nan
+        return np.concatenate([slopes, effects])
+
+    def null_space(self) -> Floats:
+        if self._levels:
+            return self._plain.null_space()
+        return null_directions(self._basis, np.delete(self._X, self.kept, axis=1), self.weights)
+
+
+def without_effects(factors: Sequence[AbsorbedFactor], n_more: int) -> list[AbsorbedFactor]:
+    """The factors with so many more rows, on which no effect acts."""
+    if not (n_more and factors):
+        return list(factors)
+    n_rows = len(factors[0].codes)
+    rows, acts = np.arange(n_rows + n_more) % n_rows, 1.0 * (np.arange(n_rows + n_more) < n_rows)
+    return [factor.take_rows(rows).times(acts) for factor in factors]
+
+
+def _edf(hessian: Floats, ridge: Floats, binding: Floats) -> Floats:
+    """The diagonal of the smoother, on the directions that the constraints leave free."""
+    inverse = inverse_of(hessian + np.diag(ridge))
+    if len(binding):
+        free = linalg.null_space(binding)
+        inverse = free @ np.linalg.inv(free.T @ (hessian + np.diag(ridge)) @ free) @ free.T
+    return np.einsum("ij,ij->i", inverse, hessian)
