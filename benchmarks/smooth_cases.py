@@ -111,5 +111,6 @@ CURVES = {
     "100 clusters": Curve(1000, _UNIT, _wave, cluster_size=10),
     "100 clusters, straight": Curve(1000, _UNIT, lambda x: 2 * x, cluster_size=10),
     "40 absorbed units": Curve(1000, _UNIT, _wave, unit_size=25),
+    "200 absorbed units": Curve(1000, _UNIT, _wave, unit_size=5),
     "increasing": Curve(400, _UNIT, lambda x: np.tanh(6 * x - 3), shape="increasing"),
 }

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +13,6 @@ from pqreg.formula.transforms import b_splines
 
 #: Each shape's derivative, and the sign that it keeps.
 SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
-_KNOT_POWER = float(os.environ.get("BETA", 0.5))
-_SPACING_POWER = float(os.environ.get("ALPHA", 3))
 
 
 @stored_as("smooth_basis")
@@ -83,19 +80,19 @@ def _spline(knots: Floats, coef: Floats) -> Any:
 
 
 def _place_knots(values: Floats, count: int) -> Floats:
-    """At values of the column, and as dense as the square root of their density."""
-    if len(values) <= count:
-        return values
-    along = np.r_[0, np.cumsum(np.diff(values) ** _KNOT_POWER)]
-    places = np.interp(np.linspace(0, along[-1], count), along, np.arange(len(values)))
-    return values[np.unique(np.floor(places + 0.5 + 1e-6).astype(np.intp))]
+    """At evenly spaced quantiles of the distinct values, or at all of them."""
+    places = np.linspace(0, len(values) - 1, min(count, len(values)))
+    return np.interp(places, np.arange(len(values)), values)
 
 
 def _roughness_root(splines: Any) -> Floats:
-    """Its rows' squared products with a spline's coefficients add up to the roughness."""
+    """Its rows' squared products with a spline's coefficients add up to the roughness.
+
+    That is the integral of the squared second derivative, with each gap between knots as its own
+    unit of length. In the column's units, a skewed one would be stiff just where its rows are.
+    """
     knots = splines.t[3:-3]
     widths, curvature = np.diff(knots)[:, None], splines(knots, 2)
     # The second derivative is linear between knots: its mean, and its spread about that.
     means, rises = (curvature[1:] + curvature[:-1]) / 2, np.diff(curvature, axis=0)
-    scale = widths ** ((1 + _SPACING_POWER) / 2)
-    return np.vstack([scale * means, scale * rises / np.sqrt(12)])
+    return np.vstack([widths**2 * means, widths**2 * rises / np.sqrt(12)])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Hashable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -19,7 +18,7 @@ from pqreg.formula.smooth_basis import SHAPES, SmoothBasis
 from pqreg.inputs.columns import holds_numbers, to_numbers
 
 #: The default number of knots. The penalty sets the smoothness, so more change little but the time.
-_KNOTS = int(os.environ.get("KNOTS", 12))
+_KNOTS = 15
 #: By default the curves together leave this many rows for each knot, but each has the second.
 _ROWS_PER_KNOT, _FEWEST_KNOTS = 4, 4
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -41,6 +40,7 @@ class SmoothRegression:
         self.y, self.weights = design.y[:, 0], design.row_weights(None)
         self.weights = self.weights / self.weights.sum()
         self._levels = Indicators(design.absorbed) if design.absorbed else None
+        self._within = Within(self._levels, self.weights) if self._levels else None
         if self._levels:
             self._plain = PanelRegression(self._X, self.y, self.weights, self._levels)
             self.kept = np.setdiff1d(np.arange(len(columns)), self._plain.aliased)
@@ -49,8 +49,8 @@ class SmoothRegression:
             self.kept = self._basis.kept
         self.smooths = design.smooths.take_columns(columns[self.kept])
         Z = self._X.take(self.kept, axis=1)
-        if self._levels:
-            Z = np.ascontiguousarray(Within(self._levels, self.weights).demean(Z))
+        if self._within:
+            Z = np.ascontiguousarray(self._within.demean(Z))
         free = np.flatnonzero(self.smooths.roughness == 0)
         #: ``X[:, kept] = Z @ triangle``, but for the effects.
         self.triangle = np.eye(len(self.kept))
@@ -78,8 +78,6 @@ class SmoothRegression:
         factors = without_effects(self._design.absorbed, len(self._shapes))
         levels = Indicators(factors) if factors else None
         step = RidgeProgram(blocks, tuned.coef, tuned.ridge, levels).solve()
-        if os.environ.get("SMOOTHED"):
-            step = step._replace(coef=tuned.coef)
         is_binding = step.binding[1]
         edf = _edf(tuned.hessian, tuned.ridge, self._shapes[is_binding])
         smoothing = Smoothing.none(self._X.shape[1])
@@ -113,8 +111,8 @@ class SmoothRegression:
     def in_user_units(self, coef: Floats, residuals: Floats) -> Floats:
         slopes, effects = np.zeros(self._X.shape[1]), np.zeros(0)
         slopes[self.kept] = linalg.solve_triangular(self.triangle, coef) if len(coef) else coef
-        if levels := self._levels:
-            within, rest = Within(levels, self.weights), self.y - residuals - self._X @ slopes
+        if within := self._within:
+            levels, rest = within.indicators, self.y - residuals - self._X @ slopes
             effects = within.effects(rest)
             effects = levels.in_user_units(effects + within.effects(rest - levels.times(effects)))
         slopes[np.setdiff1d(np.arange(len(slopes)), self.kept)] = np.nan

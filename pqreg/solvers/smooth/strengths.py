@@ -1,16 +1,16 @@
 """How strongly each curve is smoothed.
 
 A curve's bends are taken as random effects. Their variance is estimated by the updates of Fellner
-and Schall (Wood and Fasiolo 2017), between Newton steps on the check loss smoothed by a logistic
-kernel. The check loss is no likelihood, so each curve's strength is a *dispersion* over that
-variance: the variance of the scores over the loss's curvature, along that curve. It allows for tau,
+and Schall (Wood and Fasiolo 2017), between scoring steps on the check loss smoothed by a logistic
+kernel. That loss is no likelihood, so a curve's strength is a *dispersion* over that variance: the
+variance of the scores over the loss's curvature, along that curve. The dispersion allows for tau,
 the errors' density, weights and clusters, and is pqreg's own.
 """
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -20,21 +20,27 @@ from scipy.special import expit
 from pqreg._kernels.signals import check_interrupt
 from pqreg._kernels.smoothed_groups import group_sums
 from pqreg.core.arrays import Floats, Ints
-from pqreg.core.density import inner_bandwidth, normal_density_at
+from pqreg.core.density import hall_sheather, normal_density_at
 from pqreg.core.indicators import Indicators
 from pqreg.core.smooths import Smooths
 from pqreg.core.within import Within
 from pqreg.solvers.conditioning import gram
 
-K = lambda name, value: float(os.environ.get(name, value))
-_WIDTH, _FLOOR, _COMMON, _GAMMA = K("WIDTH", 0.5), K("FLOOR", 0.1), K("COMMON", 0), K("GAMMA", 1)
-_MOST_STEPS, _UPDATES, _SETTLED = 40, int(K("UPD", 3)), K("SETTLED", 0.02)
-_EP = K("EDFPOW", 0.5)
-_STIFFEST, _LOOSEST = 1e4, 1e-8
+#: Tuning ends when a step moves the fit by this many standard errors, and no curve's degrees of
+#: freedom by more than this number. That takes about eight steps, each with so many updates.
+_SETTLED, _MOST_STEPS, _UPDATES = 0.02, 40, 3
+#: A strength stays within these multiples of the loss's curvature. At the first, a curve is a line.
+_STIFFEST, _LOOSEST = 1e4, 1e-10
+#: The kernel takes the sparsity as at least this share of a normal law's, since fixed effects or
+#: heaps put many residuals at zero. Its scale is at least the second share of the response's.
+_LEAST_SPARSITY, _LEAST_WIDTH = 0.25, 1e-6
+_NORMAL_IQR = 1.349
+#: In the step of the effects, a row's curvature is at least this share of the mean.
+_LEAST_CURVATURE = 0.1
 
 
 class Strengths(NamedTuple):
-    #: The smoothed fit, which is near the exact one.
+    #: The fit under the smoothed loss, which is near the exact one.
     coef: Floats
     residuals: Floats
     #: See `pqreg.core.smooths.Smoothing`.
@@ -45,11 +51,28 @@ class Strengths(NamedTuple):
 
 
 def inverse_of(matrix: Floats) -> Floats:
+    """For a positive definite matrix."""
     return lapack.dposv(matrix, np.eye(len(matrix)))[1]
 
 
+@dataclass(frozen=True)
+class _SmoothedLoss:
+    tau: float
+    width: float
+    weights: Floats
+
+    def __call__(self, residuals: Floats) -> float:
+        losses = self.tau * residuals + self.width * np.logaddexp(0, -residuals / self.width)
+        return float(self.weights @ losses)
+
+    def derivatives(self, residuals: Floats) -> tuple[Floats, Floats]:
+        """Each row's weighted slope and curvature."""
+        below = expit(-residuals / self.width)
+        return self.weights * (self.tau - below), self.weights * (below - below**2) / self.width
+
+
 class Smoother:
-    """On columns of unit size, with weights that add up to 1."""
+    """On columns of unit size, from which any effects are taken out. The weights add up to 1."""
 
     def __init__(
         self,
@@ -60,115 +83,97 @@ class Smoother:
         clusterings: Sequence[Ints],
     ) -> None:
         self._Z, self._weights, self._levels, self._clusterings = Z, weights, levels, clusterings
-        self._roughness, is_bend = smooths.roughness, smooths.roughness > 0
-        #: Curves x columns: the roughness of each curve that has any.
-        self._members = 1.0 * (np.unique(smooths.curves[is_bend])[:, None] == smooths.curves) * is_bend
-        self._squares = gram(Z, weights**2)
-        self._n_rows = 1 / (weights @ weights)
+        curves = np.where(smooths.roughness > 0, smooths.curves, -1)
+        #: Curves x columns: 1 for the bends of each curve that has any, and their roughness.
+        self._bends = 1.0 * (np.unique(curves[curves >= 0])[:, None] == curves)
+        self._roughness = self._bends * smooths.roughness
+        self._n_rows, self._gram = 1 / (weights @ weights), gram(Z, weights)
+        self._squares = gram(Z, weights**2) if np.ptp(weights) else self._gram / len(weights)
+        self._left = self._left_by_effects(weights)
 
     def tune(self, coef: Floats, residuals: Floats, tau: float) -> Strengths:
-        """From these coefficients, which have these residuals."""
-        weights, members, roughness = self._weights, self._members, self._roughness
+        """From a flat fit, which has these coefficients and residuals."""
+        bends, roughness = self._bends, self._roughness
         spread = float(np.median(np.abs(residuals))) or float(np.abs(residuals).mean()) or 1.0
-        edf, precisions, before = float(len(coef)) / 2, None, np.inf
+        sizes = bends @ self._gram.diagonal() / bends.sum(axis=1)
+        # Strengths are kept relative to the density. They start weak, so that no bend is missed.
+        strengths, edf = sizes * bends.sum(axis=1) / roughness.sum(axis=1), np.ones(len(coef))
         for count in range(_MOST_STEPS):
             check_interrupt()
-            width = max(self._bandwidth(residuals, tau, edf), max(1e-6, 0.5*0.25**count) * spread)
-            below = expit(-residuals / width)
-            slopes, density = weights * (tau - below), weights * below * (1 - below) / width
-            curvature = density + _FLOOR * np.abs(slopes) / (np.abs(residuals) + width)
-            curvature = (1 - _COMMON) * curvature + _COMMON * weights * curvature.sum()
-            Z, shift = self._without_effects(curvature, slopes)
-            steep = gram(Z, curvature)
-            hessian, scores = steep * (density.sum() / curvature.sum()), slopes @ Z
-            scale = members @ hessian.diagonal() / members.sum(axis=1)
-            if precisions is None:
-                precisions = scale / (members @ roughness) * members.sum(axis=1)
-            target = hessian @ coef + scores
-            for update in range(_UPDATES):
-                ridge = precisions @ members * roughness
-                inverse = inverse_of(hessian + np.diag(ridge))
-                if not update:
-                    dispersions = self._dispersions(Z, slopes, curvature, hessian, inverse, tau)
-                shares = np.einsum("ij,ij->i", inverse, hessian)
-                rough = members @ (roughness * (inverse @ target) ** 2)
-                wanted = _GAMMA * dispersions * (members @ shares) / np.maximum(rough, 1e-300)
-                if count:
-                    precisions = np.clip(wanted, _LOOSEST * scale, _STIFFEST * scale)
-            ridge, edf = precisions @ members * roughness, float(shares.sum())
-            step = lapack.dposv(steep + np.diag(ridge), scores - ridge * coef)[1]
-            change = Z @ step + shift
-            share = self._step_length(residuals, change, coef, step, ridge, width, tau)
+            # The first steps are long, and need a kernel that is wide enough to stay under the fit.
+            least = spread * max(_LEAST_WIDTH, 0.5 / 4**count)
+            width = max(self._width(residuals, tau, edf.sum()), least)
+            loss = _SmoothedLoss(tau, width, self._weights)
+            slopes, curvatures = loss.derivatives(residuals)
+            density = self._left_by_effects(curvatures) / self._left
+            target = self._gram @ coef + slopes @ self._Z / density
+            inverse, before = inverse_of(self._gram + np.diag(strengths @ roughness)), edf
+            dispersions = self._dispersions(slopes / density, inverse)
+            for _ in range(_UPDATES if count else 0):
+                noise = dispersions * (bends @ np.einsum("ij,ij->i", inverse, self._gram))
+                found = roughness @ (inverse @ target) ** 2 + noise / (_STIFFEST * sizes)
+                strengths = np.maximum(_ratio(noise, found, _STIFFEST * sizes), _LOOSEST * sizes)
+                inverse = inverse_of(self._gram + np.diag(strengths @ roughness))
+            ridge, edf = density * strengths @ roughness, np.einsum("ij,ij->i", inverse, self._gram)
+            step = inverse @ target - coef
+            change = self._with_effects(self._Z @ step, slopes, curvatures)
+            share, now = 1.0, loss(residuals) + ridge @ coef**2 / 2
+            while loss(residuals - share * change) + ridge @ (coef + share * step) ** 2 / 2 > now:
+                share *= 0.5 * (share > _SETTLED**2)
             coef, residuals = coef + share * step, residuals - share * change
-            moved = np.sqrt((density @ change**2) * density.sum() * self._n_rows / edf) * share
-            by_curve = members @ shares
-            if moved < _SETTLED and np.abs(by_curve - before).max(initial=0) < _SETTLED:
+            moved = (share * density) ** 2 * (self._weights @ change**2)
+            is_still = moved <= _SETTLED**2 * edf.sum() * (slopes @ slopes)
+            if count and is_still and np.abs(bends @ (edf - before)).max(initial=0) < _SETTLED:
                 break
-            before = by_curve
         global ITER; ITER = count + 1
-        ridge = ridge * K("FINAL", 1) * self._ratio ** K("BACK", 1)
-        return Strengths(coef, residuals, ridge, dispersions @ members * ridge, hessian)
+        pull = density * (dispersions @ bends) * ridge
+        return Strengths(coef, residuals, ridge, pull, density * self._gram)
 
-    def _bandwidth(self, residuals: Floats, tau: float, edf: float) -> float:
+    def _width(self, residuals: Floats, tau: float, edf: float) -> float:
+        """Hall and Sheather's bandwidth in the response's units, widened for the parameters."""
         step = min(tau, 1 - tau) / 2
         levels = np.array([tau - step, tau, tau + step, 0.25, 0.75])
         low, miss, high, first, third = np.sort(residuals)[(levels * len(residuals)).astype(int)]
-        normal = (third - first) / 1.349 / normal_density_at(tau)
-        sparsity = max((high - low) / (2 * step), 0.25 * normal)
-        from pqreg.core.density import hall_sheather
-        return max(abs(miss)/3, _WIDTH * sparsity * hall_sheather(tau, self._n_rows / max(edf, 1) ** _EP))
+        normal = (third - first) / _NORMAL_IQR / normal_density_at(tau)
+        sparsity = max((high - low) / (2 * step), _LEAST_SPARSITY * normal)
+        # A fit that is still far from its quantile must have rows under the kernel.
+        return max(sparsity * hall_sheather(tau, self._n_rows / np.sqrt(max(edf, 1))), abs(miss) / 3)
 
-    def _without_effects(self, curvature: Floats, slopes: Floats) -> tuple[Floats, Floats | float]:
-        """What the effects leave of the columns, and their own Newton step."""
-        if self._levels is None:
-            return self._Z, 0.0
-        within = Within(self._levels, curvature)
-        shift = self._levels.times(within.solve(self._levels.sums(slopes)))
-        return self._Z - self._levels.times(within.effects(self._Z)), shift
+    def _left_by_effects(self, curvatures: Floats) -> float:
+        """What the largest factor leaves of the summed curvature, for a column of noise. A short
+        unit's effect takes much of it, by resting on the one row that is under the kernel."""
+        if (levels := self._levels) is None:
+            return float(curvatures.sum())
+        sums, squares = (np.bincount(levels.codes[levels.large], curvatures**k) for k in (1, 2))
+        return float(sums.sum() - _ratio(squares, sums, sums).sum())
 
-    def _dispersions(
-        self,
-        Z: Floats,
-        slopes: Floats,
-        curvature: Floats,
-        hessian: Floats,
-        inverse: Floats,
-        tau: float,
-    ) -> Floats:
-        """For each curve, the noise in its roughness over what a likelihood's would be."""
-        by_curve = self._members * self._roughness
+    def _with_effects(self, change: Floats, slopes: Floats, curvatures: Floats) -> Floats:
+        """A change in the fit, with the Newton step by which the effects answer it."""
+        if (levels := self._levels) is None:
+            return change
+        curvatures = curvatures + _LEAST_CURVATURE * curvatures.sum() * self._weights
+        within = Within(levels, curvatures)
+        return change + levels.times(within.solve(levels.sums(slopes - curvatures * change)))
+
+    def _dispersions(self, pulls: Floats, inverse: Floats) -> Floats:
+        """For each curve, the roughness that noise gives it, over that from noise of variance 1.
+        `pulls` are the rows' weighted slopes in the response's units."""
+        Z, roughness = self._Z, self._roughness
 
         def roughness_from(variance: Floats) -> Floats:
-            return by_curve @ np.einsum("ij,ij->i", inverse @ variance, inverse)
+            return roughness @ np.einsum("ij,ij->i", inverse @ variance, inverse)
 
-        of_rows, effects = roughness_from(self._squares), 1.0
+        alone = roughness_from(self._squares) * (pulls @ pulls) * self._n_rows / self._left
+        total = alone.copy()
         for codes in self._clusterings:
             count = codes.max() + 1
-            sums = group_sums(Z, codes, slopes, count)
+            sums = group_sums(Z, codes, pulls, count)
             # The fit absorbs part of each cluster's score, which a first-order jackknife restores.
             moves = np.einsum("ij,ij->i", Z, (sums @ inverse)[codes])
-            sums = (sums + group_sums(Z, codes, curvature * moves, count)) @ inverse
-            alone = of_rows * (slopes @ slopes) * self._n_rows
-            effects += np.maximum(by_curve @ np.sum(sums**2, axis=0) / alone - 1, 0)
-        self._ratio = tau*(1-tau)/((slopes @ slopes) * self._n_rows) if K("SEEN",0) else 1.0
-        return tau * (1 - tau) /self._ratio * effects * of_rows / roughness_from(hessian)
+            errors = (sums + group_sums(Z, codes, self._weights * moves, count)) @ inverse
+            total += np.maximum(roughness @ np.sum(errors**2, axis=0) - alone, 0)
+        return total / roughness_from(self._gram)
 
-    def _step_length(
-        self,
-        residuals: Floats,
-        change: Floats,
-        coef: Floats,
-        step: Floats,
-        ridge: Floats,
-        width: float,
-        tau: float,
-    ) -> float:
-        def objective(share: float) -> float:
-            left = residuals - share * change
-            losses = tau * left + width * np.logaddexp(0, -left / width)
-            return float(self._weights @ losses + ridge @ (coef + share * step) ** 2 / 2)
 
-        share, now = 1.0, objective(0.0)
-        while share > 1e-3 and objective(share) > now:
-            share /= 2
-        return share
+def _ratio(above: Floats, below: Floats, otherwise: Floats) -> Floats:
+    return np.divide(above, below, out=otherwise.copy(), where=below > 0)
