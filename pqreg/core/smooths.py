@@ -1,8 +1,8 @@
 """Smooth terms as the pipeline sees them: columns whose refit carries a penalty on roughness.
 
 A *curve* is one ``s(x)``, or one level's part of ``s(x, by=g)``. Its columns are orthonormal on the
-rows that were read, and run from the straight line to the roughest wave (Demmler and Reinsch 1975).
-So its roughness is a weighted sum of its squared coefficients.
+rows that were read, and run from the straight line to the roughest wave,
+so its roughness is a weighted sum of its squared coefficients.
 """
 
 from __future__ import annotations
@@ -21,6 +21,8 @@ class Smooths:
     """The curves of a design."""
 
     names: tuple[str, ...]
+    #: Whether each has more distinct values than knots.
+    has_more_values: tuple[bool, ...]
     #: Each column's curve, as a position in `names`, or -1.
     curves: Ints
     #: Each column's weight in its curve's roughness: 0 for the line, and outside the curves.
@@ -41,7 +43,7 @@ class Smooths:
         """For a design in which linear columns follow these."""
         more = (0, n_columns - len(self.curves))
         curves, shapes = np.pad(self.curves + 1, more) - 1, np.pad(self.shapes, ((0, 0), more))
-        return Smooths(self.names, curves, np.pad(self.roughness, more), shapes)
+        return replace(self, curves=curves, roughness=np.pad(self.roughness, more), shapes=shapes)
 
 
 @stored_as("smoothing")

@@ -19,6 +19,8 @@ def split_smooth(code: str, variables: Mapping[str, Any]) -> dict[str, str]:
     match syntax_tree(code):
         case ast.Call(ast.Name(id="s"), [x], keywords) if all(k.arg in _OPTIONS for k in keywords):
             given = {str(keyword.arg): unparse(keyword.value, code) for keyword in keywords}
+            if given.get("by", "").startswith(("'", '"')):
+                raise DataError(f"In {code}, write the column of by= without quotes, or in Q().")
             return {"x": unparse(x, code)} | {k: text for k, text in given.items() if text != "None"}
         case ast.Call(ast.Name(id="s")):
             raise DataError(

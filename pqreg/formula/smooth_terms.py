@@ -30,7 +30,7 @@ class SmoothOptions(NamedTuple):
     @classmethod
     def read(cls, name: str, k: Any = None, shape: Any = None) -> SmoothOptions:
         if k is not None and (not isinstance(k, Integral) or k < 3):
-            raise DataError(f"In {name}, k must be a whole number of knots, at least 3, not {k!r}.")
+            raise DataError(f"In {name}, k must be a whole number of knots, at least 3.")
         check_choice(f"In {name}, shape", shape, (None, *SHAPES))
         return cls(k and int(k), shape)
 
@@ -42,6 +42,7 @@ class Curve(NamedTuple):
     name: str
     coding: Coding
     shapes: Floats
+    has_more_values: bool
     #: With ``by=``: the key of that factor, and a column that picks this curve's level.
     level: tuple[Hashable, Floats] | None
 
@@ -71,7 +72,8 @@ def learn_curves(
             raise DataError(f"{title} needs two distinct values or more to draw a curve.{hint}")
         basis = SmoothBasis.learn(own, options.most_knots(len(own), n_terms))
         learned = Coding(recipe, width=len(basis.roughness), basis=basis)
-        return Curve(title, learned, basis.constraints(options.shape), level)
+        has_more = not np.isin(own, basis.knots).all()
+        return Curve(title, learned, basis.constraints(options.shape), has_more, level)
 
     if by is None:
         return [curve(name, x, None)]
@@ -94,4 +96,5 @@ def smooths_of(curves: Sequence[Curve], starts: Mapping[str, int], n_columns: in
         end = first + curve.coding.width
         codes[first:end], roughness[first:end] = position, curve.coding.basis.roughness
         shapes.append(np.pad(curve.shapes, ((0, 0), (first, n_columns - end))))
-    return Smooths(tuple(curve.name for curve in curves), codes, roughness, np.vstack(shapes))
+    names, has_more = zip(*((curve.name, curve.has_more_values) for curve in curves), strict=True)
+    return Smooths(names, has_more, codes, roughness, np.vstack(shapes))

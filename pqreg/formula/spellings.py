@@ -25,7 +25,6 @@ FUNCTIONS = {
     "c": "Write a list, such as [1, 2].",
     "cbind": "Join responses with '+': y1 + y2 ~ x.",
     "Curv": "Write censored(y, lower=limit) or censored(y, upper=limit).",
-    "s": "As a term by itself, s(x) is a smooth. It cannot be part of other code.",
     "zscore": "Write standardize(x), or import zscore from scipy.stats.",
     "cluster": "Give fit cov_type='cluster' and cov_kwds={'groups': 'firm'}.",
     "fe": _EFFECTS,

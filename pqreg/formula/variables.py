@@ -97,6 +97,8 @@ class Variables:
             return
         if is_called and name in FUNCTIONS:
             raise DataError(f"Formulas have no {name}(). {FUNCTIONS[name]}")
+        if key == "s()":
+            raise DataError("s(...) can only be a whole term, right of '~'.")
         if is_called and name in CENSORED_RESPONSES:
             raise DataError(f"{name}(...) can only be the whole response, left of '~'.")
         if is_called:

@@ -13,6 +13,7 @@ from pqreg.core.arrays import Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.indicators import count_effects
+from pqreg.core.smooths import Smoothing
 from pqreg.core.structure import Structure
 from pqreg.runtime.memory import check_memory
 
@@ -116,13 +117,17 @@ def check_joint(n_rows: int, n_columns: int) -> None:
     check_memory(40.0 * n_rows * n_columns, f"The joint covariance of {n_rows:,} estimates")
 
 
-def residual_df(design: Design, system: System, structure: Structure) -> int:
+def residual_df(
+    design: Design, system: System, structure: Structure, smoothing: Smoothing | None = None
+) -> int:
     """The rows less the parameters. Of regressions on the same rows, the largest counts."""
     labels = system.effective(structure.labels.astype(float))
     largest: dict[int | None, int] = {}
     for members in system.regressions():
         own = labels[:, members]
         size = np.count_nonzero(own if len(members) == 1 else np.unique(own))
+        if smoothing:
+            size = round(smoothing.edf[structure.in_equation(members[0])[1]].sum())
         experiment = system.equations[members[0]].experiment
         largest[experiment] = max(int(size), largest.get(experiment, 0))
     return design.n_rows - sum(largest.values()) - count_effects(design.absorbed_by_experiment)

@@ -81,7 +81,7 @@ def examine_rows(fit: StackedFit, blocks: list[JoinedRegressions], refuse_masses
             scores = sample.weights * loss_slopes(fit.system.loss, own, residuals)
             stand_ins = own.share * np.sqrt(np.mean(scores**2)) * lone.T
             borrowed[block] = borrowed.get(block, 0.0) + stand_ins @ stand_ins.T
-    if on_one_row.any():
+    if (on_one_row := on_one_row & ~fit.is_smoothed_away).any():
         fit.notes.add(
             f"A single row determines {fit.notes.names(np.flatnonzero(on_one_row))}, as with a "
             "level seen once. One row shows no noise, so these standard errors are unreliable."
@@ -261,7 +261,7 @@ def zero_errors(fit: StackedFit, blocks: list[JoinedRegressions], errors: Floats
     for block in blocks:
         rounding = min(own.rounding for own in block.regressions)
         floor[block.params] = rounding * np.linalg.norm(block.back, axis=1)
-    zero = np.flatnonzero(errors <= floor)
+    zero = np.flatnonzero((errors <= floor) & ~fit.is_smoothed_away)
     if len(zero):
         fit.notes.add(
             f"The standard errors of {fit.notes.names(zero)} are NaN: their estimated variance is "

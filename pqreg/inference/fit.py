@@ -16,7 +16,7 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import spsolve
 
-from pqreg.core.arrays import Floats, Ints
+from pqreg.core.arrays import Bools, Floats, Ints
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.rank import qr_triangle
@@ -172,6 +172,11 @@ class StackedFit:
         self.notes = Notes(param_names, equation_names)
         #: Any later parameters are copies of these on parts of the rows, as in a jackknife.
         self.n_reported = len(estimate.params) if n_reported is None else n_reported
+
+    @property
+    def is_smoothed_away(self) -> Bools:
+        """The parameters that their penalty determines more than the rows do."""
+        return self.estimate.edf < 0.5
 
     def blocks(self, least_levels: float, only_sums: bool = False) -> list[JoinedRegressions]:
         """The regressions, with a factor of `least_levels` levels or more set apart as effects.

@@ -149,7 +149,7 @@ def count_effective(fit: StackedFit, blocks: list[JoinedRegressions], clusters: 
         for own in block.regressions:
             if own.effects:
                 counts[own.effect_params] = effective_clusters([_effect_sums(own, clusters)])
-    counts[fit.n_reported :] = np.inf
+    counts[fit.n_reported :] = counts[fit.is_smoothed_away] = np.inf
     return counts
 
 

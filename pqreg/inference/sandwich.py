@@ -86,7 +86,7 @@ class Sandwich:
 
         df = meat.df
         if df is None:
-            df = residual_df(fit.design, fit.system, fit.estimate.structure)
+            df = residual_df(fit.design, fit.system, fit.estimate.structure, fit.estimate.smoothing)
         details = meat.detail, self._bread.describe()
         labels = Labels.of(self._name, details, fit.notes, df, meat.n_clusters)
 

@@ -62,7 +62,7 @@ class RowFacts:
         return cls(
             design.n_rows,
             tuple(design.n_rows if r is None else len(r) for r in system.rows_by_equation(design)),
-            residual_df(design, system, estimate.structure),
+            residual_df(design, system, estimate.structure, estimate.smoothing),
             float(np.mean([1 - own / null if null > 0 else 0.0 for own, null in pairs])),
             tuple(losses.tolist()),
             *_digests(design, weights),

@@ -15,7 +15,7 @@ from pqreg.inference.wald import wald_statistic
 from pqreg.results.record import Record
 
 #: Degrees of freedom within this of the whole number below count as that number.
-_NEGLIGIBLE = float(__import__("os").environ.get("NEG", 0.05))
+_NEGLIGIBLE = 0.05
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,10 +21,12 @@ from pqreg.results.statistics import Statistics, name_list
 from pqreg.results.summary_facts import Facts
 from pqreg.results.summary_tables import fit_by_quantile, tables_for
 from pqreg.results.validation import check_numbers, check_positions
-from pqreg.smooth.curves import fitted_curves, smoothed_away
+from pqreg.smooth.curves import FittedCurve, fitted_curves, smoothed_away
 from pqreg.solvers.noncrossing import OrderedFit
 from pqreg.solvers.smooth.ordered import order_smooths
 
+#: A curve that uses this share of its bends may be held back by its knots.
+_NEARLY_ALL = 0.85
 _METHOD = (
     "Each smooth was a natural cubic spline. We minimized the check loss plus a penalty on each "
     "curve's squared second derivative, exactly. Its strength came from Fellner-Schall updates "
@@ -140,9 +142,17 @@ class SmoothFit(FitState):
                 f"The shape binds in {name_list(held)}. Errors leave the constraint out, and mean "
                 "little if the true curve has another shape."
             )
+        if tight := dict.fromkeys(names[own.curve] for own in curves if self._lacks_knots(own)):
+            notes.append(f"Nearly all knots are in use in {name_list(tight)}. Try a larger k.")
         return notes
 
+    def _lacks_knots(self, own: FittedCurve) -> bool:
+        is_tight = own.edf.sum() - 1 > _NEARLY_ALL * (len(own.edf) - 1)
+        return self._smooths.has_more_values[own.curve] and is_tight
+
     def describe_selection(self) -> list[str]:
+        if self.record.selection in ("none", "given"):
+            return ["No term was selected or dropped by the fit."]
         return selection_text.on_selection(self._by_term)
 
     def describe_estimate(self) -> list[str]:

@@ -62,7 +62,7 @@ def minimize(program: PanelProgram, start: Floats | None = None, spread: float =
     return best
 
 
-def _typical(values: Floats) -> float:
+def typical_size(values: Floats) -> float:
     """The median size of the values that are more than rounding."""
     sizes = np.abs(values[:: 1 + len(values) // 1000])
     sizes = sizes[sizes > _ROUNDING * sizes.mean()]
@@ -71,7 +71,7 @@ def _typical(values: Floats) -> float:
 
 def _descend(program: PanelProgram, start: Floats, spread: float) -> Optimum:
     coef, residuals = start.copy(), program.residuals(start)
-    typical = max(_typical(residuals), 1e-6 * _typical(program.y))
+    typical = max(typical_size(residuals), 1e-6 * typical_size(program.y))
     first = spread * typical * program.weights[: len(program.X)].mean()
     barrier = Barrier(residuals, program.weights, program.tau, first)
     del residuals
@@ -106,7 +106,7 @@ def _finish(program: PanelProgram, coef: Floats, barrier: Barrier, typical: floa
     scores = np.abs(program.scores(duals))
 
     residuals, k = program.residuals(coef), program.X.shape[1]
-    size = typical + np.abs(coef[:k]).sum() + _typical(coef[k:])
+    size = typical + np.abs(coef[:k]).sum() + typical_size(coef[k:])
     on_wrong_side = np.abs(residuals) - signs * residuals > _ROUNDING * (size + np.abs(program.y))
     is_proved = not on_wrong_side.any() and bool(
         np.all(scores <= _DUAL_ROUNDING * program.score_sizes)
@@ -130,7 +130,7 @@ def break_ties(program: PanelProgram, optimum: Optimum, tilts: Floats) -> Optimu
     That is the one with the least tilted sum of fitted values, among the fits whose residuals keep
     their signs. It solves a program in which only a wrong sign costs more than the tilt.
     """
-    size = _typical(program.residuals(optimum.coef))
+    size = typical_size(program.residuals(optimum.coef))
     # A few rows may have to hold against the tilts of all the others.
     first = min(1e-3, 2 / len(tilts))
     for strength in (first, 1e-2 * first):

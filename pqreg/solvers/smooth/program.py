@@ -23,6 +23,7 @@ from pqreg.core.losses import check_loss
 from pqreg.runtime.memory import check_memory
 from pqreg.solvers.block_regression import EquationBlock
 from pqreg.solvers.conditioning import gram
+from pqreg.solvers.panel.interior import typical_size
 from pqreg.solvers.panel.program import NormalEquations, PanelProgram
 
 #: The weight of a constraint, where the losses' add up to 1. It must exceed any multiplier.
@@ -34,7 +35,9 @@ _STARTS, _MOST_STEPS = (0.3, 10.0, 0.01, 300.0), 100
 #: In the last projection, the rows off the fit weigh this much beside those on it.
 _OFF_THE_FIT = 1e-9
 #: Residuals and slacks below this share of a typical residual are zero.
-ROUNDING = 1e-9
+_ROUNDING = 1e-9
+#: A residual of this many typical ones is an outlier.
+_OUTLYING = 100
 
 Solve = Callable[[Floats], Floats]
 
@@ -119,15 +122,18 @@ class RidgeProgram:
         self._weights = np.concatenate([block.weights for block in blocks])
         self._tau = np.repeat([block.tau for block in blocks], counts)
         self._is_loss = self._tau > 0
-        sizes = np.abs(self._y[self._is_loss])
-        self._typical = float(np.median(sizes)) + 1e-3 * float(sizes.mean()) or 1.0
+        self._typical = typical_size(self._y[self._is_loss])
+        # The gap is relative to a loss that outliers do not swell.
+        capped = np.clip(self._y, -_OUTLYING * self._typical, _OUTLYING * self._typical)
+        losses = (self._weights * check_loss(capped, self._tau))[self._is_loss]
+        self._size = float(losses.sum()) or self._typical
 
     def solve(self) -> Step:
         step, gap = self._follow_path(_STARTS[0])
         for barrier in _STARTS[1:]:
             if not gap <= _CONVERGED:
                 step, gap = min((step, gap), self._follow_path(barrier), key=lambda one: one[1])
-        residuals, zero = self._y - self._rows.times(step), ROUNDING * self._typical
+        residuals, zero = self._y - self._rows.times(step), _ROUNDING * self._typical
         is_feasible = bool(np.all(residuals[~self._is_loss] >= -zero))
         return Step(
             (self._start + step)[: self._count],
@@ -149,9 +155,7 @@ class RidgeProgram:
         shortfall = np.where(self._is_loss, 0, y - np.abs(y) - self._typical)
         first *= self._typical * self._weights[self._is_loss].mean()
         barrier = Barrier(y - shortfall, self._weights, self._tau, first)
-        step, infeasibility = np.zeros(rows.size), 1.0
-        size = float(self._weights[self._is_loss] @ check_loss(y, self._tau)[self._is_loss])
-        size = size or self._typical
+        step, infeasibility, size = np.zeros(rows.size), 1.0, self._size
 
         def newton(solve: Solve) -> tuple[Floats, Floats]:
             pull = rows.scores(barrier.pull + barrier.curvature * shortfall)

@@ -23,7 +23,7 @@ from pqreg.solvers.panel.effects import fit_effects
 from pqreg.solvers.panel.regression import PanelRegression, null_directions
 from pqreg.solvers.quantile import Solution
 from pqreg.solvers.smooth.program import STEEP, RidgeProgram
-from pqreg.solvers.smooth.strengths import Smoother, inverse_of
+from pqreg.solvers.smooth.strengths import Smoother, Strengths, inverse_of
 
 
 class SmoothRegression:
@@ -68,12 +68,22 @@ class SmoothRegression:
         self, taus: Sequence[Floats], starts: Sequence[Floats | None], workers: Workers
     ) -> list[Solution]:
         """The fit at each tau. It takes no start, since the strengths would depend on it."""
+        if not len(self.kept):
+            return self._plain.solve(taus, starts, workers)
         clusterings = [np.unique(own, return_inverse=True)[1] for own in self._design.dependence.ways]
         smoother = Smoother(self.Z, self.weights, self.smooths, self._levels, clusterings)
-        return workers.map_in_place(lambda tau: self._solve_at(float(tau[0]), smoother), list(taus))
+        # An outer quantile of a flat fit touches only the peaks, and would never find the troughs.
+        median = smoother.tune(*self._shifted(np.zeros(len(self.kept)), self.y, 0.5), 0.5)
 
-    def _solve_at(self, tau: float, smoother: Smoother) -> Solution:
-        tuned = smoother.tune(*self._flat_fit(tau), tau)
+        def solve_at(tau: float) -> Solution:
+            if tau == 0.5:
+                return self._exact(median, tau)
+            start = self._shifted(median.coef, median.residuals, tau)
+            return self._exact(smoother.tune(*start, tau), tau)
+
+        return workers.map_in_place(solve_at, [float(tau[0]) for tau in taus])
+
+    def _exact(self, tuned: Strengths, tau: float) -> Solution:
         blocks = self.blocks(np.arange(len(self.kept)), tuned.coef, tuned.residuals, tau)
         factors = without_effects(self._design.absorbed, len(self._shapes))
         levels = Indicators(factors) if factors else None
@@ -86,15 +96,13 @@ class SmoothRegression:
         coef = self.in_user_units(step.coef, step.residuals[0])
         return Solution(coef, loss, step.gap, step.converged, smoothing=smoothing)
 
-    def _flat_fit(self, tau: float) -> tuple[Floats, Floats]:
-        """The coefficients and residuals of a fit that has only an intercept, or effects."""
-        coef, y = np.zeros(len(self.kept)), self.y
-        if self._levels:
-            effects = fit_effects(y, np.array([tau]), self.weights, self._levels, "quantile")
-            return coef, y - self._levels.times(self._levels.from_user_units(effects))
-        free = self.smooths.roughness == 0
-        coef[free] = np.quantile(y, tau) * (self.weights @ self.Z)[free]
-        return coef, y - self.Z @ coef
+    def _shifted(self, coef: Floats, residuals: Floats, tau: float) -> tuple[Floats, Floats]:
+        """A fit's coefficients and residuals, once its intercept or effects are at this quantile."""
+        if levels := self._levels:
+            effects = fit_effects(residuals, np.array([tau]), self.weights, levels, "quantile")
+            return coef, residuals - levels.times(levels.from_user_units(effects))
+        step = np.quantile(residuals, tau) * (self.weights @ self.Z) * (self.smooths.roughness == 0)
+        return coef + step, residuals - self.Z @ step
 
     def blocks(self, at: Ints, coef: Floats, residuals: Floats, tau: float) -> list[EquationBlock]:
         """Its loss and its shapes' constraints, about `coef`, as parameters `at` of a program."""

@@ -35,7 +35,9 @@ _STIFFEST, _LOOSEST = 1e4, 1e-10
 #: heaps put many residuals at zero. Its scale is at least the second share of the response's.
 _LEAST_SPARSITY, _LEAST_WIDTH = 0.25, 1e-6
 _NORMAL_IQR = 1.349
-#: In the step of the effects, a row's curvature is at least this share of the mean.
+#: After so many steps the kernel stays as it is, since it jumps with the rows and would not settle.
+_FREE_STEPS = 8
+#: In a step, a row's curvature is at least this share of the mean.
 _LEAST_CURVATURE = 0.1
 
 
@@ -92,7 +94,7 @@ class Smoother:
         self._left = self._left_by_effects(weights)
 
     def tune(self, coef: Floats, residuals: Floats, tau: float) -> Strengths:
-        """From a flat fit, which has these coefficients and residuals."""
+        """From a fit that has these coefficients and residuals."""
         bends, roughness = self._bends, self._roughness
         spread = float(np.median(np.abs(residuals))) or float(np.abs(residuals).mean()) or 1.0
         sizes = bends @ self._gram.diagonal() / bends.sum(axis=1)
@@ -102,7 +104,8 @@ class Smoother:
             check_interrupt()
             # The first steps are long, and need a kernel that is wide enough to stay under the fit.
             least = spread * max(_LEAST_WIDTH, 0.5 / 4**count)
-            width = max(self._width(residuals, tau, edf.sum()), least)
+            if count < _FREE_STEPS:
+                width = max(self._width(residuals, tau, edf.sum()), least)
             loss = _SmoothedLoss(tau, width, self._weights)
             slopes, curvatures = loss.derivatives(residuals)
             density = self._left_by_effects(curvatures) / self._left
@@ -115,8 +118,7 @@ class Smoother:
                 strengths = np.maximum(_ratio(noise, found, _STIFFEST * sizes), _LOOSEST * sizes)
                 inverse = inverse_of(self._gram + np.diag(strengths @ roughness))
             ridge, edf = density * strengths @ roughness, np.einsum("ij,ij->i", inverse, self._gram)
-            step = inverse @ target - coef
-            change = self._with_effects(self._Z @ step, slopes, curvatures)
+            step, change = self._newton_step(slopes, curvatures, ridge, coef)
             share, now = 1.0, loss(residuals) + ridge @ coef**2 / 2
             while loss(residuals - share * change) + ridge @ (coef + share * step) ** 2 / 2 > now:
                 share *= 0.5 * (share > _SETTLED**2)
@@ -147,13 +149,18 @@ class Smoother:
         sums, squares = (np.bincount(levels.codes[levels.large], curvatures**k) for k in (1, 2))
         return float(sums.sum() - _ratio(squares, sums, sums).sum())
 
-    def _with_effects(self, change: Floats, slopes: Floats, curvatures: Floats) -> Floats:
-        """A change in the fit, with the Newton step by which the effects answer it."""
-        if (levels := self._levels) is None:
-            return change
+    def _newton_step(
+        self, slopes: Floats, curvatures: Floats, ridge: Floats, coef: Floats
+    ) -> tuple[Floats, Floats]:
+        """The change in the coefficients, and in the fit with its effects."""
+        Z, change = self._Z, np.zeros(len(slopes))
         curvatures = curvatures + _LEAST_CURVATURE * curvatures.sum() * self._weights
-        within = Within(levels, curvatures)
-        return change + levels.times(within.solve(levels.sums(slopes - curvatures * change)))
+        if levels := self._levels:
+            within = Within(levels, curvatures)
+            Z = Z - levels.times(within.effects(Z))
+            change = levels.times(within.solve(levels.sums(slopes)))
+        step = lapack.dposv(gram(Z, curvatures) + np.diag(ridge), slopes @ Z - ridge * coef)[1]
+        return step, change + Z @ step
 
     def _dispersions(self, pulls: Floats, inverse: Floats) -> Floats:
         """For each curve, the roughness that noise gives it, over that from noise of variance 1.
