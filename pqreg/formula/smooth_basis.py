@@ -7,12 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from pqreg.core.arrays import Floats
+from pqreg.core.arrays import Floats, Ints
 from pqreg.core.stored import stored_as
 from pqreg.formula.transforms import b_splines
 
 #: Each shape's derivative, and the sign that it keeps.
 SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
+#: At 0 the curve of a skewed column is stiff just where its rows are, and its bands miss. At 3 all
+#: gaps count as equally long. This did best on real tables, of the powers whose bands cover.
+_GAP_POWER = 2
+#: The columns are made orthonormal on this many points. That changes the time, and not the fit.
+_BINS_PER_KNOT = 100
 
 
 @stored_as("smooth_basis")
@@ -29,11 +34,12 @@ class SmoothBasis:
     def learn(cls, x: Floats, most_knots: int) -> SmoothBasis:
         """`x` has two distinct values or more."""
         values, counts = np.unique(x, return_counts=True)
-        knots, roots = _place_knots(values, most_knots), np.sqrt(counts / len(x))[:, None]
+        knots = _place_knots(values, most_knots)
+        at, counts = _binned(_on_unit_range(values, knots), counts, _BINS_PER_KNOT * len(knots))
+        roots = np.sqrt(counts / len(x))[:, None]
         splines = _spline(knots, np.eye(len(knots) + 2))
         ends = splines(splines.t[[0, -1]], 2)
         natural = np.linalg.qr(ends.T, mode="complete")[0][:, 2:]
-        at = _on_unit_range(values, knots)
         Q, R = np.linalg.qr(roots * (splines(at) @ natural))
         to_splines = natural @ np.linalg.inv(R)
         bends = np.linalg.qr(Q.T @ (roots * np.vander(at, 2)), mode="complete")[0][:, 2:]
@@ -85,14 +91,21 @@ def _place_knots(values: Floats, count: int) -> Floats:
     return np.interp(places, np.arange(len(values)), values)
 
 
-def _roughness_root(splines: Any) -> Floats:
-    """Its rows' squared products with a spline's coefficients add up to the roughness.
+def _binned(values: Floats, counts: Ints, n_bins: int) -> tuple[Floats, Ints]:
+    """The means and counts of runs of the distinct values, of which the outermost stand alone."""
+    if len(values) <= n_bins:
+        return values, counts
+    starts = np.r_[0, np.linspace(1, len(values) - 1, n_bins - 1).astype(np.intp)]
+    sums, sizes = (np.add.reduceat(own, starts) for own in (values * counts, counts))
+    return sums / sizes, sizes
 
-    That is the integral of the squared second derivative, with each gap between knots as its own
-    unit of length. In the column's units, a skewed one would be stiff just where its rows are.
-    """
+
+def _roughness_root(splines: Any) -> Floats:
+    """Its rows' squared products with a spline's coefficients add up to the roughness: the
+    integral of the squared second derivative, weighted by a power of the gap between knots."""
     knots = splines.t[3:-3]
     widths, curvature = np.diff(knots)[:, None], splines(knots, 2)
     # The second derivative is linear between knots: its mean, and its spread about that.
     means, rises = (curvature[1:] + curvature[:-1]) / 2, np.diff(curvature, axis=0)
-    return np.vstack([widths**2 * means, widths**2 * rises / np.sqrt(12)])
+    scale = widths ** ((1 + _GAP_POWER) / 2)
+    return np.vstack([scale * means, scale * rises / np.sqrt(12)])

@@ -4,9 +4,8 @@ Minimize the summed check losses subject to ``x_i'b(tau_m) <= x_i'b(tau_m+1)``. 
 method a constraint is one more row, whose loss is zero on one side and steep on the other.
 
 The whole program has 2 n M rows and is never formed. Only quantiles that cross are solved together,
-on the constraints nearest to binding and the rows nearest the fit. The other rows are summed into
-one above and one below (Portnoy and Koenker 1997). That is a relaxation, so its solution is the
-optimum once no constraint is violated and no summed row has changed sides.
+on the constraints nearest to binding and the rows nearest the fit. That is the optimum once no
+constraint is violated and no other row has changed sides.
 """
 
 from __future__ import annotations
@@ -18,12 +17,13 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from pqreg.core.arrays import Bools, Floats, Ints, Matrix
+from pqreg.core.arrays import Floats, Ints, Matrix
 from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.structure import Estimate
 from pqreg.solvers.block_regression import BlockRegression, EquationBlock
 from pqreg.solvers.conditioning import gram
+from pqreg.solvers.summed_rows import SummedLoss, smallest
 
 #: A fitted value is known to this share of the terms that add up to it.
 _ROUNDING = 1e-14
@@ -51,48 +51,6 @@ def order_quantiles(
     return _Program(design, system, start, ordered_on).solve()
 
 
-def _smallest(values: Floats, count: int) -> Bools:
-    """The `count` smallest and their equals, so that the order of the rows does not matter."""
-    rank = min(count, len(values)) - 1
-    return values <= np.partition(values, rank)[rank]
-
-
-class _Loss:
-    """One equation's loss, as a function of the move of its coefficients from the start."""
-
-    def __init__(
-        self, X: Matrix, residuals: Floats, tau: float, weights: Floats, rounding: float
-    ) -> None:
-        residuals[np.abs(residuals) <= rounding] = 0
-        self.X, self.residuals, self.tau, self.weights = X, residuals, tau, weights
-        self.rounding = rounding
-        self.is_kept = _smallest(np.abs(residuals), _ROWS * X.shape[1] + 30)
-
-    def rows(self, basis: Floats) -> EquationBlock:
-        """The kept rows and the two sums. `basis` turns the solver's coordinates into the move."""
-        kept = np.flatnonzero(self.is_kept)
-        sides = np.array([self.residuals > 0, self.residuals < 0]) & ~self.is_kept
-        shares = sides[sides.any(axis=1)] * self.weights
-        totals = shares.sum(axis=1)
-        shares /= totals[:, None]
-        stack = sparse.vstack if sparse.issparse(self.X) else np.vstack
-        X = stack([self.X[kept], shares @ self.X])
-        y = np.concatenate([self.residuals[kept], shares @ self.residuals])
-        return EquationBlock.of(X, basis, y, self.tau, np.concatenate([self.weights[kept], totals]))
-
-    def admit(self, move: Floats) -> bool:
-        """Keep more rows if the move takes a summed one to the other side, and say if it does."""
-        summed = np.flatnonzero(~self.is_kept)
-        distance = np.abs(self.residuals[summed])
-        approach = (self.X @ move)[summed] * np.sign(self.residuals[summed])
-        n_wrong = np.count_nonzero(approach > distance + self.rounding)
-        if n_wrong:
-            # A loose relaxation overshoots, so the rows come first that the move reaches first.
-            count = int(min(np.count_nonzero(self.is_kept), 4 * n_wrong + len(move)))
-            self.is_kept[summed[_smallest(-approach / distance, count)]] = True
-        return bool(n_wrong)
-
-
 class _Order:
     """The constraints between the equations of two neighbouring quantiles."""
 
@@ -117,7 +75,7 @@ class _Order:
             return False
         count = max(_CONSTRAINTS * self.X.shape[1], len(self.kept) // 2)
         # Equal slacks come from repeated rows, of which one is enough.
-        nearest = np.flatnonzero(_smallest(slack, 50 * count))
+        nearest = np.flatnonzero(smallest(slack, 50 * count))
         distinct = nearest[np.unique(slack[nearest], return_index=True)[1]]
         self.kept = np.union1d(self.kept, distinct[:count])
         return True
@@ -137,7 +95,7 @@ class _Program:
         self.steps = np.zeros(start.structure.n_params)
         #: Below this a parameter is zero but for rounding, which could leave zeros crossing.
         self.negligible = np.zeros_like(self.steps)
-        self.losses: dict[int, _Loss] = {}
+        self.losses: dict[int, SummedLoss] = {}
         self.grams: dict[int, Floats] = {}
         self.orders: list[_Order] = []
         support, coef = start.structure.support, start.values.T
@@ -151,9 +109,10 @@ class _Program:
             rounding = _ROUNDING * (np.abs(coef[members]) @ norms).max()
             labels = self.labels[members]
             self.negligible[labels[labels > 0] - 1] = rounding / norms[np.nonzero(labels)[1]]
+            n_kept = _ROWS * X.shape[1] + 30
             for e in members:
                 tau, share = system.equations[e].tau, system.equations[e].weight
-                self.losses[e] = _Loss(X, y - X @ coef[e], tau, share * weights, rounding)
+                self.losses[e] = SummedLoss(X, y - X @ coef[e], tau, share * weights, rounding, n_kept)
                 self.grams[e] = share * products
             # A row that lacks one of several responses still has fitted quantiles for it.
             predicted = None if first.experiment is None else first.rows(ordered_on)

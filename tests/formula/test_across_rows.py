@@ -230,7 +230,7 @@ def test_cubic_regression_splines_match_patsy_on_old_and_new_rows(term):
 def test_names_from_r_work_or_name_ours():
     design = read_formula("y ~ . + factor(asked) + ns(x, df=2)", FULL[["y", "x", "asked"]]).design
     assert design.columns[1:] == ("factor(asked)[T.1]", "ns(x, df=2)[0]", "ns(x, df=2)[1]")
-    for term, advice in [("offset(x)", r"I\(y - x\)"), ("as.factor(g)", r"C\("), ("s(x)", "ns")]:
+    for term, advice in [("offset(x)", r"I\(y - x\)"), ("as.factor(g)", r"C\(")]:
         with pytest.raises(DataError, match=advice):
             read_formula(f"y ~ z + {term}", FULL)
 

@@ -22,8 +22,13 @@ from pqreg.solvers.conditioning import find_basis
 from pqreg.solvers.panel.effects import fit_effects
 from pqreg.solvers.panel.regression import PanelRegression, null_directions
 from pqreg.solvers.quantile import Solution
-from pqreg.solvers.smooth.program import STEEP, RidgeProgram
+from pqreg.solvers.smooth.program import STEEP, RidgeProgram, Step
 from pqreg.solvers.smooth.strengths import Smoother, Strengths, inverse_of
+from pqreg.solvers.summed_rows import SummedLoss
+
+#: A tall problem starts on the rows within this many standard errors of the smoothed loss's fit,
+#: and so many more. Others join if their sign changes, so these bear only on the time.
+_ERRORS_IN_DOUBT, _SPARE_ROWS = 1.5, 100
 
 
 class SmoothRegression:
@@ -84,10 +89,7 @@ class SmoothRegression:
         return workers.map_in_place(solve_at, [float(tau[0]) for tau in taus])
 
     def _exact(self, tuned: Strengths, tau: float) -> Solution:
-        blocks = self.blocks(np.arange(len(self.kept)), tuned.coef, tuned.residuals, tau)
-        factors = without_effects(self._design.absorbed, len(self._shapes))
-        levels = Indicators(factors) if factors else None
-        step = RidgeProgram(blocks, tuned.coef, tuned.ridge, levels).solve()
+        step = self._optimum(tuned, tau)
         is_binding = step.binding[1]
         edf = _edf(tuned.hessian, tuned.ridge, self._shapes[is_binding])
         smoothing = Smoothing.none(self._X.shape[1])
@@ -95,6 +97,22 @@ class SmoothRegression:
         loss = float(self.weights @ check_loss(step.residuals[0], tau))
         coef = self.in_user_units(step.coef, step.residuals[0])
         return Solution(coef, loss, step.gap, step.converged, smoothing=smoothing)
+
+    def _optimum(self, tuned: Strengths, tau: float) -> Step:
+        (n, p), coef, residuals = self.Z.shape, tuned.coef, tuned.residuals
+        if not self._levels:
+            coef, residuals = self._shifted(coef, residuals, tau)
+        loss, shapes = self.blocks(np.arange(p), coef, residuals, tau)
+        n_near = int(2 * _ERRORS_IN_DOUBT * np.sqrt(p * tau * (1 - tau) * n)) + _SPARE_ROWS
+        if self._levels or 3 * n_near > n:
+            factors = without_effects(self._design.absorbed, len(self._shapes))
+            levels = Indicators(factors) if factors else None
+            return RidgeProgram([loss, shapes], coef, tuned.ridge, levels).solve()
+        near = SummedLoss(self.Z, residuals, tau, self.weights, 0.0, n_near)
+        while True:
+            step = RidgeProgram([near.rows(np.eye(p)), shapes], coef, tuned.ridge).solve()
+            if not near.admit(move := step.coef - coef):
+                return step._replace(residuals=[residuals - self.Z @ move])
 
     def _shifted(self, coef: Floats, residuals: Floats, tau: float) -> tuple[Floats, Floats]:
         """A fit's coefficients and residuals, once its intercept or effects are at this quantile."""

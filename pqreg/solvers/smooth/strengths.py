@@ -19,7 +19,7 @@ from scipy.special import expit
 
 from pqreg._kernels.signals import check_interrupt
 from pqreg._kernels.smoothed_groups import group_sums
-from pqreg.core.arrays import Floats, Ints
+from pqreg.core.arrays import Floats, Ints, row_chunks
 from pqreg.core.density import hall_sheather, normal_density_at
 from pqreg.core.indicators import Indicators
 from pqreg.core.smooths import Smooths
@@ -127,7 +127,6 @@ class Smoother:
             is_still = moved <= _SETTLED**2 * edf.sum() * (slopes @ slopes)
             if count and is_still and np.abs(bends @ (edf - before)).max(initial=0) < _SETTLED:
                 break
-        global ITER; ITER = count + 1
         pull = density * (dispersions @ bends) * ridge
         return Strengths(coef, residuals, ridge, pull, density * self._gram)
 
@@ -154,12 +153,18 @@ class Smoother:
     ) -> tuple[Floats, Floats]:
         """The change in the coefficients, and in the fit with its effects."""
         Z, change = self._Z, np.zeros(len(slopes))
-        curvatures = curvatures + _LEAST_CURVATURE * curvatures.sum() * self._weights
+        least = _LEAST_CURVATURE * curvatures.sum()
+        excess = np.maximum(curvatures - least * self._weights, 0)
         if levels := self._levels:
-            within = Within(levels, curvatures)
+            within = Within(levels, excess + least * self._weights)
             Z = Z - levels.times(within.effects(Z))
             change = levels.times(within.solve(levels.sums(slopes)))
-        step = lapack.dposv(gram(Z, curvatures) + np.diag(ridge), slopes @ Z - ridge * coef)[1]
+            hessian = gram(Z, within.weights)
+        else:
+            hessian, near = least * self._gram, np.flatnonzero(excess)
+            for rows in (near[chunk] for chunk in row_chunks(len(near), Z.shape[1])):
+                hessian += gram(Z[rows], excess[rows])
+        step = lapack.dposv(hessian + np.diag(ridge), slopes @ Z - ridge * coef)[1]
         return step, change + Z @ step
 
     def _dispersions(self, pulls: Floats, inverse: Floats) -> Floats:
