@@ -23,9 +23,6 @@ DEVELOPMENT = {
     "MASS/cpus": "perf syct mmin mmax cach chmax",
     "AER/CASchools": "math students lunch expenditure income english",
     "ISLR/Carseats": "Sales CompPrice Income Advertising Price ShelveLoc Age",
-}
-#: These were first fitted once the method was fixed.
-HELD_OUT = {
     "lattice/ethanol": "NOx E C",
     "carData/Prestige": "prestige education income women",
     "datasets/quakes": "stations lat long depth mag",
@@ -36,6 +33,19 @@ HELD_OUT = {
     "carData/UN": "infantMortality ppgdp fertility pctUrban",
     "ISLR/Hitters": "Salary Hits Walks Years CRuns PutOuts Division",
     "AER/CPS1985": "wage education experience gender union",
+}
+#: These were first fitted once the method was fixed.
+HELD_OUT = {
+    "MASS/geyser": "waiting duration",
+    "AER/HousePrices": "price lotsize bedrooms bathrooms stories aircon",
+    "AER/Journals": "subs price pages citations foundingyear",
+    "quantreg/barro": "y.net lgdp2 mse2 lexp2 Iy2 gcony2",
+    "quantreg/Mammals": "speed weight hoppers",
+    "palmerpenguins/penguins": "body_mass_g bill_length_mm bill_depth_mm flipper_length_mm",
+    "ggplot2/mpg": "hwy displ cyl drv",
+    "carData/Salaries": "salary yrs.since.phd yrs.service discipline",
+    "wooldridge/wage2": "wage IQ KWW exper tenure educ",
+    "AER/Guns": "violent prisoners afam income density law",
 }
 
 
@@ -113,4 +123,12 @@ CURVES = {
     "40 absorbed units": Curve(1000, _UNIT, _wave, unit_size=25),
     "200 absorbed units": Curve(1000, _UNIT, _wave, unit_size=5),
     "increasing": Curve(400, _UNIT, lambda x: np.tanh(6 * x - 3), shape="increasing"),
+}
+#: These too were first fitted once the method was fixed.
+CURVES |= {
+    "decay, skewed errors": Curve(700, stats.expon(), lambda x: 3 * np.exp(-2 * x), stats.gamma(3)),
+    "two bumps": Curve(1200, stats.beta(2, 2), lambda x: x * np.cos(12 * x), stats.laplace(0, 0.3)),
+    "kink, Cauchy": Curve(1000, stats.norm(), lambda x: np.maximum(x, 0), stats.cauchy(0, 0.3)),
+    "convex": Curve(500, stats.uniform(-1, 3), lambda x: np.exp(x) / 2, shape="convex"),
+    "40 clusters": Curve(800, stats.norm(), np.sin, stats.logistic(0, 0.5), cluster_size=20),
 }

@@ -127,8 +127,10 @@ class Smoother:
             is_still = moved <= _SETTLED**2 * edf.sum() * (slopes @ slopes)
             if count and is_still and np.abs(bends @ (edf - before)).max(initial=0) < _SETTLED:
                 break
-        pull = density * (dispersions @ bends) * ridge
-        return Strengths(coef, residuals, ridge, pull, density * self._gram)
+        # The check loss's own scores are noisier than smoothed ones, and need more of a penalty.
+        noisier = tau * (1 - tau) / (self._n_rows * (slopes @ slopes) or tau * (1 - tau))
+        pull = noisier**2 * density * (dispersions @ bends) * ridge
+        return Strengths(coef, residuals, noisier * ridge, pull, density * self._gram)
 
     def _width(self, residuals: Floats, tau: float, edf: float) -> float:
         """Hall and Sheather's bandwidth in the response's units, widened for the parameters."""
