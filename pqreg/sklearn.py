@@ -219,8 +219,11 @@ class RQRegressor(_Regressor):
     ----------
     tau : float
         The quantile.
-    penalty : {"lasso", "alasso", "scad", "mcp", None}
+    penalty : {"lasso", "alasso", "scad", "mcp", "elasticnet", None}
         The penalty.
+    l1_ratio : float, optional
+        The lasso's share of "elasticnet"; 0.5 by default. 0 is ridge, which is cross-validated
+        and never refitted.
     lam, a, select, cv, max_size, standardize, refit, n_jobs, random_state, whole_terms
         As for `pqreg.QuantReg.fit`.
     penalty_factor : sequence, dict or Series, optional
@@ -240,6 +243,9 @@ class RQRegressor(_Regressor):
         The whole fit, with standard errors and ``summary()``.
     """
 
+    #: For pickles from before it was a parameter.
+    l1_ratio: float | None = None
+
     def __init__(
         self,
         tau: float = 0.5,
@@ -247,6 +253,7 @@ class RQRegressor(_Regressor):
         penalty: RqPenalty | None = "lasso",
         lam: ArrayLike | None = None,
         a: float | None = None,
+        l1_ratio: float | None = None,
         penalty_factor: ByColumn | None = None,
         select: Select | None = None,
         cv: object = None,
@@ -262,10 +269,14 @@ class RQRegressor(_Regressor):
             tau, lam, a, penalty_factor, select, cv, max_size, standardize, refit, fit_intercept,
             n_jobs, random_state, whole_terms,
         )  # fmt: skip
-        self.penalty = penalty
+        self.penalty, self.l1_ratio = penalty, l1_ratio
 
     def _fit_model(self, dataset: Dataset, options: _SharedOptions) -> Results:
-        return _model(QuantReg, dataset).fit(self.tau, penalty=self.penalty, **options)
+        if self.l1_ratio == 0:
+            # Ridge takes no cap, not even the one that `fit` works out for repeated rows.
+            options["max_size"] = self.max_size
+        model = _model(QuantReg, dataset)
+        return model.fit(self.tau, penalty=self.penalty, l1_ratio=self.l1_ratio, **options)
 
 
 class ASGLQRRegressor(_Regressor):

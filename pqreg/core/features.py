@@ -61,6 +61,8 @@ FEATURES = {
         "{model} cannot take noncrossing=True; {others} can.",
     ),
     "fuse": Feature("`fuse=True`", ("rq",)),
+    "elasticnet": Feature('`penalty="elasticnet"`', ("rq",)),
+    "pure_ridge": Feature("`l1_ratio=0`", ("rq",)),
     "paper": Feature(
         '`select="paper"`',
         MODELS[1:],
@@ -73,6 +75,7 @@ FEATURES = {
         ("rq", "hetqr", "asglqr", "gper"),
         "{model} has no inference='double'; {others} have.",
     ),
+    "split": Feature('`inference="split"`'),
     "censored": Feature(
         "`Surv(...)` or `censored(...)`",
         ("rq",),
@@ -114,6 +117,11 @@ _RIDGE_ERRORS = (
 _CENSORED_DENSITY = (
     "The 'nid', 'kernel' and 'iid' densities take every response as seen, and a censored one is "
     "not. Use the default density, with cov_type 'sandwich', 'cluster' or 'hac'; or 'boot'."
+)
+
+_NO_ERRORS = (
+    "Ridge (l1_ratio=0) reports the penalized estimate, which has no standard errors, so {} has no "
+    "effect. For errors, give an l1_ratio above 0 or no penalty."
 )
 
 #: For each feature, those that it cannot be combined with, and the refusal.
@@ -180,6 +188,22 @@ CONFLICTS = {
     "fuse": {
         "double": "inference='double' cannot be combined with fuse=True, whose ties between "
         "quantiles would be one more selection. Fit without it, and see test_equal_slopes()."
+    },
+    "elasticnet": {
+        "absorb": "The elastic net cannot be combined with absorb(...). Write keep(C(...)) for a "
+        "factor of up to a few hundred levels, or use penalty='lasso'.",
+        "fuse": "The elastic net cannot be combined with fuse=True. Use penalty='lasso' or "
+        "'alasso'.",
+    },
+    "pure_ridge": {
+        "dask": needs_all_rows("Ridge (l1_ratio=0)"),
+        "censored": "Ridge (l1_ratio=0) has no refit, and a censored response needs one. Give an "
+        "l1_ratio above 0.",
+        "noncrossing": "noncrossing constrains the refit, and ridge (l1_ratio=0) has none. Use "
+        "predict(..., rearrange=True).",
+        **{name: _NO_ERRORS.format(f"inference={name!r}") for name in ("split", "double")},
+        **{name: _NO_ERRORS.format(f"cov_type={name!r}") for name in ("boot", "iid")},
+        "other_errors": _NO_ERRORS.format("this choice of them"),
     },
     "no_refit": {
         "noncrossing": "noncrossing constrains the refit, so it has no effect with refit=False. To "

@@ -75,6 +75,23 @@ def describe_shape(name: str | None, a: float | None) -> str:
     return f"{source}; a = {a:g})"
 
 
+def describe_elastic_net(l1_ratio: float, standardize: bool) -> list[str]:
+    """For a methods section. The scale of the response matters here, so it is named."""
+    name, formula = "ridge (Hoerl and Kennard 1970), which selects nothing", "sum b^2 / 2"
+    if l1_ratio:
+        name = f"the elastic net (Zou and Hastie 2005), with l1_ratio = {l1_ratio:g}"
+        formula = f"({l1_ratio:g} sum |b| + {1 - l1_ratio:g} sum b^2 / 2)"
+    scale = (
+        ", with each predictor divided by its standard deviation and the response by a robust "
+        "estimate of its own"
+    )
+    return [
+        f"The penalty was {name}.",
+        f"The penalized estimate minimized the mean check loss plus lam {formula} over the slopes "
+        f"b{scale * standardize}.",
+    ]
+
+
 def make_penalty(name: str | None, a: float | None) -> Penalty:
     """The penalty for a name and a resolved concavity. Every convex one is a weighted lasso."""
     if a is None:

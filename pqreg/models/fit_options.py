@@ -68,7 +68,8 @@ class InferenceOptions:
         keywords = self.cov_kwds if isinstance(self.cov_kwds, Mapping) else {}
         named = {name: self.cov_type == name for name in ("hac", "boot", "iid")}
         is_other = self.cov_type not in (None, "cluster", *named) or "density" in keywords
-        return those_of(double=self.inference == "double", other_errors=is_other, **named)
+        named |= {name: self.inference == name for name in ("split", "double")}
+        return those_of(other_errors=is_other, **named)
 
 
 def refuse_unused(reason: str, **options: object) -> None:

@@ -41,6 +41,22 @@ def read_number(name: str, value: Any, *, positive: bool = False) -> float:
     return number
 
 
+def read_l1_ratio(penalty: str | None, value: Any) -> float | None:
+    """The lasso's share of an elastic net, with its default filled in."""
+    if penalty != "elasticnet":
+        if value is not None:
+            raise OptionError(
+                f"l1_ratio is the lasso's share of 'elasticnet'; it has no effect on "
+                f"penalty={penalty!r}."
+            )
+        return None
+    if value is None:
+        return 0.5
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= 1:
+        raise OptionError(f"l1_ratio must be a number from 0 (ridge) to 1 (lasso), not {value!r}.")
+    return float(value)
+
+
 def read_count(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")

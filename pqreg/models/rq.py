@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from pqreg.core.design import Design
 from pqreg.core.equations import System, one_per_tau
 from pqreg.core.features import those_of
-from pqreg.core.penalties import make_penalty, resolve_concavity
+from pqreg.core.penalties import describe_elastic_net, make_penalty, resolve_concavity
 from pqreg.core.problem import Problem
 from pqreg.errors import OptionError, check_choice
 from pqreg.inputs.from_arrays import read_arrays
@@ -29,7 +29,7 @@ from pqreg.models.fit_options import (
     SelectionOptions,
 )
 from pqreg.models.keywords import explain_slips
-from pqreg.models.options import read_flag
+from pqreg.models.options import read_flag, read_l1_ratio
 from pqreg.results.path import Path
 from pqreg.results.results import Results
 from pqreg.runtime.parallel import Workers
@@ -37,6 +37,7 @@ from pqreg.selection.criteria import Dimensions
 from pqreg.selection.method import Method
 from pqreg.selection.outcome import Select, Tuning
 from pqreg.selection.path_method import PathMethod
+from pqreg.solvers.elastic_net_path import ElasticNetPath
 from pqreg.solvers.fused_quantiles import FusedPath, with_steps
 from pqreg.solvers.path import PathSolver
 from pqreg.solvers.reweighting import ReweightedPath, times
@@ -48,7 +49,7 @@ from pqreg.solvers.rules import (
     suits_a_plain_pilot,
 )
 
-RqPenalty = Literal["lasso", "alasso", "scad", "mcp"]
+RqPenalty = Literal["lasso", "alasso", "scad", "mcp", "elasticnet"]
 
 
 @dataclass(frozen=True)
@@ -57,15 +58,28 @@ class RqMethod(PathMethod):
     title = "Quantile regression"
 
     fuse: bool = False
+    #: None but for the elastic net.
+    l1_ratio: float | None = None
 
     @property
     def features(self) -> set[str]:
-        return super().features | those_of(fuse=self.fuse)
+        asked = those_of(fuse=self.fuse, elasticnet=self._has_squares, pure_ridge=not self.selects)
+        return super().features | asked
+
+    @property
+    def _has_squares(self) -> bool:
+        return self.l1_ratio is not None and self.l1_ratio < 1
+
+    @property
+    def selects(self) -> bool:
+        return self.l1_ratio != 0
 
     def system(self, design: Design) -> System:
         return one_per_tau(self.tau)
 
     def solver(self, problem: Problem, workers: Workers) -> PathSolver:
+        if self.l1_ratio is not None and self._has_squares:
+            return ElasticNetPath(problem, self.l1_ratio, workers)
         factors = column_factors(problem)
         if self.fuse:
             factors = np.vstack([factors, factors[1:]])
@@ -81,10 +95,15 @@ class RqMethod(PathMethod):
         return self.fuse
 
     def settings(self) -> dict[str, str]:
-        return {"Fusion": "neighbouring quantiles"} if self.fuse else {}
+        settings = {"Fusion": "neighbouring quantiles"} if self.fuse else {}
+        if self.l1_ratio is not None:
+            settings["l1_ratio"] = f"{self.l1_ratio:g}" + " (ridge)" * (not self.selects)
+        return settings
 
     def describe_penalty(self, tuning: Tuning, dimensions: Dimensions) -> list[str]:
         sentences = super().describe_penalty(tuning, dimensions)
+        if self.l1_ratio is not None:
+            sentences = describe_elastic_net(self.l1_ratio, tuning.standardize)
         if self.penalty == "alasso":
             is_plain = suits_a_plain_pilot(dimensions.n, dimensions.p)
             pilot = "the unpenalized fit" if is_plain else "a lasso at a strength of pqreg's own"
@@ -146,13 +165,20 @@ class QuantReg(Model):
         penalty: RqPenalty | None = None,
         a: float | None = None,
         fuse: bool = False,
+        l1_ratio: float | None = None,
     ) -> Method:
+        if str(penalty) == "ridge":
+            raise OptionError(
+                "For ridge, give penalty='elasticnet' with l1_ratio=0. penalty='ridge' is riaq's, "
+                "and draws groups' slopes towards their mean."
+            )
         check_choice("penalty", penalty, (None, *get_args(RqPenalty)))
         if read_flag("fuse", fuse):
             self._check("fuse", *those_of(several_taus=len(tau) > 1))
             if penalty is None:
                 raise OptionError("fuse has no effect without a penalty. Try penalty='alasso'.")
-        return RqMethod(tau, penalty, resolve_concavity(penalty, a), bool(fuse))
+        a, l1_ratio = resolve_concavity(penalty, a), read_l1_ratio(penalty, l1_ratio)
+        return RqMethod(tau, penalty, a, bool(fuse), l1_ratio)
 
     @explain_slips
     @with_shared_parameters
@@ -164,6 +190,7 @@ class QuantReg(Model):
         penalty: RqPenalty | None = None,
         lam: ArrayLike | None = None,
         a: float | None = None,
+        l1_ratio: float | None = None,
         fuse: bool = False,
         penalty_factor: ByColumn | None = None,
         select: Select | None = None,
@@ -188,9 +215,13 @@ class QuantReg(Model):
         ----------
         tau : float or sequence of float, optional
             The quantiles; the median by default. Several share one `lam`.
-        penalty : {None, "lasso", "alasso", "scad", "mcp"}
+        penalty : {None, "lasso", "alasso", "scad", "mcp", "elasticnet"}
             "alasso" is the adaptive lasso.
         {concavity}
+        l1_ratio : float, optional
+            The share r in the elastic net, ``lam (r sum |b| + (1 - r) sum b^2 / 2)``; 0.5 by
+            default. 1 is the lasso. 0 is ridge, which selects nothing: it is tuned by
+            cross-validation and, whatever `refit`, reports the penalized estimate without errors.
         fuse : bool
             Also penalize the change in each slope from one quantile to the next, so that
             neighbouring quantiles may share it exactly.
@@ -200,7 +231,7 @@ class QuantReg(Model):
         {fit_parameters}
         """
         return self._fit(
-            self._method(self._read_taus(tau, q), penalty, a, fuse),
+            self._method(self._read_taus(tau, q), penalty, a, fuse, l1_ratio),
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
             SelectionOptions(select, cv, max_size, screen, refit, whole_terms),
             InferenceOptions(inference, cov_type, cov_kwds, random_state),
@@ -218,6 +249,7 @@ class QuantReg(Model):
         penalty: RqPenalty = "lasso",
         lam: ArrayLike | None = None,
         a: float | None = None,
+        l1_ratio: float | None = None,
         fuse: bool = False,
         penalty_factor: ByColumn | None = None,
         standardize: bool = True,
@@ -228,13 +260,13 @@ class QuantReg(Model):
 
         Parameters
         ----------
-        tau, penalty, fuse : optional
+        tau, penalty, l1_ratio, fuse : optional
             As for `fit`.
         {concavity}
         {path_parameters}
         """
         return self._fit_path(
-            self._method(self._read_taus(tau, q), penalty, a, fuse),
+            self._method(self._read_taus(tau, q), penalty, a, fuse, l1_ratio),
             PathOptions(lam, penalty_factor, standardize, n_jobs, progress),
         )
 

@@ -43,7 +43,11 @@ _WRAPPERS = {"split": OnHalfTheRows, "double": DoubleSelection}
 
 
 def read_selector(method: Method, tuning: Tuning, options: InferenceOptions) -> Selector:
-    if not tuning.refit:
+    if not (tuning.refit or method.selects):
+        if not (tuning.cross_validates and isinstance(tuning.cv, int)):
+            reason = "on ridge, which has no errors, unless it keeps clusters whole in random folds"
+            refuse_unused(reason, cov_type=options.cov_type, cov_kwds=options.cov_kwds)
+    elif not tuning.refit:
         reason = "with refit=False, which gives no errors"
         refuse_unused(reason, cov_type=options.cov_type, cov_kwds=options.cov_kwds)
     selector = method.selector(tuning)

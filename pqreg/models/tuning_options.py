@@ -67,6 +67,12 @@ def read_tuning(
         lam = grid if grid is not None and grid.any() else None
         refuse_unused(reason, lam=lam, penalty_factor=path.penalty_factor, **choosing)
         return tuning
+    if not (method.selects or method.is_unpenalized(grid)):
+        reason = "on ridge (l1_ratio=0), which keeps every column"
+        refuse_unused(reason, max_size=max_size, whole_terms=by_column)
+        if select not in (None, "cv", "cv1se"):
+            raise OptionError(f"select={select!r} has no effect {reason}. Use 'cv' or 'cv1se'.")
+        tuning = replace(tuning, refit=False)
     if grid is not None and len(grid) == 1 and not method.tunes_second_strength:
         refuse_unused("when lam is one number, which leaves nothing to choose", **choosing)
         return tuning

@@ -9,7 +9,7 @@ from pqreg.results.statistics import name_list
 
 Facts = list[tuple[str, Cell]]
 
-_PENALTIES = {"scad": "SCAD", "mcp": "MCP", "alasso": "adaptive lasso"}
+_PENALTIES = {"scad": "SCAD", "mcp": "MCP", "alasso": "adaptive lasso", "elasticnet": "elastic net"}
 
 
 def of_rows(record: Record, facts: RowFacts) -> Facts:

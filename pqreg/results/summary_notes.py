@@ -12,6 +12,11 @@ from pqreg.selection.double import confounding_note, validity_note
 
 
 def on_lack_of_errors(record: Record) -> str:
+    if not record.method.selects:
+        return (
+            "Ridge selects nothing. These are its penalized estimates, which are shrunk towards "
+            "zero and have no standard errors."
+        )
     if record.method.follows_strengths:
         return "These are penalized estimates (refit=False), which have no standard errors."
     return "With refit=False, the search's estimates come without standard errors."

@@ -87,7 +87,14 @@ class Method(ABC):
         return {"several_taus"} if len(self.tau) > 1 else set()
 
     @property
+    def selects(self) -> bool:
+        """Whether the penalty can leave a column out. If not, there is no structure to refit."""
+        return True
+
+    @property
     def default_select(self) -> Rule:
+        if not self.selects:
+            return "cv"
         return "stepwise" if self.searches_one_path else "bic"
 
     def runs_forward_test(self, tuning: Tuning) -> bool:
@@ -159,6 +166,8 @@ class Method(ABC):
 
     def size(self, structure: Structure, design: Design) -> int:
         """What `max_size` caps: the most penalized columns in any one equation."""
+        if not self.selects:
+            return 0
         penalized = design.penalty_factor[structure.support] > 0
         return int(np.count_nonzero(structure.labels[penalized], axis=0).max(initial=0))
 
