@@ -49,6 +49,19 @@ def _lasso(n: int, p: int, target: float, sklearn_target: float | None = None) -
     )
 
 
+def _elastic_net(make: Callable[[int, int], problems.Problem], n: int, p: int) -> Job:
+    return Job(
+        f"{make.__name__.replace('_', ' ')} path, 50 values, {n} x {p}",
+        partial(make, n, p),
+        problems.elastic_net_objective,
+        "pqreg_elastic_net",
+        [
+            Solver("hqreg", "R", "hqreg_elastic_net", 1),
+            Solver("conquer", "R", "conquer_elastic_net", 1),
+        ],
+    )
+
+
 def _dense(n: int, p: int, conquer_target: float) -> Job:
     return Job(
         f"unpenalized, {n:,} x {p:,}",
@@ -74,6 +87,11 @@ JOBS = {
         "pqreg_lasso",
         [Solver("FastSQR", "R", "fastsqr_lasso", 3)],
     ),
+    **{
+        f"{name}-{n}x{p}": _elastic_net(make, n, p)
+        for name, make in (("elasticnet", problems.elastic_net), ("ridge", problems.ridge))
+        for n, p in ((200, 1000), (500, 600), (2000, 100), (5000, 500))
+    },
     "dense-20000x200": _dense(20_000, 200, conquer_target=1.5),
     "dense-5000x1000": _dense(5000, 1000, conquer_target=1),
     "process": Job(

@@ -25,6 +25,7 @@ class Problem:
     lam: Floats = field(default_factory=lambda: np.zeros(1))
     groups: Ints = field(default_factory=lambda: np.ones(1, dtype=int))
     experiment: Ints = field(default_factory=lambda: np.ones(1, dtype=int))
+    l1_ratio: Floats = field(default_factory=lambda: np.ones(1))
 
     def write(self, folder: Path) -> None:
         """One file of doubles an array, column by column, which R reads as easily as numpy."""
@@ -33,9 +34,11 @@ class Problem:
 
     @classmethod
     def read(cls, folder: Path) -> "Problem":
-        X, y, tau, lam, groups, experiment = (np.fromfile(folder / f.name) for f in fields(cls))
+        X, y, tau, lam, groups, experiment, l1_ratio = (
+            np.fromfile(folder / item.name) for item in fields(cls)
+        )
         X = np.ascontiguousarray(X.reshape(-1, len(y)).T)
-        return cls(X, y, tau, lam, groups.astype(int), experiment.astype(int))
+        return cls(X, y, tau, lam, groups.astype(int), experiment.astype(int), l1_ratio)
 
 
 #: The objective at one `lam`, of coefficients that are equations x (intercept and columns).
@@ -59,6 +62,17 @@ def process(n: int, p: int) -> Problem:
 def lasso(n: int, p: int) -> Problem:
     problem = linear(n, p)
     return _with_grid(problem, np.abs(_quantile_scores(problem)).max(), 50)
+
+
+def elastic_net(n: int, p: int) -> Problem:
+    """Half of the penalty is that of `lasso`, on its grid."""
+    problem = lasso(n, p)
+    return replace(problem, lam=2 * problem.lam, l1_ratio=np.array([0.5]))
+
+
+def ridge(n: int, p: int) -> Problem:
+    """From slopes of a few hundredths of their true size to slopes that are hardly shrunk."""
+    return replace(linear(n, p), lam=np.geomspace(10, 0.01, 50), l1_ratio=np.zeros(1))
 
 
 def group_quantile(n: int, n_groups: int) -> Problem:
@@ -94,6 +108,12 @@ def mqr_example() -> Problem:
 def lasso_objective(problem: Problem, lam: float, coef: Floats) -> float:
     loss = _check(_residuals(problem, coef[0]), problem.tau[0]).mean()
     return loss + lam * np.abs(coef[0, 1:]).sum()
+
+
+def elastic_net_objective(problem: Problem, lam: float, coef: Floats) -> float:
+    ratio = problem.l1_ratio[0]
+    squares = lam * (1 - ratio) * np.square(coef[0, 1:]).sum() / 2
+    return lasso_objective(problem, lam * ratio, coef) + squares
 
 
 def process_objective(problem: Problem, lam: float, coef: Floats) -> float:

@@ -15,6 +15,7 @@ y <- read_doubles("y")
 X <- matrix(read_doubles("X"), nrow = length(y))
 tau <- read_doubles("tau")
 lam <- read_doubles("lam")
+l1_ratio <- read_doubles("l1_ratio")
 groups <- as.integer(read_doubles("groups"))
 rows_by_experiment <- unname(split(seq_along(y), read_doubles("experiment")))
 
@@ -55,6 +56,22 @@ conquer_lasso <- function() {
   need("conquer")
   # It sorts the grid in increasing order.
   list(function() conquer.reg(X, y, lambda = lam, tau = tau), function(fit) fit$coeff[, rev(seq_along(lam))])
+}
+
+hqreg_elastic_net <- function() {
+  need("hqreg")
+  solve <- function() hqreg_raw(X, y, method = "quantile", tau = tau, alpha = l1_ratio, lambda = lam)
+  list(solve, function(fit) fit$beta)
+}
+
+conquer_elastic_net <- function() {
+  need("conquer")
+  # Its penalty is lambda (alpha |b| + (1 - alpha) b^2), with no half.
+  total <- (1 + l1_ratio) / 2
+  solve <- function() {
+    conquer.reg(X, y, lambda = total * lam, tau = tau, penalty = "elastic", para.elastic = l1_ratio / total)
+  }
+  list(solve, function(fit) fit$coeff[, rev(seq_along(lam))])
 }
 
 quantreg_lasso <- function() {

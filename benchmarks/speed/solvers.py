@@ -24,6 +24,11 @@ def pqreg_lasso(problem: Problem) -> Prepared:
     return _our_path(problem, pqreg.QuantReg, {}, penalty="lasso")
 
 
+def pqreg_elastic_net(problem: Problem) -> Prepared:
+    ratio = problem.l1_ratio[0]
+    return _our_path(problem, pqreg.QuantReg, {}, penalty="elasticnet", l1_ratio=ratio)
+
+
 def pqreg_mqr(problem: Problem) -> Prepared:
     return _our_path(problem, pqreg.MQR, {"experiments": problem.experiment}, penalty="scad")
 
