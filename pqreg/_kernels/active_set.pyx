@@ -6,12 +6,12 @@ Dual:   maximize ``y'theta - sum_j max(|x_j'theta| - w_j, 0)^2 / (2 q_j)``, -dow
 
 The variables are the residuals and then the coefficients. Each has a kink at zero, where some are
 held. With those fixed the objective is quadratic, and a Newton step towards its minimum passes
-kinks for as long as the objective falls. A kink that stops it is held. At the minimum, the held
-variable whose dual is furthest beyond its slopes is released, and if there is none the solve ends.
+kinks for as long as the objective falls. A kink that stops it is held. At or near the minimum, the
+held variable whose dual is furthest beyond its slopes is released. With none left, the solve ends.
 
 A step solves with ``X diag(1 / metric) X'`` on the held rows and the other columns, whose factor is
-updated. The metric is q up to a common `strength`, so one factor serves a whole path. Where q is zero
-or tiny the metric is larger, which costs steps but does not change the solution.
+updated. The metric is q up to a common `strength`, so one factor serves a whole path. Where q is
+zero or tiny the metric is larger, which costs steps but does not change the solution.
 
 As in `simplex`, the steps see the response moved by a tiny random amount, so ties cannot make them
 cycle. The last step takes that away.
@@ -29,7 +29,8 @@ from .updated_factor cimport Factor, add_outer, append, remove, solve
 
 cdef extern from "active_set_loops.h" nogil:
     void listed_row_products(
-        Py_ssize_t count, const int* rows, Py_ssize_t p, const double* A, const double* x, double* out
+        Py_ssize_t count, const int* rows, Py_ssize_t p, const double* A, const double* x,
+        double* out,
     )
 
 # Weights sum to 1 and columns have unit size, so a smaller gradient is rounding.

@@ -64,10 +64,11 @@ class PathWalk:
             reach = max(wanted, 2 * reach) if self.stage.tuning.cross_validates else wanted
 
     def _go_lower(self) -> bool:
-        """Add to the default grid if its last model is the best, and lacks some column."""
+        """Add to the default grid if its last model is the best, and lacks some column. Ridge
+        never lacks one, but may still shrink too much."""
         stage, last = self.stage, self.candidates[-1]
         is_best = self.judge.ties(self.criterion)[0] == len(self.candidates) - 1 > 0
-        if not (self.is_default_path and is_best) or self._has_all(last):
+        if not (self.is_default_path and is_best) or (stage.method.selects and self._has_all(last)):
             return False
         if self._extensions == _MOST_EXTENSIONS:
             return False

@@ -32,10 +32,13 @@ _NEAR_BOUND = 0.88
 _LEAST_JOINING = 50
 #: The working rows beside those on the fit: a few, and some for each that last changed sides.
 _LEAST_BAND, _BAND_PER_FLIP = 100, 4
+#: If more other rows cross the fit than this share of those, the round went astray, and is done
+#: again with twice the rows.
+_MOST_CROSSING = 0.25
 #: The least curvature in a Newton step, as a share of the usual one. A lower share would cost the
 #: factor more digits, and a higher one more steps.
 _LEAST_CURVATURE = 1e-5
-#: Far more than any solve has needed; only guards against a hang.
+#: Far more than a well-scaled problem needs; only guards against a hang.
 _MOST_ROUNDS, _MOST_STEPS_PER_VARIABLE = 100, 50
 
 
@@ -90,7 +93,7 @@ class ElasticNetSolver:
             # The kernel took the other rows to stay on their sides.
             crossed = found.residuals * (2 * found.duals - self._up + self._down) < 0
             crossed[rows] = False
-            if 4 * np.count_nonzero(crossed) > len(rows):
+            if np.count_nonzero(crossed) > _MOST_CROSSING * len(rows):
                 self._band = 2 * len(rows)
                 continue
             self._at = found if is_optimal else found.with_no_row_held()
@@ -104,7 +107,7 @@ class ElasticNetSolver:
         else:
             solution = self._certified(l1, l2)
         n_flips = np.count_nonzero(before * self._at.residuals < 0)
-        self._band = max(self._band // 2, int(_BAND_PER_FLIP * n_flips))
+        self._band = max(self._band // 2, _BAND_PER_FLIP * int(n_flips))
         return solution
 
     def _residuals(self, coef: Floats) -> Floats:
@@ -130,7 +133,8 @@ class ElasticNetSolver:
         near = np.flatnonzero(is_zero & (scores >= _NEAR_BOUND * bound))
         # Far from the solution most columns look promising; the best few show which really are.
         best = np.argsort(bound[near] - scores[near])[: _LEAST_JOINING + len(used)]
-        return np.sort(np.concatenate([used, near[best]]))
+        columns = np.sort(np.concatenate([used, near[best]]))
+        return columns if len(columns) else np.arange(1)  # The kernel needs one.
 
     def _solve_on(self, rows: Ints, l1: float, l2: float, jitter: float) -> tuple[_Point, bool]:
         at, m, bound = self._at, len(rows), l1 * self._lasso
@@ -157,7 +161,7 @@ class ElasticNetSolver:
     def _certified(self, l1: float, l2: float) -> Solution:
         """The present point with exact zeros, and its gap to the objective of its duals."""
         at, free, lasso, ridge = self._at, self._free, l1 * self._lasso, l2 * self._ridge
-        is_rounding = (np.abs(at.coef) <= _ROUNDING * self._spread) & (lasso > 0)
+        is_rounding = (np.abs(at.coef) <= _ROUNDING * self._spread) & (ridge > 0)
         coef, residuals = np.where(is_rounding, 0, at.coef), at.residuals
         if len(free) and not self._determines_free():
             # The simplex method picks among equal fits by a rule that ignores the path so far.

@@ -85,6 +85,13 @@ def test_ridges_held_out_loss_by_hand():
     np.testing.assert_allclose(res.path.criterion, np.mean(losses, axis=0))
 
 
+def test_ridges_grid_goes_lower_for_a_contrast_of_near_twins():
+    data = DATA.assign(twin=DATA.x2 + DATA.x0 / 100)
+    res = pqreg.rq("y ~ x2 + twin", data).fit(**RIDGE)
+    assert res.coef["twin"] == pytest.approx(100, rel=0.3)
+    assert len(res.path) > 50
+
+
 def test_ridge_keeps_clusters_whole():
     # Each row has twins in its cluster, which reward overfitting if folds part them.
     rng = np.random.default_rng(0)
