@@ -496,6 +496,8 @@ class Results:
             raise InferenceError(
                 f"This fit has no selection to repeat: {causes[record.selection]}."
             )
+        if not record.method.selects:
+            raise InferenceError("This fit has no selection to repeat: ridge keeps every column.")
         if record.n_validation_rows:
             raise InferenceError(
                 "This fit was tuned on a validation set, which it does not keep. To repeat the "

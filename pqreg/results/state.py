@@ -367,6 +367,11 @@ class FitState:
         return state if known else state.finished()
 
     def require_refit(self) -> None:
+        if not (self.record.tuning.refit or self.record.method.selects):
+            raise InferenceError(
+                "Ridge reports the penalized estimate, which is shrunk towards zero and has no "
+                "valid standard errors. Give an l1_ratio above 0, or no penalty."
+            )
         if not self.record.tuning.refit:
             raise InferenceError(
                 "With refit=False the estimate is the penalized one, which is shrunk towards zero "

@@ -89,6 +89,7 @@ def test_a_faulty_term_is_explained(terms, message):
         {"cov_type": "nid"},
         {"screen": 3},
         {"penalty": "lasso", "refit": False},
+        {"penalty": "elasticnet", "l1_ratio": 0},
         {"penalty": "lasso", "whole_terms": False},
         {"penalty": "lasso", "inference": "double"},
         {"penalty": "lasso", "fuse": True, "tau": [0.3, 0.6]},
@@ -112,10 +113,12 @@ def test_other_models_data_and_later_errors_are_refused():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"select": "bic"}, {"lam": 0.15}, {"inference": "split"}], ids=str
+    "options",
+    [{}, {"select": "bic"}, {"lam": 0.15}, {"inference": "split"}, {"penalty": "elasticnet"}],
+    ids=str,
 )
 def test_a_penalty_takes_a_smooth_whole_and_the_refit_smooths_it(options):
-    result = pqreg.rq("y ~ s(x) + s(z) + s(w) + g", DATA).fit(penalty="mcp", **options)
+    result = pqreg.rq("y ~ s(x) + s(z) + s(w) + g", DATA).fit(**{"penalty": "mcp", **options})
     assert terms_of(result) == {"s(x)", "s(z)"} and len(result.selected) == 28
     assert 6 < pqreg.compare(result)["size"].item() < 14
     if "inference" not in options:
