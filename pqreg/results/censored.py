@@ -14,7 +14,7 @@ from pqreg.core.design import Design
 from pqreg.core.equations import System
 from pqreg.core.scoring import Scorer
 from pqreg.core.structure import Estimate, Structure
-from pqreg.errors import DataError, InferenceWarning, OptionError, warn
+from pqreg.errors import DataError, InferenceError, InferenceWarning, OptionError, warn
 from pqreg.formula.encoder import FormulaEncoder
 from pqreg.inference.censored.covariance import censored_covariance
 from pqreg.inference.covariance import Covariance
@@ -163,6 +163,12 @@ class CensoredFit(FitState):
     def estimate_covariance(self, design: Design) -> Covariance:
         system, names = self.record.system, (self.names, equation_names(self.record.system))
         return censored_covariance(design, system, self.estimate, *names, self.choice, self.workers)
+
+    def require_held_out_residuals(self) -> None:
+        raise InferenceError(
+            "predict_interval is calibrated on residuals, and those of a censored response are not "
+            "all seen. predict gives the quantiles as they were fitted."
+        )
 
     # Text
 

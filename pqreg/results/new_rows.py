@@ -1,4 +1,4 @@
-"""From the arguments of `Results.predict` to its predictions, in memory or lazily."""
+"""From the arguments of `Results.predict` to predictions or intervals, in memory or lazily."""
 
 from __future__ import annotations
 
@@ -9,12 +9,23 @@ from uuid import uuid4
 import numpy as np
 import pandas as pd
 
-from pqreg.errors import DataWarning, OptionError, UsageError, check_choice, warn
+from pqreg.errors import (
+    DataError,
+    DataWarning,
+    InferenceWarning,
+    OptionError,
+    UsageError,
+    check_choice,
+    listing,
+    warn,
+)
 from pqreg.formula.by_row import check_by_row, has_known_codes, reads_other_rows
 from pqreg.formula.encoder import FormulaEncoder
 from pqreg.formula.factors import Recipe
 from pqreg.formula.variables import Variables
+from pqreg.inputs.dataset import NewRows
 from pqreg.inputs.table import Table, empty_frame, is_dask_frame
+from pqreg.results.calibration import calibration_of
 from pqreg.results.prediction import PredictionRows, Unseen
 from pqreg.results.state import FitState
 
@@ -43,6 +54,9 @@ class Predictor:
             # A term may read other rows only where these have gaps, which the fitted ones lacked.
             for recipe, variables in self._terms_on(data):
                 check_by_row(recipe, variables, data)
+        return self._predictions(data)
+
+    def _predictions(self, data: object) -> pd.Series | pd.DataFrame:
         rows = self.rows(data)
         values = rows.predict(self.state.estimate)
         if self.observed:
@@ -73,6 +87,9 @@ class Predictor:
         recipes = (one for one in encoder.recipes if all(name in table for name in one.inputs))
         return [(recipe, encoder.variables) for recipe in recipes]
 
+    def _encode(self, data: object, labels: object) -> NewRows:
+        return self.state.encode(data, labels, self.absorb, self.unseen)
+
     def rows(self, data: object) -> PredictionRows:
         state, system = self.state, self.state.record.system
         if self.groups is not None and self.experiments is not None:
@@ -89,7 +106,7 @@ class Predictor:
         if data is None:
             return state.own_rows("predictions without new data")
 
-        new = state.encode(data, labels, self.absorb, self.unseen)
+        new = self._encode(data, labels)
         rows = PredictionRows(system, new.X, new.experiment, new.index, new.absorbed)
         unknown = np.repeat(~new.complete[:, None], len(rows.outputs), axis=1)
         if state.determines_all_predictions:
@@ -103,3 +120,35 @@ class Predictor:
                 DataWarning,
             )
         return replace(rows, unknown=unknown | undetermined)
+
+
+class IntervalPredictor(Predictor):
+    """A fit with the arguments of `Results.predict_interval`."""
+
+    def __call__(self, data: object) -> pd.DataFrame:
+        if data is None:
+            raise UsageError("predict_interval needs data: its intervals are for new rows.")
+        for note in () if self.is_given_partitions else calibration_of(self.state).notes:
+            warn(note, InferenceWarning)
+        return super().__call__(data)
+
+    def _encode(self, data: object, labels: object) -> NewRows:
+        new = self.state.encode(data, labels, self.absorb, "average")
+        for name, unseen in new.unseen.items():
+            raise DataError(
+                f"predict_interval is calibrated for new rows of the fitted levels of {name!r}, "
+                f"and these were not fitted: {listing(unseen)}. For new levels, fit without "
+                f"effects for {name!r}, and cluster by it."
+            )
+        return new
+
+    def _predictions(self, data: object) -> pd.DataFrame:
+        rows, shifts = self.rows(data), calibration_of(self.state).shifts
+        ends = rows.outermost(rows.predict(self.state.estimate))
+        is_by_experiment = rows.system.splits_rows and len(shifts) > 1
+        # Ends that move inwards may pass each other where they were close.
+        ends = np.sort(ends + (shifts[rows.experiment, None] if is_by_experiment else shifts))
+        columns, responses = ["lower", "upper"], self.state.record.design.responses
+        if len(responses) > 1:
+            columns = pd.MultiIndex.from_product([columns, responses])
+        return pd.DataFrame(np.hstack([ends[:, :, 0], ends[:, :, 1]]), rows.index, columns)

@@ -16,6 +16,7 @@ from pqreg.core.arrays import Bools, Floats, Ints, Matrix, dense_block, row_chun
 from pqreg.core.design import AbsorbedFactor, Design
 from pqreg.core.equations import System
 from pqreg.core.labels import tau_index
+from pqreg.core.stored import stored_as
 from pqreg.core.structure import Estimate
 from pqreg.errors import DataWarning, OptionError, warn
 from pqreg.inference.covariance import Covariance
@@ -191,6 +192,10 @@ class PredictionRows:
             runs.setdefault(equations[output].response, []).append(output)
         return [run for run in runs.values() if len(run) > 1]
 
+    def outermost(self, values: Floats) -> Floats:
+        """Rows x responses x 2: the values at the least and the greatest tau, in order."""
+        return np.sort(values[:, [[run[0], run[-1]] for run in self.quantile_runs()]], axis=2)
+
     def sort_quantiles(self, values: Floats) -> None:
         runs = self.quantile_runs()
         if not runs:
@@ -213,6 +218,16 @@ class PredictionRows:
                 f"{first!r}. predict(..., rearrange=True) sorts them.",
                 DataWarning,
             )
+
+
+@stored_as("calibration")
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What turns the outermost quantiles into an interval; see `pqreg.results.calibration`."""
+
+    #: `System.samples` x 2: what is added to the lower and to the upper end.
+    shifts: Floats
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ from pqreg.results import hypotheses, storage
 from pqreg.results.archive import FilePath
 from pqreg.results.by_quantile import QuantileResults
 from pqreg.results.methods_text import describe_methods
-from pqreg.results.new_rows import Predictor
+from pqreg.results.new_rows import IntervalPredictor, Predictor
 from pqreg.results.path import Path
 from pqreg.results.plots.choose import plot_results
 from pqreg.results.prediction import Prediction, Unseen
@@ -231,6 +231,37 @@ class Results:
         """
         options = groups, experiments, absorb, unseen, rearrange, observed
         return Predictor(self._state, *options)(data)
+
+    def predict_interval(
+        self,
+        data: object,
+        *,
+        groups: object = None,
+        experiments: object = None,
+        absorb: object = None,
+    ) -> pd.DataFrame:
+        """Intervals for new responses: the outermost quantiles, calibrated to cover new rows.
+
+        After ``fit([0.05, 0.95])``, about 5% of new rows fall below and 5% above. The first call
+        repeats the fit, selection included, on ten folds that keep clusters whole, and moves each
+        end by the matching quantile of its held-out residuals.
+
+        New rows are assumed to be drawn as the fitted ones were, from the fitted groups and
+        absorbed levels. Coverage is an average over such rows, weighted as the fit is. It need not
+        hold at given values of the predictors, beyond their range, or after a drift in time.
+
+        Parameters
+        ----------
+        data, groups, experiments, absorb
+            As for `predict`.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``lower`` and ``upper``, which never cross. With several responses, each has a
+            column per response.
+        """
+        return IntervalPredictor(self._state, groups, experiments, absorb)(data)
 
     @property
     def cov_type(self) -> str:

@@ -41,7 +41,13 @@ from pqreg.results import selection_text, summary_facts, summary_notes
 from pqreg.results.facts import RowFacts
 from pqreg.results.freed import OtherRefit, freed_structure, is_restricted
 from pqreg.results.names import as_index, equation_names, parameter_names
-from pqreg.results.prediction import Prediction, PredictionRows, Unseen, critical_value
+from pqreg.results.prediction import (
+    Calibration,
+    Prediction,
+    PredictionRows,
+    Unseen,
+    critical_value,
+)
 from pqreg.results.record import Plan, Record
 from pqreg.results.report import ReportTable
 from pqreg.results.statistics import Statistics
@@ -73,6 +79,7 @@ class FitState:
     known_facts: RowFacts | None = None
     known_covariance: Covariance | None = None
     known_refits: tuple[OtherRefit, ...] = ()
+    known_calibration: Calibration | None = None
 
     def __init_subclass__(cls) -> None:
         FitState.by_kind[vars(cls)["kind"]] = cls
@@ -88,7 +95,9 @@ class FitState:
         return cls(Record.of(plan, outcome), dataset.encoder, dataset.source, choice, plan.workers)
 
     def with_covariance(self: Kind, choice: CovarianceChoice) -> Kind:
-        return replace(self, choice=choice, known_covariance=None, known_refits=())
+        return replace(
+            self, choice=choice, known_covariance=None, known_refits=(), known_calibration=None
+        )
 
     def without_rows(self: Kind) -> Kind:
         """A copy that predicts for new rows, and keeps whatever else is already known."""
@@ -372,6 +381,9 @@ class FitState:
 
     def require_prediction_errors(self) -> None:
         """Refuse, if the covariance does not cover all that a prediction is made of."""
+
+    def require_held_out_residuals(self) -> None:
+        """Refuse, if held-out rows would not show how far a prediction is off."""
 
     def get_prediction(self, rows_for: Callable[[FitState], PredictionRows]) -> Prediction:
         """`rows_for` reads the user's rows as a state would."""

@@ -27,6 +27,7 @@ from pqreg.inputs.experiments import Experiments
 from pqreg.inputs.from_arrays import ArrayEncoder
 from pqreg.inputs.source import SourceLabels
 from pqreg.results.archive import FilePath, read_archive, write_archive
+from pqreg.results.calibration import keep_calibration
 from pqreg.results.facts import RowFacts
 from pqreg.results.migration import CHANGED_IN_3, to_format_3, with_todays_names
 from pqreg.results.plain import Codec
@@ -80,9 +81,10 @@ def save(fit: FitState, path: FilePath, remove_data: bool = False) -> None:
 
 
 def pack(fit: FitState, remove_data: bool = False) -> dict[str, Any]:
-    """A result as a dict of plain data. Without its rows, the covariance must be computed now."""
+    """A result as a dict of plain data. Without its rows, what needs them is computed now."""
     if remove_data:
         fit.use_rows()
+        keep_calibration(fit)
         fit = fit.without_rows()
     parts = {field.name: getattr(fit, field.name) for field in fields(fit)}
     parts |= {"kind": fit.kind, "encoder": _storable(fit.encoder), "known_facts": fit.facts}

@@ -44,6 +44,9 @@ def check_fit(fit: FitState) -> None:
     for other in fit.known_refits:
         check_estimate(other.estimate, design, n_equations)
         check_numbers(other.covariance.root, (len(other.estimate.params), None), "the covariance")
+    if fit.known_calibration is not None:
+        shape = len(record.system.samples()), 2
+        check_numbers(fit.known_calibration.shifts, shape, "the calibration")
     _require(len(fit.encoder.columns) == design.n_columns, "the columns")
     if isinstance(fit.encoder, FormulaEncoder):
         _check_encoder(fit.encoder)
