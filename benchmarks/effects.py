@@ -69,11 +69,11 @@ def one_sample(case: Case, seed: int) -> Figures:
         changes = {
             "x": (at(x + 1e-6, z, g) - at(x - 1e-6, z, g)) / 2e-6,
             "z": at(x, z + 1, g) - at(x, z, g),
-            "g[T.1]": at(x, z, 1) - at(x, z, 0),
+            "g[1 vs 0]": at(x, z, 1) - at(x, z, 0),
         }
         for name, change in changes.items():
             row = effects.loc[name, tau]
-            figures[f"{name} {tau}"] = row.ci_lower <= change.mean() <= row.ci_upper
+            figures[f"{name[0]} {tau}"] = row.ci_lower <= change.mean() <= row.ci_upper
     return figures
 
 

@@ -108,6 +108,10 @@ class GroupedFit(FitState):
                 cause = f"the effect of {names} cannot be told from {self.takes_group_effects}"
         return found, cause
 
+    def aliasing_in(self, equation: int, output: int) -> list[Aliasing]:
+        of_groups = [one for one in self.group_level if one.equation == output]
+        return super().aliasing_in(equation, output) + of_groups
+
     def within_groups(self, design: Design) -> Estimate:
         """The estimate, with any effects of group-level columns left to the intercepts."""
         return self.estimate

@@ -1,10 +1,11 @@
-"""The data behind a model, for options that arrive later: clusters, times and folds."""
+"""The data behind a model, for what is asked later: clusters, times, folds and effects."""
 
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from itertools import compress
 from typing import Any
@@ -171,8 +172,33 @@ class Source:
                 return kept.vector(value, what), slice(None)
         return self.table.vector(value, what), design.rows
 
-    def labels_only(self, design: Design) -> SourceLabels:
-        """What is worth storing: codes for each column that could serve as clusters or time."""
+    def variable(self, name: str, design: Design) -> pd.Series:
+        """A variable of the formula on the design's rows, numbered from 0."""
+        if self.stored is None and name in self.table:
+            return self.table.column(name).iloc[design.rows].reset_index(drop=True)
+        if self.stored is None or name not in self.stored.variables:
+            old = ", or the result was saved by a pqreg before 0.3" * (self.stored is not None)
+            raise DataError(
+                f"The result does not hold the values of {name!r}: it was not one column of the "
+                f"data{old}. Fit again with such a column."
+            )
+        codes, values = self.stored.variables[name]
+        return pd.Series(values.take(codes), name=None)
+
+    def _variables(self, names: Iterable[str], design: Design) -> dict[str, tuple[Ints, pd.Index]]:
+        variables = {}
+        for name in names:
+            with suppress(DataError):
+                column = self.variable(name, design)
+                if not has_number_dtype(column.dtype):
+                    factorize(column)  # Refuses what could not be stored.
+                codes, values = pd.factorize(column, use_na_sentinel=False)
+                variables[name] = codes.astype(np.min_scalar_type(len(values))), values
+        return variables
+
+    def labels_only(self, design: Design, variables: Iterable[str] = ()) -> SourceLabels:
+        """What is worth storing: codes for each column that could serve as clusters or time, and
+        the values of these `variables`."""
         if self.stored is not None:
             return self.stored
         table, codes, unordered, untidy = self.table, {}, [], []
@@ -187,7 +213,8 @@ class Source:
                     unordered += [] if is_ordered(column) or are_times(labels) else [name]
                     untidy += [name] if has_blank(labels) or lookalike_pairs(labels) else []
                 codes[name] = numbers.astype(np.min_scalar_type(-2 - numbers.max()))
-        return SourceLabels(table.index, table.has_labels, codes, tuple(unordered), tuple(untidy))
+        facts = tuple(unordered), tuple(untidy), self._variables(variables, design)
+        return SourceLabels(table.index, table.has_labels, codes, *facts)
 
     def _label_columns(self, design: Design) -> list[str]:
         """Where columns are too many, predictors are left out first, and then measurements."""
@@ -236,6 +263,8 @@ class SourceLabels:
     unordered: tuple[str, ...] | None = None
     #: Those with blank labels or variant spellings.
     untidy: tuple[str, ...] = ()
+    #: What the formula's terms are computed from: each design row's code, and the distinct values.
+    variables: dict[str, tuple[Ints, pd.Index]] = field(default_factory=dict)
 
     def source(self) -> Source:
         columns = {name: np.where(codes < 0, np.nan, codes) for name, codes in self.codes.items()}

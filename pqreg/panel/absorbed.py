@@ -41,6 +41,7 @@ Kind = TypeVar("Kind", bound="AbsorbedFit")
 @dataclass(eq=False, repr=False)
 class AbsorbedFit(FitState):
     kind = "absorbed"
+    has_errors_for_level = False
 
     #: The free effects of all equations.
     n_effects: int = 0

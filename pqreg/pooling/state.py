@@ -37,6 +37,7 @@ from pqreg.results.validation import check_estimate, check_numbers
 @dataclass(eq=False, repr=False)
 class PooledFit(GroupedFit):
     kind = "pooled"
+    has_errors_for_level = False
     takes_group_effects = "those of the groups and the other columns"
 
     pooling: Pooling = field(kw_only=True)

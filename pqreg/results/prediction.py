@@ -31,7 +31,7 @@ ByRow = TypeVar("ByRow", bound=Callable[..., np.ndarray])
 _ROUNDING = 1e-11
 
 
-def critical_value(alpha: float, df: int) -> float:
+def critical_value(alpha: float, df: float) -> float:
     """The multiple of a standard error that gives a two-sided ``1 - alpha`` interval."""
     if not isinstance(alpha, Real) or not 0 < alpha < 1:
         raise OptionError(f"alpha must lie between 0 and 1 (0.05 for 95%), not {alpha!r}.")
@@ -81,7 +81,7 @@ class PredictionRows:
         )
 
     @cached_property
-    def _equations(self) -> Ints:
+    def equations(self) -> Ints:
         """Experiments x outputs: the equation behind each. Rows that are not split are one."""
         equations = self.system.equations
         if not self.system.splits_rows:
@@ -92,7 +92,7 @@ class PredictionRows:
     @property
     def outputs(self) -> pd.Index:
         if self.system.splits_rows:
-            return tau_index(self.system.taus[self._equations[0]].tolist())
+            return tau_index(self.system.taus[self.equations[0]].tolist())
         return self.system.labels
 
     @cached_property
@@ -100,15 +100,13 @@ class PredictionRows:
         """The rows of each experiment and, last, those with code -1."""
         if self.experiment is None or not self.system.splits_rows:
             return [np.arange(len(self.index)), np.zeros(0, dtype=np.intp)]
-        codes = self.experiment % (len(self._equations) + 1)
-        counts = np.bincount(codes, minlength=len(self._equations) + 1)
+        codes = self.experiment % (len(self.equations) + 1)
+        counts = np.bincount(codes, minlength=len(self.equations) + 1)
         return np.split(np.argsort(codes, kind="stable"), np.cumsum(counts)[:-1])
 
     def placements(self) -> list[tuple[Ints, int]]:
         """For each equation, the rows that it predicts and its output."""
-        experiments, outputs = np.divmod(
-            np.argsort(self._equations.ravel()), len(self._equations[0])
-        )
+        experiments, outputs = np.divmod(np.argsort(self.equations.ravel()), len(self.equations[0]))
         rows = self._rows_by_experiment
         return [(rows[k], output) for k, output in zip(experiments, outputs.tolist(), strict=True)]
 
@@ -121,12 +119,12 @@ class PredictionRows:
     def predict(self, estimate: Estimate) -> Floats:
         if not self.system.splits_rows:
             return self._blanked(estimate.fitted(self.X, self.absorbed))
-        own = self._equations[self.experiment].T
+        own = self.equations[self.experiment].T
         values = np.column_stack([estimate.in_own_equation(self.X, each) for each in own])
         if self.absorbed:
             values += np.take_along_axis(estimate.summed_effects(self.absorbed), own.T, axis=1)
         if len(unseen := self._rows_by_experiment[-1]):
-            values[unseen] = self.X[unseen] @ estimate.coef()[:, self._equations].mean(axis=1)
+            values[unseen] = self.X[unseen] @ estimate.coef()[:, self.equations].mean(axis=1)
         return self._blanked(values)
 
     @_in_pieces
@@ -140,7 +138,7 @@ class PredictionRows:
                 used = block.any(axis=0)  # A few rows have few of a large factor's levels.
                 errors[rows[chunk], output] = covariance.errors_of(block[:, used], params[used])
         unseen, everything = self._rows_by_experiment[-1], np.arange(structure.n_params)
-        for output, equations in enumerate(self._equations.T if len(unseen) else ()):
+        for output, equations in enumerate(self.equations.T if len(unseen) else ()):
             users = np.bincount(structure.labels[:, equations].ravel(), None, len(everything) + 1)
             params = everything[users[1:] > 0]
             columns, shares = structure.param_columns[params], users[params + 1] / len(equations)
@@ -174,7 +172,7 @@ class PredictionRows:
         """The rows whose group-level columns differ from those that their group was fitted with.
         The average group takes in whatever is constant within groups."""
         assert self.experiment is not None
-        groups = AbsorbedFactor("", self.experiment, tuple(range(len(self._equations))))
+        groups = AbsorbedFactor("", self.experiment, tuple(range(len(self.equations))))
         return aliasing.affects(self.X, (groups,)) & (self.experiment >= 0)
 
     def label(self, values: Floats) -> pd.Series | pd.DataFrame:
@@ -186,7 +184,7 @@ class PredictionRows:
         """The outputs that are several quantiles of one response, in increasing order."""
         if self.system.loss != "quantile":
             return []
-        equations = [self.system.equations[e] for e in self._equations[0]]
+        equations = [self.system.equations[e] for e in self.equations[0]]
         runs: dict[int, list[int]] = {}
         for output in np.argsort([equation.tau for equation in equations]).tolist():
             runs.setdefault(equations[output].response, []).append(output)

@@ -19,6 +19,8 @@ from pqreg.inference.estimators import CovType, read_covariance
 from pqreg.results import hypotheses, storage
 from pqreg.results.archive import FilePath
 from pqreg.results.by_quantile import QuantileResults
+from pqreg.results.effects.marginal import MarginalEffects, marginal_effects
+from pqreg.results.effects.partial import partial_effect
 from pqreg.results.methods_text import describe_methods
 from pqreg.results.new_rows import IntervalPredictor, Predictor
 from pqreg.results.path import Path
@@ -335,6 +337,69 @@ class Results:
             lambda state: Predictor(state, groups, experiments, absorb, unseen).rows(data)
         )
 
+    def partial_effect(
+        self,
+        variable: str,
+        *,
+        by: str | None = None,
+        at: object = None,
+        alpha: float = 0.05,
+        centered: bool = False,
+    ) -> pd.DataFrame:
+        """The fitted quantiles along one variable, averaged over the others.
+
+        At each value, the variable is set to it on every fitted row, and the predictions are
+        averaged with the fit's weights. That is not a quantile of all those rows together.
+
+        Parameters
+        ----------
+        variable : str
+            A column of the data, whatever terms it enters through; or a column of `exog`.
+        by : str, optional
+            A factor of the model, or the groups of `riaq`. Each level gets a curve over its own
+            rows and their range. The experiments of `mqr` are always apart.
+        at : value or list, optional
+            By default the variable's own values or, if there are more, 100 across their range.
+        alpha : float
+            Intervals and bands have level ``1 - alpha``.
+        centered : bool
+            Subtract the mean fitted value of the rows. With absorbed effects or
+            ``penalty="ridge"``, only this has errors.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by `by`, by the columns of `predict` if there are several, and by the variable.
+            It has ``estimate`` and ``std_err``; the pointwise ``ci_lower`` and ``ci_upper``; and
+            ``band_lower`` and ``band_upper``, which hold along one whole curve at once. The errors
+            are those of the refit in which the selected terms are whole and free in every equation.
+        """
+        return partial_effect(self._state, variable, by, at, alpha, centered)
+
+    def get_margeff(
+        self, variables: str | Sequence[str] | None = None, *, by: str | None = None
+    ) -> MarginalEffects:
+        """Average marginal effects, by variable and at each quantile.
+
+        A number gets the mean derivative of the prediction over the fitted rows. A factor, or a
+        number that enters only through one such as ``I(x > 0)``, gets each level's mean difference
+        from the first. A number with any other jump has no derivative, and is refused.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            By default all that the estimate uses, less the controls of double selection.
+        by : str, optional
+            As for `partial_effect`: the means are over each level's own rows.
+
+        Returns
+        -------
+        MarginalEffects
+            With ``summary_frame()`` and ``summary()``. Errors, tests and intervals are those of the
+            refit behind the bands of `partial_effect`, and take the rows' predictors as fixed.
+        """
+        return marginal_effects(self._state, variables, by)
+
     def t_test(self, r_matrix: object) -> ContrastResults:
         """Test linear constraints on `params`, each by itself.
 
@@ -564,21 +629,27 @@ class Results:
         ax: Axes | None = None,
         *,
         columns: Sequence[str] | None = None,
+        variables: str | Sequence[str] | None = None,
+        by: str | None = None,
     ) -> Axes:
         """Draw on the matplotlib axes `ax`, or on new ones, and return them.
 
         Parameters
         ----------
-        kind : {"groups", "mean_scale", "quantiles", "path", "criterion", "coef"}, optional
-            By default the first of these that suits the fit, passing over "criterion".
+        kind : {"partial", "groups", "mean_scale", "quantiles", "path", "criterion", "coef"}
+            By default the first of these that suits the fit, passing over "criterion". "partial"
+            draws `partial_effect`, and suits a fit with smooths, splines or polynomials.
         ax : matplotlib.axes.Axes, optional
-            Without it, "quantiles" draws a panel per column and returns the first.
+            Without it, "partial" and "quantiles" draw several panels and return the first.
         columns : list of str, optional
             The design columns to show; by default the selected ones, or after double selection
             the kept ones. Where "coef" or "mean_scale" shows several, each coefficient is
             multiplied by its column's standard deviation.
+        variables, by : optional
+            For "partial": a variable or a list, and what to split them by. By default those in
+            splines, or else all in use, each split by the factor that it interacts with.
         """
-        return plot_results(self._state, kind, ax, columns)
+        return plot_results(self._state, kind, ax, columns, variables, by)
 
     def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Write the result to a file that `pqreg.load` reads.

@@ -33,6 +33,7 @@ from pqreg.errors import DataError, InferenceError, InferenceWarning, OptionErro
 from pqreg.inference.bands import simultaneous_limits
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import Covariance
+from pqreg.inference.estimability import Aliasing
 from pqreg.inference.estimators import describe_covariance, estimate_covariance
 from pqreg.inference.fit import StackedFit
 from pqreg.inputs.dataset import Encoder, NewRows
@@ -70,6 +71,8 @@ class FitState:
     by_kind: ClassVar[dict[str, type[FitState]]] = {}
     #: Whether `plot_groups` is the default plot.
     plots_groups: ClassVar[bool] = False
+    #: Whether the covariance covers the level of a prediction, and not only changes in it.
+    has_errors_for_level: ClassVar[bool] = True
 
     record: Record
     encoder: Encoder
@@ -292,6 +295,10 @@ class FitState:
         """Rows x outputs: the predictions that the fitted rows do not determine; and why."""
         cause = "the fitted rows have no such combination of levels or of aliased columns"
         return rows.not_estimable(self.facts), cause
+
+    def aliasing_in(self, equation: int, output: int) -> list[Aliasing]:
+        """The changes of this equation's coefficients that the fitted rows cannot see."""
+        return [one for one in self.facts.aliasing if one.equation == equation]
 
     # Inference
 

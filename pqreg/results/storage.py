@@ -89,7 +89,9 @@ def pack(fit: FitState, remove_data: bool = False) -> dict[str, Any]:
     parts = {field.name: getattr(fit, field.name) for field in fields(fit)}
     parts |= {"kind": fit.kind, "encoder": _storable(fit.encoder), "known_facts": fit.facts}
     if fit.source is not None:
-        parts["source"] = fit.source.labels_only(fit.record.design)
+        codings = fit.encoder.codings if isinstance(fit.encoder, FormulaEncoder) else ()
+        variables = dict.fromkeys(name for coding in codings for name in coding.recipe.needs)
+        parts["source"] = fit.source.labels_only(fit.record.design, variables)
     if fit.known_covariance is not None:
         parts["known_covariance"] = fit.known_covariance.for_storage(remove_data)
     codec = _codec([])

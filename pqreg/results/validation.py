@@ -52,6 +52,8 @@ def check_fit(fit: FitState) -> None:
         _check_encoder(fit.encoder)
     if fit.source is not None:
         _require(len(fit.source.table) == design.n_given, "the row labels")
+        for codes, values in fit.source.stored.variables.values() if fit.source.stored else ():
+            check_positions(codes, (design.n_rows,), len(values), "the variables")
 
 
 def _check_design(design: Design) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from pqreg.errors import MissingPackageError
 
-_MOST_PANELS = 12
+MOST_PANELS = 12
 
 
 def pyplot() -> Any:
@@ -32,9 +32,9 @@ def axes(ax: Any, width: float = 7.0, height: float = 4.5) -> Any:
     return ax
 
 
-def panels(titles: list[str], xlabel: str, ylabel: str) -> list[Any]:
-    """A new figure with a panel for each design column, or for as many as stay legible."""
-    count = min(len(titles), _MOST_PANELS)
+def panels(titles: list[str], xlabel: str, ylabel: str, option: str = "columns") -> list[Any]:
+    """A new figure with a panel for each title, or for as many as stay legible."""
+    count = min(len(titles), MOST_PANELS)
     across = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
     down = -(-count // across)
     size = (max(5.0, 3.2 * across), 0.8 + 2.4 * down)
@@ -45,7 +45,7 @@ def panels(titles: list[str], xlabel: str, ylabel: str) -> list[Any]:
         panel.set_xlabel(xlabel if k >= count - across else "")
     figure.supylabel(ylabel, fontsize="medium", multialignment="center")
     if count < len(titles):
-        figure.suptitle(f"The first {count} of {len(titles)} columns; choose others with columns=")
+        figure.suptitle(f"The first {count} of {len(titles)} panels; choose others with {option}=")
     return list(figure.axes)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from pqreg.core.arrays import Floats, Ints
 from pqreg.errors import OptionError, check_choice, did_you_mean
 from pqreg.results.path import Path
-from pqreg.results.plots import canvas, effects
+from pqreg.results.plots import canvas, effects, partial
 from pqreg.results.state import FitState
 
 _OF_THE_ESTIMATE = {
@@ -21,9 +21,25 @@ _OF_THE_ESTIMATE = {
 }
 
 
-def plot_results(state: FitState, kind: Any, ax: Any, columns: Sequence[str] | None) -> Any:
+def plot_results(
+    state: FitState,
+    kind: Any,
+    ax: Any,
+    columns: Sequence[str] | None,
+    variables: str | Sequence[str] | None,
+    by: str | None,
+) -> Any:
     kind, ax = canvas.kind_and_axes(kind, ax)
-    check_choice("kind", kind, (None, "path", "criterion", "groups", *_OF_THE_ESTIMATE))
+    check_choice("kind", kind, (None, "partial", "path", "criterion", "groups", *_OF_THE_ESTIMATE))
+    is_by_variable = variables is not None or by is not None
+    if kind is None and (is_by_variable or (columns is None and partial.has_curves(state))):
+        kind = "partial"
+    if kind == "partial":
+        if columns is not None:
+            raise OptionError("columns has no effect on the partial plot, which takes variables.")
+        return partial.draw_partial_effects(state, variables, by, ax)
+    if is_by_variable:
+        raise OptionError(f"variables and by have no effect on the {kind} plot.")
     record = state.record
     suits = {
         "groups": state.plots_groups,

@@ -1,0 +1,1 @@
+"""Effects in the variables of the data, whatever terms they enter through."""
