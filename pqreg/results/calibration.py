@@ -2,9 +2,12 @@
 
 Fitted quantiles are too close together on rows that they have not seen. So the whole fit is
 repeated without each fold, and each end moves by the matching quantile of its held-out residuals.
-The residuals are those of Romano, Patterson and Candès (2019), and are pooled over folds as by Vovk
-(2015). The shift is then applied to the fit on all rows, so coverage is close to nominal and not
-guaranteed.
+The residuals are those of Romano, Patterson and Candès (2019), pooled over folds as by Vovk (2015).
+
+Those authors predict from the fits that left the residuals, and we from the fit on all rows. Its
+ends may lie elsewhere: a unit's 0.1 quantile is the least of 9 rows, but the second of 11. So they
+also move by their mean distance from the folds' ends. This step is pqreg's own, and coverage is
+close to nominal but not guaranteed.
 """
 
 from __future__ import annotations
@@ -13,13 +16,14 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from math import ceil
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from pqreg.core.arrays import Bools, Floats, Ints
 from pqreg.core.dependence import Dependence, cells_of
 from pqreg.core.design import Design
+from pqreg.core.equations import System
 from pqreg.errors import InferenceError, PqregError
 from pqreg.inputs.dataset import Dataset, Reader
 from pqreg.inputs.rows import Rows
@@ -70,23 +74,21 @@ def _calibrate(state: FitState) -> Calibration:
     design = state.design_for("the calibration of predict_interval")
     dependence = _new_clusters(design, state.choice.dependence)
     n_clusters = min((len(np.unique(way)) for way in dependence.ways), default=None)
-    task = partial(_held_out_residuals, replace(state, workers=SERIAL), _selector(record))
-    samples = [(system.equations[own[0]], system.rows_of(own, design)) for own in system.samples()]
-    fewest = min(design.n_rows if rows is None else len(rows) for _, rows in samples)
+    task = partial(_fit_fold, replace(state, workers=SERIAL), _selector(record))
+    size = min(len(rows) for rows, _ in _samples(design, system))
     try:
-        size = min(fewest, n_clusters or fewest)
-        folds = _folds(replace(design, dependence=dependence), size, state.choice.seed)
-        residuals = np.concatenate(state.workers.map(task, folds, "calibration"))
+        folds = _folds(
+            replace(design, dependence=dependence), min(size, n_clusters or size), state.choice.seed
+        )
+        by_fold = state.workers.map(task, folds, "calibration")
     except PqregError as error:
         raise InferenceError(
             f"predict_interval repeats the fit on folds of the rows, which failed: {error}"
         ) from error
-    held_out = np.concatenate([test for _, test in folds])
-    weights, taus = design.row_weights(held_out), (min(system.taus), max(system.taus))
-    shifts = []
-    for equation, rows in samples:
-        own = slice(None) if rows is None else np.isin(held_out, rows)
-        shifts.append(_shifts(residuals[own, equation.response], weights[own], taus))
+    shifts, taus = [], (min(system.taus), max(system.taus))
+    for parts in zip(*by_fold, strict=True):
+        residuals, weights, distances = map(np.concatenate, zip(*parts, strict=True))
+        shifts.append(_quantiles(residuals, weights, taus) + distances.mean(axis=0))
     note = (
         f"The intervals were calibrated on only {n_clusters} clusters, and may cover the rows of a "
         "new cluster less often than they should."
@@ -138,8 +140,23 @@ def _folds(design: Design, size: int, seed: int) -> tuple[Fold, ...]:
     return folds[: ceil(len(folds) * _ENOUGH / size)]
 
 
-def _held_out_residuals(state: FitState, selector: Selector, fold: Fold) -> Floats:
-    """Held-out rows x responses x ends; NaN where the training rows give no prediction."""
+def _samples(design: Design, system: System) -> list[tuple[Ints, int]]:
+    """The rows and the response of each of `System.samples`, which has its own shifts."""
+    found = [(system.rows_of(own, design), system.equations[own[0]]) for own in system.samples()]
+    return [(np.arange(design.n_rows) if r is None else r, one.response) for r, one in found]
+
+
+class _HeldOut(NamedTuple):
+    """Of one sample in one fold. Arrays have a column for each end."""
+
+    #: NaN where the training rows give no prediction.
+    residuals: Floats
+    weights: Floats
+    #: One row: the mean of the fold's ends less the reported ones, on the training rows.
+    distances: Floats
+
+
+def _fit_fold(state: FitState, selector: Selector, fold: Fold) -> list[_HeldOut]:
     record, (train, test) = state.record, fold
     training, held_out = record.design.take_rows(train), record.design.take_rows(test)
     assert state.source is not None  # It leaves with the rows.
@@ -153,7 +170,14 @@ def _held_out_residuals(state: FitState, selector: Selector, fold: Fold) -> Floa
     if not fit.determines_all_predictions:
         values[fit.not_estimable(rows)[0]] = np.nan
     values[_has_new_level(held_out, training, state.estimate.structure.support)] = np.nan
-    return held_out.y[:, :, None] - rows.outermost(values)
+    residuals = held_out.y[:, :, None] - rows.outermost(values)
+    seen = PredictionRows.of(training, record.system)
+    own, reported = (seen.outermost(seen.predict(one.estimate)) for one in (fit, state))
+    found, samples = [], (_samples(part, record.system) for part in (held_out, training))
+    for (new, response), (old, _) in zip(*samples, strict=True):
+        distances = np.average((own - reported)[old, response], 0, training.row_weights(old))
+        found.append(_HeldOut(residuals[new, response], held_out.row_weights(new), distances[None]))
+    return found
 
 
 def _has_new_level(held_out: Design, training: Design, columns: Ints) -> Bools:
@@ -165,7 +189,7 @@ def _has_new_level(held_out: Design, training: Design, columns: Ints) -> Bools:
     return is_new
 
 
-def _shifts(residuals: Floats, weights: Floats, taus: tuple[float, float]) -> list[float]:
+def _quantiles(residuals: Floats, weights: Floats, taus: tuple[float, float]) -> Floats:
     """Each end's quantile of its residuals. A new one lies below the k-th of n with chance
     k / (n + 1), and weights count as shares of the population."""
     is_known = ~np.isnan(residuals).any(axis=1)
@@ -176,10 +200,10 @@ def _shifts(residuals: Floats, weights: Floats, taus: tuple[float, float]) -> li
             f"held-out rows in each data set, and could predict {count}. Fit less extreme "
             "quantiles or, if each cluster has a level of its own, absorb(...) that factor."
         )
-    weights, shifts = weights[is_known], []
+    weights, found = weights[is_known], []
     new_weight = weights @ weights / weights.sum()
     for values, tau in zip(residuals[is_known].T, taus, strict=True):
         order = np.lexsort((weights, values))
         below = np.cumsum(weights[order]) + (new_weight - weights[order]) / 2
-        shifts.append(float(np.interp(tau * (weights.sum() + new_weight), below, values[order])))
-    return shifts
+        found.append(np.interp(tau * (weights.sum() + new_weight), below, values[order]))
+    return np.array(found)

@@ -125,9 +125,9 @@ class Averages:
 
     def _levels(self, by: str) -> tuple[Ints, Labels]:
         values = self.variables.values(by)
-        if holds_numbers(values) and values.nunique() > _MOST_VALUES:
-            if not self.variables.read(by).is_factor:
-                raise OptionError(f"by takes a factor, but {by!r} has {values.nunique():,} values.")
+        has_many = holds_numbers(values) and values.nunique() > _MOST_VALUES
+        if has_many and not self.variables.read(by).is_factor:
+            raise OptionError(f"by takes a factor, but {by!r} has {values.nunique():,} values.")
         codes, labels = factorize(values)
         if (codes < 0).any():
             raise DataError(f"by={by!r} is missing on some of the fitted rows.")

@@ -23,10 +23,10 @@ from pqreg.results.state import FitState
 #: rounding error is then about 1e-10, and that of curvature smaller still.
 _STEP = 1e-6
 #: Terms are searched for jumps on so many rows.
-_PROBES = 200
-#: Over 2^-44 of a variable's range, a smooth column changes by less than this share of its own,
+_PROBES = 64
+#: Over 16^-11 of a variable's range, a smooth column changes by less than this share of its own,
 #: unless it is two million times steeper there than on average. A root at zero changes by more.
-_HALVINGS, _JUMP = 44, 1e-7
+_CUTS, _ROUNDS, _JUMP = 16, 11, 1e-7
 #: Labels or dates that only code reads get a contrast each, unless they are more than this.
 _MOST_CONTRASTS = 20
 
@@ -172,8 +172,8 @@ def _mean_slopes(variable: Variable, subset: Subset, unit: float) -> Floats:
 
 
 def _check_smooth(variable: Variable, support: Ints) -> None:
-    """A derivative is blind to a jump. So intervals of the variable are halved again and again,
-    each towards its greater change, which must then vanish."""
+    """A derivative is blind to a jump. So intervals of the variable are cut up again and again,
+    each time keeping the piece with the greatest change, which must then vanish."""
     if variable.values.nunique() < 2 and variable.codings:
         raise _no_derivative(variable, "has only one value")
     is_used = np.isin(variable.columns, support)
@@ -182,23 +182,20 @@ def _check_smooth(variable: Variable, support: Ints) -> None:
     x = variable.values.to_numpy(dtype=float)
     order = np.argsort(x)[: np.count_nonzero(~np.isnan(x))]
     probes = order[np.linspace(0, len(order) - 1, _PROBES).astype(int)]
-    # From each row's own value to its neighbour's, and to either end.
-    rows = np.tile(probes, 3)
-    ends = np.array([x[rows], np.r_[x[np.roll(probes, 1)], x[order[[0, -1]]].repeat(_PROBES)]])
-    columns = np.array([variable.design_rows(rows, end)[:, is_used] for end in ends])
-    sizes = np.ptp(np.nan_to_num(columns), axis=(0, 1))
-    for _ in range(_HALVINGS):
-        middle = ends.mean(axis=0)
-        inner = variable.design_rows(rows, middle)[:, is_used]
-        changes = np.nan_to_num(np.abs(columns - inner) / np.where(sizes, sizes, 1)).max(axis=2)
+    # Each row starts from the interval up to its neighbour's value, and from the whole range.
+    rows, sizes = np.tile(probes, 2), None
+    ends = np.hstack([x[[probes, np.roll(probes, 1)]], x[order[[0, -1]], None].repeat(_PROBES, 1)])
+    for _ in range(_ROUNDS):
+        grid = np.linspace(*ends, _CUTS + 1)
+        columns = variable.design_rows(np.tile(rows, len(grid)), grid.ravel())[:, is_used]
+        sizes = np.ptp(np.nan_to_num(columns), axis=0) if sizes is None else sizes
+        steps = np.diff(columns.reshape(*grid.shape, -1), axis=0) / np.where(sizes, sizes, 1)
+        changes = np.nan_to_num(np.abs(steps)).max(axis=2)
         if changes.max() < _JUMP:
             return
-        nearer = changes.argmin(axis=0), np.arange(len(rows))
-        ends[nearer], columns[nearer] = middle, inner
-    where = middle[changes.max(axis=0).argmax()]
-    raise _no_derivative(
-        variable, f"has a jump or an infinite slope near {round(where, 9) + 0:.4g}"
-    )
+        ends = np.take_along_axis(grid, changes.argmax(axis=0) + np.array([[0], [1]]), axis=0)
+    where = round(ends[0, changes.max(axis=0).argmax()], 9) + 0.0
+    raise _no_derivative(variable, f"has a jump or an infinite slope near {where:.4g}")
 
 
 def _no_derivative(variable: Variable, cause: str) -> DataError:

@@ -64,7 +64,7 @@ def curves(
 def _grid(variable: Variable, subset: Subset) -> pd.Index:
     """It stays within the subset's own rows."""
     seen = variable.values.iloc[subset.rows].dropna()
-    if variable.is_factor and seen.dtype.kind not in "mM":
+    if variable.has_levels:
         return pd.Index(seen.iloc[np.unique(factorize(seen)[0], return_index=True)[1]])
     distinct = pd.Index(seen).unique().sort_values()
     if len(distinct) <= _POINTS:

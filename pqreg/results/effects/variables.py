@@ -47,6 +47,11 @@ class Variable:
         is_coded = any(one.levels is not None and one.recipe.column for one in self.codings)
         return is_coded or not holds_numbers(self.values)
 
+    @property
+    def has_levels(self) -> bool:
+        """Whether its values lie on no axis, as those of dates still do."""
+        return self.is_factor and self.values.dtype.kind not in "mM"
+
     @cached_property
     def alike(self) -> Ints:
         """A code per row, equal where all partners are."""

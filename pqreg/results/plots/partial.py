@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pandas.api.types import is_list_like
 
 from pqreg.core.arrays import Ints
 from pqreg.errors import DataError, OptionError
-from pqreg.inputs.columns import Labels
+from pqreg.inputs.columns import Labels, plain_label
 from pqreg.results.effects.averages import Averages
 from pqreg.results.effects.partial import Curve, curves
 from pqreg.results.effects.variables import FittedVariables, Variable
@@ -21,6 +22,10 @@ from pqreg.results.state import FitState
 
 #: More curves than colours in one panel go without bands, which would hide them.
 _MOST_CURVES = 10
+#: A number with no more values than this is drawn as a factor is.
+_FEW_VALUES = 4
+#: The axis runs at most so many of a band's typical widths beyond the curves and the data.
+_ROOM = 1.5
 #: More rows than this would only darken the plot.
 _MOST_DRAWN = 5000
 
@@ -80,23 +85,41 @@ def draw_partial_effects(
     if ax is not None or len(panels) == 1:
         ax = canvas.axes(ax)
         _draw(panels[0], ax)
+        _limit_height(panels, [ax])
         ax.set_ylabel(ylabel)
         canvas.legend_beside(ax)
         return ax
     axes = canvas.panels([panel.title for panel in panels], "", ylabel, "variables")
-    legends = []
     for panel, own in zip(panels, axes, strict=False):
         _draw(panel, own)
-        if len(state.record.design.responses) == 1:
-            own.sharey(axes[0])
-        legends.append(own.get_legend_handles_labels())
-    if all(labels == legends[0][1] for _, labels in legends):
-        if legends[0][1]:
-            axes[0].figure.legend(*legends[0], loc="outside right upper", frameon=False)
-    else:
-        for own in (own for own, (_, labels) in zip(axes, legends, strict=True) if labels):
-            own.legend(frameon=False, fontsize="small")
+    if len(state.record.design.responses) == 1:
+        _limit_height(panels, axes)
+    _add_legends(axes)
     return axes[0]
+
+
+def _limit_height(panels: Sequence[_Panel], axes: Sequence[Any]) -> None:
+    """A band that flares where rows are few is cut off, or it would flatten all the curves."""
+    limits = np.array([ax.get_ylim() for ax in axes])
+    low, high = limits.min(), limits.max()
+    widths = [(c.table.band_upper - c.table.band_lower).median() for p in panels for c in p.curves]
+    if (room := _ROOM * pd.Series(widths).max()) > 0:
+        lines = (line for ax in axes for line in ax.lines if line.get_marker() != "|")
+        drawn = np.concatenate([line.get_ydata() for line in lines])
+        room = max(room, 0.05 * (np.nanmax(drawn) - np.nanmin(drawn)))
+        low, high = max(low, np.nanmin(drawn) - room), min(high, np.nanmax(drawn) + room)
+    for ax in axes:
+        ax.set_ylim(low, high)
+
+
+def _add_legends(axes: list[Any]) -> None:
+    legends = [ax.get_legend_handles_labels() for ax in axes]
+    if legends[0][1] and all(labels == legends[0][1] for _, labels in legends):
+        axes[0].figure.legend(*legends[0], loc="outside right upper", frameon=False)
+        return
+    for ax, (_, labels) in zip(axes, legends, strict=True):
+        if labels:
+            ax.legend(frameon=False, fontsize="small")
 
 
 def _interacting_factor(known: FittedVariables, variable: Variable) -> str | None:
@@ -116,9 +139,9 @@ def _panels(averages: Averages, variable: Variable, is_split: bool) -> list[_Pan
 
 def _ylabel(state: FitState, has_bands: bool) -> str:
     record = state.record
-    label = f"{record.system.loss} of {canvas.plain(', '.join(record.design.responses))}"
+    label = f"fitted {canvas.plain(', '.join(record.design.responses))}"
     label += "" if state.has_errors_for_level else ", less its mean"
-    return label + "\nwith 95% pointwise and (lighter) simultaneous bands" * has_bands
+    return label + "\nwith 95% pointwise and\n(lighter) simultaneous bands" * has_bands
 
 
 def _caption(names: list[str], labels: Labels) -> str:
@@ -133,8 +156,7 @@ def _draw(panel: _Panel, ax: Any) -> None:
     colors = [f"C{k}" for k in range(len(keys))]
     if len(keys) > _MOST_CURVES:
         colors = canvas.pyplot().get_cmap("viridis")(np.linspace(0, 0.9, len(keys)))
-    is_level = variable.values.dtype.kind not in "mM" and variable.is_factor
-    is_level |= variable.values.nunique() <= 2
+    is_level = variable.has_levels or variable.values.nunique() <= _FEW_VALUES
     levels = list(dict.fromkeys(value for curve in panel.curves for value in curve.table.index))
     step = -(-len(panel.curves) // _MOST_CURVES)  # The legend of many names only some.
     for k, (labels, _, _, table) in enumerate(panel.curves):
@@ -156,7 +178,7 @@ def _draw(panel: _Panel, ax: Any) -> None:
             ax.fill_between(table.index, *limits, color=color, alpha=alpha, lw=0)
     ax.set_xlabel(canvas.plain(variable.name))
     if is_level:
-        ticks = [canvas.plain(level) for level in levels]
+        ticks = [canvas.plain(plain_label(level)) for level in levels]
         slant = {"rotation": 30, "ha": "right"} if len("".join(ticks)) > 24 else {}
         ax.set_xticks(range(len(levels)), ticks, **slant)
         ax.set_xlim(-0.5, len(levels) - 0.5)
@@ -174,8 +196,7 @@ def _draw_rows(panel: _Panel, ax: Any) -> None:
     is_alone = set(averages.variables.columns) <= {variable.name, *averages.by}
     if is_alone and averages.state.has_errors_for_level and len(responses) == 1:
         y = averages.design.y[rows, responses.pop()]
-        alpha = min(0.6, 15 / np.sqrt(len(rows)))
-        ax.plot(x, y, ".", ms=3, color="0.4", alpha=alpha, mew=0, zorder=0)
+        ax.plot(x, y, ".", ms=5, color="0.3", alpha=0.6 if len(x) < 500 else 0.25, mew=0, zorder=0)
     else:
         rug = {"color": "0.4", "alpha": 0.3, "transform": ax.get_xaxis_transform()}
         ax.plot(x, np.full(len(x), 0.015), "|", ms=5, **rug)
