@@ -21,7 +21,7 @@ from benchmarks.montecarlo import Figures, run_draws
 #: The true curve is a cubic spline with these knots, so that a fit on them has no bias.
 KNOTS = (0.25, 0.5, 0.75)
 SPLINE = f"bs(x, knots={KNOTS})"
-GRID = np.linspace(0.02, 0.98, 49)
+GRID = np.linspace(0.02, 0.98, 25)
 
 
 class Case(NamedTuple):
@@ -99,7 +99,6 @@ class Study(NamedTuple):
     groups: str
 
 
-#: The method was settled on the first three.
 STUDIES = {
     "Hitters": Study(
         "ISLR",

@@ -30,7 +30,7 @@ from pqreg.core.arrays import Bools, Floats
 from pqreg.core.design import Design
 from pqreg.core.structure import Estimate, Structure
 from pqreg.errors import DataError, InferenceError, InferenceWarning, OptionError, warn
-from pqreg.inference.bands import simultaneous_limits
+from pqreg.inference.bands import _local_df, simultaneous_limits
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import Covariance
 from pqreg.inference.estimability import Aliasing
@@ -428,6 +428,15 @@ class FitState:
         system, estimate = self.tested.system, self.tested.outcome.estimate
         limits = simultaneous_limits(system, estimate, self.covariance, alpha, self._density_rows)
         return np.where(self.is_control[:, None], np.nan, limits)
+
+    def curve_df(self, tau: float) -> float:
+        """Degrees of freedom for a band along a variable, which allow for the errors' noise."""
+        covariance, n_rows = self.covariance, self._density_rows
+        if n_rows is None:
+            return covariance.df
+        # Clustered rows are worth between their own number and that of the clusters.
+        n_rows = np.sqrt(n_rows * min(n_rows, covariance.n_clusters or n_rows))
+        return _local_df(np.array([tau]), n_rows, covariance.df)
 
     @property
     def _density_rows(self) -> float | None:

@@ -170,10 +170,6 @@ class Averages:
             return state.on_structure(whole)
         return state.freed
 
-    @property
-    def df(self) -> float:
-        return np.inf if self.free is None else self.free.covariance.df
-
     @cached_property
     def _fitted(self) -> Floats:
         return self.state.own_rows("effects by variable").predict(self.state.estimate)

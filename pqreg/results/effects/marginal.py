@@ -100,7 +100,8 @@ def marginal_effects(
     if state.record.tuning.refit:
         facts.append(("Std. errors", state.covariance.description))
         notes += state.estimate_notes()
-    return MarginalEffects(table, averages.df, facts, notes)
+    df = np.inf if averages.free is None else averages.free.covariance.df
+    return MarginalEffects(table, df, facts, notes)
 
 
 def _effects_of(averages: Averages, variable: Variable) -> list[tuple[Labels, Floats]]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +19,8 @@ from pqreg.results.state import FitState
 
 #: Enough for a curve to look smooth.
 _POINTS = 100
+#: A band's critical value is taken on at most so many points. More would add next to nothing.
+_MOST_JOINT = 300
 
 
 class Curve(NamedTuple):
@@ -53,9 +54,10 @@ def curves(
         values = _grid(variable, subset) if given is None else given
         changes = subset.mean_at(variable, values) - subset.mean_rows[:, variable.columns]
         for output, own in enumerate(averages.of(variable, subset, changes, not centered)):
-            table = pd.DataFrame(_with_bands(own, averages.df, alpha), values)
-            response = averages.record.system.equations[subset.equations[0, output]].response
-            found.append(Curve(averages.labels(subset, output), subset.rows, response, table))
+            equation = averages.record.system.equations[subset.equations[0, output]]
+            table = pd.DataFrame(_with_bands(own, averages.free, equation.tau, alpha), values)
+            labels = averages.labels(subset, output)
+            found.append(Curve(labels, subset.rows, equation.response, table))
     for note in averages.notes:
         warn(note, InferenceWarning)
     return found
@@ -96,15 +98,18 @@ def _read_values(at: object, variable: Variable, subsets: list[Subset]) -> pd.In
     return pd.Index(values)
 
 
-def _with_bands(curve: Averaged, df: float, alpha: float) -> dict[Hashable, Floats]:
+def _with_bands(
+    curve: Averaged, fit: FitState | None, tau: float, alpha: float
+) -> dict[str, Floats]:
     """As in ``get_prediction``, a limit is stretched if need be to hold the reported estimate."""
-    errors = np.linalg.norm(curve.root, axis=1)
-    varies = np.flatnonzero(errors > 0)
-    # The cost grows with the cube of the points, and more of them add next to nothing.
-    some = varies[np.linspace(0, len(varies) - 1, min(len(varies), 3 * _POINTS)).astype(int)]
-    largest = largest_t_quantile(curve.root[some], df, alpha) if len(some) else 0.0
-    table: dict[Hashable, Floats] = {"estimate": curve.estimate, "std_err": errors}
-    for name, critical in (("ci", critical_value(alpha, df)), ("band", largest)):
+    errors, pointwise, largest = np.linalg.norm(curve.root, axis=1), 0.0, 0.0
+    if fit is not None and len(varies := np.flatnonzero(errors > 0)):
+        pointwise = largest = critical_value(alpha, fit.covariance.df)
+        if len(varies) > 1:
+            some = varies[:: -(-len(varies) // _MOST_JOINT)]
+            largest = largest_t_quantile(curve.root[some], fit.curve_df(tau), alpha)
+    table = {"estimate": curve.estimate, "std_err": errors}
+    for name, critical in (("ci", pointwise), ("band", largest)):
         table[f"{name}_lower"] = np.minimum(curve.center - critical * errors, curve.estimate)
         table[f"{name}_upper"] = np.maximum(curve.center + critical * errors, curve.estimate)
     return table
