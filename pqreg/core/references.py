@@ -45,6 +45,8 @@ REFERENCES = {
     f"dimensional feature space. {_JRSS} 70, 849-911.",
     "Fitzenberger and Winker 2007": "Fitzenberger, B. and Winker, P. (2007). Improving the "
     f"computation of censored quantile regressions. {_CSDA} 52, 88-108.",
+    "Friedman 2001": "Friedman, J. H. (2001). Greedy function approximation: a gradient boosting "
+    "machine. Annals of Statistics 29, 1189-1232.",
     "Gutenbrunner and Jurečková 1992": "Gutenbrunner, C. and Jurečková, J. (1992). Regression rank "
     "scores and regression quantiles. Annals of Statistics 20, 305-330.",
     "Hall and Sheather 1988": "Hall, P. and Sheather, S. J. (1988). On the distribution of a "
@@ -89,12 +91,16 @@ REFERENCES = {
     "Powell 1991": "Powell, J. L. (1991). Estimation of monotonic regression models under quantile "
     "restrictions. In W. Barnett, J. Powell and G. Tauchen (eds.), Nonparametric and "
     "Semiparametric Methods in Econometrics and Statistics. Cambridge University Press.",
+    "Romano, Patterson and Candès 2019": "Romano, Y., Patterson, E. and Candès, E. J. (2019). "
+    "Conformalized quantile regression. Advances in Neural Information Processing Systems 32.",
     "Schall 1991": "Schall, R. (1991). Estimation in generalized linear models with random "
     "effects. Biometrika 78, 719-727.",
     "Skovgaard 1987": "Skovgaard, I. M. (1987). Saddlepoint expansions for conditional "
     "distributions. Journal of Applied Probability 24, 875-887.",
     "Tibshirani 1996": "Tibshirani, R. (1996). Regression shrinkage and selection via the lasso. "
     f"{_JRSS} 58, 267-288.",
+    "Vovk 2015": "Vovk, V. (2015). Cross-conformal predictors. Annals of Mathematics and "
+    "Artificial Intelligence 74, 9-28.",
     "Zeng et al. 2024": "Zeng, H., Wan, C., Zhong, W. and Liu, T. (2024). Robust integrative "
     "analysis via quantile regression with homogeneity and sparsity. Journal of Statistical "
     "Planning and Inference. doi:10.1016/j.jspi.2024.106196.",

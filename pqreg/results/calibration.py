@@ -130,7 +130,7 @@ def _new_clusters(design: Design, dependence: Dependence) -> Dependence:
         return bool(np.mean(np.bincount(codes[first_rows])[codes] == 1) > 0.5)
 
     ways = [way for way in dependence.clusterings if not any(holds(way, own) for own in units)]
-    return Dependence.in_clusters(ways, dependence.name)
+    return Dependence.in_clusters(ways, dependence.name, design.experiment)
 
 
 def _folds(design: Design, size: int, seed: int) -> tuple[Fold, ...]:

@@ -659,7 +659,8 @@ class Results:
         path : str or path
             The file, which is replaced in one step.
         remove_data : bool
-            Leave the rows out. The summary, tests and predictions for new data still work.
+            Leave the rows out. The summary, tests and predictions for new data still work. So does
+            `predict_interval`, whose folds are fitted now if they have not been.
         """
         storage.save(self._state, path, remove_data)
 

@@ -58,7 +58,8 @@ class Subset:
         if alike is not None:
             cells = cells_of(parts, alike[rows])
             firsts = np.unique(cells, return_index=True)[1]
-            rows, parts, shares = rows[firsts], parts[firsts], np.bincount(cells, shares)
+            rows, parts = rows[firsts], parts[firsts]
+            shares = np.bincount(cells, shares).astype(float)
         total = 0.0
         for piece in pieces(n_points * len(rows), self.design):
             points, own = np.divmod(piece, len(rows))
@@ -95,18 +96,17 @@ class Averages:
     def __init__(self, state: FitState, by: str | None) -> None:
         self.state, self.variables = state, FittedVariables(state)
         self.design = design = state.design_for("effects by variable")
-        system, group = state.record.system, state.record.system.label_names[0]
-        is_by_group = system.splits_rows and (
-            not system.pooled or by in (group, design.experiment_name or group)
-        )
+        system = state.record.system
+        group = design.experiment_name or system.label_names[0]
+        is_by_group = system.splits_rows and (by == group or not system.pooled)
         #: The fit whose coefficients are averaged.
         self.record = state.record if is_by_group else state.tested
         self._rows = PredictionRows.of(design, self.record.system)
         splits = {}
         if is_by_group and design.experiment is not None:
-            splits[design.experiment_name or group] = design.experiment, design.experiment_labels
+            splits[group] = design.experiment, design.experiment_labels
         if by is not None and by not in splits:
-            self.variables.check_name(by, (design.experiment_name or group,) * system.splits_rows)
+            self.variables.check_name(by, (group,) * system.splits_rows)
             splits[by] = self._levels(by)
         self.by, self.subsets = list(splits), self._subsets(list(splits.values()))
         #: Why some errors are missing or too small, by the time all estimates are made.
@@ -226,7 +226,7 @@ class Averages:
     def _not_estimable(
         self, variable: Variable, changes: Floats, equations: Ints, output: int
     ) -> Bools:
-        found = np.isnan(changes).any(axis=(1, 2))
+        found = np.asarray(np.isnan(changes).any(axis=(1, 2)))
         for part, equation in enumerate(equations.tolist()):
             for aliasing in self.state.aliasing_in(equation, output):
                 rows = np.zeros((len(changes), self.design.n_columns))

@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api.types import is_list_like
 from scipy.special import stdtr
 
-from pqreg.core.arrays import Floats, Ints
+from pqreg.core.arrays import Floats, Ints, dense_block
 from pqreg.errors import DataError, InferenceWarning, warn
 from pqreg.inputs.columns import Labels, factorize
 from pqreg.results.effects.averages import Averages, Subset, labelled
@@ -22,6 +22,9 @@ from pqreg.results.state import FitState
 #: The half-width of a central difference, as a share of the variable's interquartile range. Its
 #: rounding error is then about 1e-10, and that of curvature smaller still.
 _STEP = 1e-6
+#: A mean change below this share of its column's range is rounding, as where slopes cancel. It
+#: would otherwise pass for a tiny effect with a tiny error.
+_ROUNDING = 1e-10
 #: Terms are searched for jumps on so many rows.
 _PROBES = 64
 #: Over 16^-11 of a variable's range, a smooth column changes by less than this share of its own,
@@ -99,7 +102,7 @@ def marginal_effects(
     facts: list[tuple[str, Cell]] = [("Response", ", ".join(averages.design.responses))]
     if state.record.tuning.refit:
         facts.append(("Std. errors", state.covariance.description))
-        notes += state.estimate_notes()
+        notes += [*state.estimate_notes(), *state.covariance.notes]
     df = np.inf if averages.free is None else averages.free.covariance.df
     return MarginalEffects(table, df, facts, notes)
 
@@ -113,18 +116,21 @@ def _effects_of(averages: Averages, variable: Variable) -> list[tuple[Labels, Fl
         _check_smooth(variable, averages.record.outcome.estimate.structure.support)
     else:
         unit, names = 1.0, list(contrasts.index[1:])
-    rows = []
-    for subset in averages.subsets:
+    ranges = np.ptp(dense_block(averages.design.X, columns=variable.columns), axis=0)
+    rows: dict[str, list[tuple[Labels, Floats]]] = {name: [] for name in names}
+    for subset in averages.subsets if names else ():
         if contrasts is None:
             changes = _mean_slopes(variable, subset, unit)
         else:
             means = subset.mean_at(variable, pd.Index(contrasts))
             changes = means[1:] - means[0]
-        for output, own in enumerate(averages.of(variable, subset, changes) if names else ()):
+        if variable.codings:
+            changes[np.abs(changes) < _ROUNDING * ranges] = 0
+        for output, own in enumerate(averages.of(variable, subset, changes)):
             numbers = np.column_stack([own.estimate, own.center, np.linalg.norm(own.root, axis=1)])
-            labels = [(name, *averages.labels(subset, output)) for name in names]
-            rows += zip(labels, numbers / unit, strict=True)
-    return sorted(rows, key=lambda row: names.index(row[0][0]))
+            for name, row in zip(names, numbers / unit, strict=True):
+                rows[name].append(((name, *averages.labels(subset, output)), row))
+    return [row for own in rows.values() for row in own]
 
 
 def _contrasts(variable: Variable) -> pd.Series | None:
@@ -133,8 +139,8 @@ def _contrasts(variable: Variable) -> pd.Series | None:
     name, steps = variable.name, [one for one in codings if one.levels is not None]
     if coding := next((one for one in steps if one.recipe.column), None):
         coded = values
-    elif steps and variable.is_only_in(coding := steps[0]):
-        name, coded = coding.recipe.name, variable.computed(coding)
+    elif steps and variable.is_only_in(steps[0]):
+        coding, name, coded = steps[0], steps[0].recipe.name, variable.computed(steps[0])
     elif variable.is_factor or (codings and values.isin([0, 1]).all()):
         coding, coded = None, values
         if values.nunique() > _MOST_CONTRASTS:
@@ -157,7 +163,7 @@ def _spread(values: pd.Series) -> float:
 
 def _mean_slopes(variable: Variable, subset: Subset, unit: float) -> Floats:
     if not variable.codings:
-        return unit * np.bincount(subset.parts, subset.shares)[None, :, None]
+        return np.bincount(subset.parts, unit * subset.shares).astype(float)[None, :, None]
     x = variable.values.to_numpy(dtype=float)
     # A term need not be defined beyond the data, so the difference is one-sided at their ends.
     least, most = np.nanmin(x), np.nanmax(x)
@@ -187,7 +193,7 @@ def _check_smooth(variable: Variable, support: Ints) -> None:
     rows, sizes = np.tile(probes, 2), None
     ends = np.hstack([x[[probes, np.roll(probes, 1)]], x[order[[0, -1]], None].repeat(_PROBES, 1)])
     for _ in range(_ROUNDS):
-        grid = np.linspace(*ends, _CUTS + 1)
+        grid = np.linspace(ends[0], ends[1], _CUTS + 1)
         columns = variable.design_rows(np.tile(rows, len(grid)), grid.ravel())[:, is_used]
         sizes = np.ptp(np.nan_to_num(columns), axis=0) if sizes is None else sizes
         steps = np.diff(columns.reshape(*grid.shape, -1), axis=0) / np.where(sizes, sizes, 1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -77,7 +77,7 @@ def _grid(variable: Variable, subset: Subset) -> pd.Index:
     return pd.Index(np.linspace(float(distinct[0]), float(distinct[-1]), _POINTS))
 
 
-def _read_values(at: object, variable: Variable, subsets: list[Subset]) -> pd.Index:
+def _read_values(at: Any, variable: Variable, subsets: list[Subset]) -> pd.Index:
     if np.ndim(at) > 1 or isinstance(at, dict | set):
         raise OptionError(f"at must be a value of {variable.name!r}, or a list of them.")
     values = plain_dtype(to_series(at if is_list_like(at) else [at]))

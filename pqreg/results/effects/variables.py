@@ -100,12 +100,12 @@ class FittedVariables:
     """The variables of a fit. Those of a model of arrays are its columns."""
 
     def __init__(self, state: FitState) -> None:
-        self._state, encoder = state, state.encoder
+        self._state = state
         self._design = design = state.record.design
-        self._formula = encoder if isinstance(encoder, FormulaEncoder) else None
+        self._formula = state.encoder if isinstance(state.encoder, FormulaEncoder) else None
         self._plain = {name: j for j, name in enumerate(design.columns) if j != design.intercept}
         self._coded: dict[Coding, set[int]] = {}
-        if self._formula:
+        if encoder := self._formula:
             self._plain = dict(zip(encoder.plain, encoder.plain_places.tolist(), strict=True))
             self._coded = {one: _columns_of(one, design) for one in encoder.codings}
         moved = {name: {j} for name, j in self._plain.items()}
@@ -119,8 +119,8 @@ class FittedVariables:
     def selected(self) -> list[str]:
         """Those that the estimate uses, but for the controls of double selection."""
         state = self._state
-        used = state.tested.outcome.estimate.structure.param_columns[~state.is_control]
-        return [name for name, own in self.columns.items() if not own.isdisjoint(used.tolist())]
+        used = set(state.tested.outcome.estimate.structure.param_columns[~state.is_control])
+        return [name for name, own in self.columns.items() if own & used]
 
     @property
     def curved(self) -> list[str]:
@@ -198,15 +198,17 @@ class FittedVariables:
 
     def _check_unchanged(self, variable: Variable) -> None:
         """A large frame may be shared with the user, and a function may have been redefined."""
+        sizes = errors = np.zeros(len(variable.columns))
         for rows in pieces(self._design.n_rows, self._design):
             fitted = dense_block(self._design.X, rows, variable.columns)
             again = variable.design_rows(rows, variable.values.array.take(rows))
-            if not (np.abs(again - fitted) <= _ROUNDING * np.abs(fitted).max(axis=0)).all():
-                raise DataError(
-                    f"The terms in {variable.name!r} no longer come out as they did in the fit. "
-                    "The data or a function of the formula has changed, or a term depends on "
-                    "other rows than its own."
-                )
+            sizes = np.maximum(sizes, np.abs(fitted).max(axis=0))
+            errors = np.maximum(errors, np.abs(again - fitted).max(axis=0))
+        if not (errors <= _ROUNDING * sizes).all():
+            raise DataError(
+                f"The terms in {variable.name!r} no longer come out as they did in the fit. The "
+                "data or a function of the formula has changed, or a term reads other rows."
+            )
 
 
 def _columns_of(coding: Coding, design: Design) -> set[int]:
