@@ -266,6 +266,7 @@ def test_variables_that_cannot_be_set_are_refused_and_spoil_no_other():
         ({"variable": "np.log(size)"}, "not among the model's variables.*Did you mean|'size'"),
         ({"variable": "x", "by": "site"}, "not among"),
         ({"variable": "x", "by": "z"}, "takes a factor"),
+        ({"variable": "x", "by": ["g"]}, "name of one factor"),
         ({"variable": "g", "by": "g"}, "another variable"),
         ({"variable": "x", "at": []}, "at least one"),
         ({"variable": "x", "at": "mean"}, "must be numeric"),

@@ -96,6 +96,8 @@ class Averages:
     def __init__(self, state: FitState, by: str | None) -> None:
         self.state, self.variables = state, FittedVariables(state)
         self.design = design = state.design_for("effects by variable")
+        if not isinstance(by, str | None):
+            raise OptionError(f"by must be the name of one factor, not a {type(by).__name__}.")
         system = state.record.system
         group = design.experiment_name or system.label_names[0]
         is_by_group = system.splits_rows and (by == group or not system.pooled)

@@ -84,7 +84,7 @@ def marginal_effects(
 ) -> MarginalEffects:
     averages, rows, notes = Averages(state, by), [], []
     if names is None:
-        asked = [name for name in averages.variables.selected if name != by]
+        asked = [name for name in averages.variables.selected if name not in averages.by]
     else:
         asked = list(names) if is_list_like(names) else [str(names)]
     for name in asked:

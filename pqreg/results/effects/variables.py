@@ -61,7 +61,8 @@ class Variable:
     def is_only_in(self, coding: Coding) -> bool:
         """Whether it enters through nothing but this factor, which reads nothing else."""
         is_plain = self.encoder is None or self.name in self.encoder.plain
-        return self.codings == (coding,) and coding.recipe.needs == (self.name,) and not is_plain
+        names = {one.recipe.name for one in self.codings}
+        return len(names) == 1 and coding.recipe.needs == (self.name,) and not is_plain
 
     def computed(self, coding: Coding) -> Value:
         """Such a factor, on the design's rows."""
@@ -107,7 +108,9 @@ class FittedVariables:
         self._coded: dict[Coding, set[int]] = {}
         if encoder := self._formula:
             self._plain = dict(zip(encoder.plain, encoder.plain_places.tolist(), strict=True))
-            self._coded = {one: _columns_of(one, design) for one in encoder.codings}
+            places = set(self._plain.values())
+            names = {j: name for j, name in enumerate(design.columns) if j not in places}
+            self._coded = {one: _columns_of(one.recipe, names) for one in encoder.codings}
         moved = {name: {j} for name, j in self._plain.items()}
         for coding, columns in self._coded.items():
             for name in coding.recipe.needs:
@@ -211,11 +214,10 @@ class FittedVariables:
             )
 
 
-def _columns_of(coding: Coding, design: Design) -> set[int]:
-    """The columns whose names hold this factor's. To take too many would only cost time."""
-    name = coding.recipe.name
-    pattern = re.compile(rf"(^|:){re.escape(name)}($|:|\[)")
-    found = {
-        j for j, column in enumerate(design.columns) if name in column and pattern.search(column)
-    }
-    return found or set(range(design.n_columns))
+def _columns_of(recipe: Recipe, names: dict[int, str]) -> set[int]:
+    """The columns whose names hold this factor, or what it reads as the ``by=`` of a smooth."""
+    as_factor = rf"(^|:){re.escape(recipe.name)}($|:|\[)"
+    as_by = (rf"\bby ?=(.*\W)?{re.escape(name)}(?![\w=])" for name in recipe.needs)
+    pattern = re.compile("|".join([as_factor, *as_by]))
+    # To take too many only costs time.
+    return {j for j, name in names.items() if pattern.search(name)} or set(names)

@@ -68,7 +68,7 @@ def draw_partial_effects(
     state.design_for("effects by variable")
     known = FittedVariables(state)
     if names is None:
-        usable = [name for name in known.curved or known.selected if name != by]
+        usable = [name for name in known.curved or known.selected if name != str(by)]
         # If none can be read, the first says why.
         variables = _readable(known, usable) or [known.read(name) for name in usable]
     else:
@@ -79,7 +79,7 @@ def draw_partial_effects(
         return canvas.say_empty(canvas.axes(ax))
     panels = []
     for variable in variables if ax is None else variables[:1]:
-        own_by = by or (_interacting_factor(known, variable) if names is None else None)
+        own_by = _interacting_factor(known, variable) if names is None and by is None else by
         panels += _panels(Averages(state, own_by), variable, is_split=ax is None)
     ylabel = _ylabel(state, any(panel.has_bands for panel in panels))
     if ax is not None or len(panels) == 1:
