@@ -75,11 +75,9 @@ def _calibrate(state: FitState) -> Calibration:
     dependence = _new_clusters(design, state.choice.dependence)
     n_clusters = min((len(np.unique(way)) for way in dependence.ways), default=None)
     task = partial(_fit_fold, replace(state, workers=SERIAL), _selector(record))
-    size = min(len(rows) for rows, _ in _samples(design, system))
+    size = min(n_clusters or design.n_rows, *(len(rows) for rows, _ in _samples(design, system)))
     try:
-        folds = _folds(
-            replace(design, dependence=dependence), min(size, n_clusters or size), state.choice.seed
-        )
+        folds = _folds(replace(design, dependence=dependence), size, state.choice.seed)
         by_fold = state.workers.map(task, folds, "calibration")
     except PqregError as error:
         raise InferenceError(

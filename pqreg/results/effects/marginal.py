@@ -22,9 +22,9 @@ from pqreg.results.state import FitState
 #: The half-width of a central difference, as a share of the variable's interquartile range. Its
 #: rounding error is then about 1e-10, and that of curvature smaller still.
 _STEP = 1e-6
-#: A mean change below this share of its column's range is rounding, as where slopes cancel. It
-#: would otherwise pass for a tiny effect with a tiny error.
-_ROUNDING = 1e-10
+#: A mean change below this share of its column's mean deviation is rounding, as where slopes
+#: cancel. It would otherwise pass for a tiny effect with a tiny error.
+_ROUNDING = 1e-9
 #: Terms are searched for jumps on so many rows.
 _PROBES = 64
 #: Over 16^-11 of a variable's range, a smooth column changes by less than this share of its own,
@@ -116,7 +116,8 @@ def _effects_of(averages: Averages, variable: Variable) -> list[tuple[Labels, Fl
         _check_smooth(variable, averages.record.outcome.estimate.structure.support)
     else:
         unit, names = 1.0, list(contrasts.index[1:])
-    ranges = np.ptp(dense_block(averages.design.X, columns=variable.columns), axis=0)
+    X = dense_block(averages.design.X, columns=variable.columns)
+    noise = _ROUNDING * np.abs(X - X.mean(axis=0)).mean(axis=0) * bool(variable.codings)
     rows: dict[str, list[tuple[Labels, Floats]]] = {name: [] for name in names}
     for subset in averages.subsets if names else ():
         if contrasts is None:
@@ -124,8 +125,7 @@ def _effects_of(averages: Averages, variable: Variable) -> list[tuple[Labels, Fl
         else:
             means = subset.mean_at(variable, pd.Index(contrasts))
             changes = means[1:] - means[0]
-        if variable.codings:
-            changes[np.abs(changes) < _ROUNDING * ranges] = 0
+        changes[np.abs(changes) < noise] = 0
         for output, own in enumerate(averages.of(variable, subset, changes)):
             numbers = np.column_stack([own.estimate, own.center, np.linalg.norm(own.root, axis=1)])
             for name, row in zip(names, numbers / unit, strict=True):
