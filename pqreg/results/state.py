@@ -31,9 +31,10 @@ from pqreg.core.arrays import Bools, Floats
 from pqreg.core.design import Design
 from pqreg.core.structure import Estimate, Structure
 from pqreg.errors import DataError, InferenceError, InferenceWarning, OptionError, warn
-from pqreg.inference.bands import simultaneous_limits
+from pqreg.inference.bands import _local_df, simultaneous_limits
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import Covariance
+from pqreg.inference.estimability import Aliasing
 from pqreg.inference.estimators import describe_covariance, estimate_covariance
 from pqreg.inference.fit import StackedFit
 from pqreg.inputs.dataset import Encoder, NewRows
@@ -42,7 +43,13 @@ from pqreg.results import selection_text, summary_facts, summary_notes
 from pqreg.results.facts import RowFacts
 from pqreg.results.freed import OtherRefit, freed_structure, is_restricted
 from pqreg.results.names import as_index, equation_names, parameter_names
-from pqreg.results.prediction import Prediction, PredictionRows, Unseen, critical_value
+from pqreg.results.prediction import (
+    Calibration,
+    Prediction,
+    PredictionRows,
+    Unseen,
+    critical_value,
+)
 from pqreg.results.record import Plan, Record
 from pqreg.results.report import ReportTable
 from pqreg.results.statistics import Statistics
@@ -65,6 +72,8 @@ class FitState:
     by_kind: ClassVar[dict[str, type[FitState]]] = {}
     #: Whether `plot_groups` is the default plot.
     plots_groups: ClassVar[bool] = False
+    #: Whether the covariance covers the level of a prediction, and not only changes in it.
+    has_errors_for_level: ClassVar[bool] = True
 
     record: Record
     encoder: Encoder
@@ -74,6 +83,7 @@ class FitState:
     known_facts: RowFacts | None = None
     known_covariance: Covariance | None = None
     known_refits: tuple[OtherRefit, ...] = ()
+    known_calibration: Calibration | None = None
 
     def __init_subclass__(cls) -> None:
         FitState.by_kind[vars(cls)["kind"]] = cls
@@ -89,7 +99,9 @@ class FitState:
         return cls(Record.of(plan, outcome), dataset.encoder, dataset.source, choice, plan.workers)
 
     def with_covariance(self: Kind, choice: CovarianceChoice) -> Kind:
-        return replace(self, choice=choice, known_covariance=None, known_refits=())
+        return replace(
+            self, choice=choice, known_covariance=None, known_refits=(), known_calibration=None
+        )
 
     def without_rows(self: Kind) -> Kind:
         """A copy that predicts for new rows, and keeps whatever else is already known."""
@@ -290,6 +302,10 @@ class FitState:
         cause = "the fitted rows have no such combination of levels or of aliased columns"
         return rows.not_estimable(self.facts), cause
 
+    def aliasing_in(self, equation: int, output: int) -> list[Aliasing]:
+        """The changes of this equation's coefficients that the fitted rows cannot see."""
+        return [one for one in self.facts.aliasing if one.equation == equation]
+
     # Inference
 
     @property
@@ -384,6 +400,9 @@ class FitState:
     def require_prediction_errors(self) -> None:
         """Refuse, if the covariance does not cover all that a prediction is made of."""
 
+    def require_held_out_residuals(self) -> None:
+        """Refuse, if held-out rows would not show how far a prediction is off."""
+
     def get_prediction(self, rows_for: Callable[[FitState], PredictionRows]) -> Prediction:
         """`rows_for` reads the user's rows as a state would."""
         self.require_prediction_errors()
@@ -420,6 +439,15 @@ class FitState:
         system, estimate = self.tested.system, self.tested.outcome.estimate
         limits = simultaneous_limits(system, estimate, self.covariance, alpha, self._density_rows)
         return np.where(self.is_control[:, None], np.nan, limits)
+
+    def curve_df(self, tau: float) -> float:
+        """Degrees of freedom for a band along a variable, which allow for the errors' noise."""
+        covariance, n_rows = self.covariance, self._density_rows
+        if n_rows is None:
+            return covariance.df
+        # Clustered rows are worth between their own number and that of the clusters.
+        n_rows = np.sqrt(n_rows * min(n_rows, covariance.n_clusters or n_rows))
+        return _local_df(np.array([tau]), n_rows, covariance.df)
 
     @property
     def _density_rows(self) -> float | None:
