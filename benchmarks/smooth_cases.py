@@ -80,9 +80,11 @@ class Curve:
     #: Rows of each unit, whose effect goes with x.
     unit_size: int = 0
     shape: str | None = None
+    #: What multiplies the errors in each level of a factor. Several get curves of their own.
+    levels: tuple[float, ...] = (1.0,)
 
     def truth(self, x: np.ndarray, tau: float) -> np.ndarray:
-        return self.curve(x) + self.spread(x) * self.errors.ppf(tau)
+        return self.curve(x) + np.resize(self.levels, len(x)) * self.spread(x) * self.errors.ppf(tau)
 
     def data(self, seed: int) -> pd.DataFrame:
         rng, n = np.random.default_rng([seed, self.n_rows]), self.n_rows
@@ -95,12 +97,13 @@ class Curve:
         close = 0.95 if self.cluster_size > 1 else 0.0
         x, w, z = self.x.ppf(levels(close)), levels(close), rng.normal(size=n)
         noise = self.errors.ppf(levels(0.5 if self.cluster_size > 1 else 0.0))
-        y = self.curve(x) + z / 2 + self.spread(x) * noise
+        y = self.curve(x) + z / 2 + np.resize(self.levels, n) * self.spread(x) * noise
         if self.unit_size:
             effects = pd.Series(x).groupby(cluster).transform("mean").to_numpy()
             y += 2 * (effects - effects.mean())
         weight = rng.lognormal(0, 0.6, n) if self.is_weighted else 1.0
-        return pd.DataFrame({"y": y, "x": x, "z": z, "w": w, "cluster": cluster, "weight": weight})
+        data = pd.DataFrame({"y": y, "x": x, "z": z, "w": w, "cluster": cluster, "weight": weight})
+        return data.assign(level=np.arange(n) % len(self.levels))
 
 
 def _wave(x: np.ndarray) -> np.ndarray:
@@ -130,5 +133,6 @@ CURVES |= {
     "two bumps": Curve(1200, stats.beta(2, 2), lambda x: x * np.cos(12 * x), stats.laplace(0, 0.3)),
     "kink, Cauchy": Curve(1000, stats.norm(), lambda x: np.maximum(x, 0), stats.cauchy(0, 0.3)),
     "convex": Curve(500, stats.uniform(-1, 3), lambda x: np.exp(x) / 2, shape="convex"),
+    "three levels, unequal spreads": Curve(900, _UNIT, _wave, levels=(0.4, 1, 2.5)),
     "40 clusters": Curve(800, stats.norm(), np.sin, stats.logistic(0, 0.5), cluster_size=20),
 }

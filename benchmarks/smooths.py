@@ -88,7 +88,8 @@ def real(with_qgam: bool) -> None:
 
 def _model(case: Curve, data: pd.DataFrame, *more: str) -> tuple[pqreg.QuantReg, dict]:
     """The model of a case, and the options of its fit."""
-    terms = [f"s(x, shape={case.shape!r})", "z", "s(w)", *more]
+    by = ", by=level" * (len(case.levels) > 1)
+    terms = [f"s(x{by}, shape={case.shape!r})", "z", f"s(w{by})", *more]
     terms += ["absorb(cluster)"] * bool(case.unit_size)
     model = pqreg.rq("y ~ " + " + ".join(terms), data, weights="weight" if case.is_weighted else None)
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}
@@ -100,17 +101,18 @@ def _band_and_test(case: Curve, seed: int) -> dict[tuple, float]:
     model, options = _model(case, data)
     is_x = pd.Index(model.exog_names).str.startswith("s(x")
     # At each row's x, averaged over the other columns. Fixed effects leave only a centred curve.
-    rows = np.where(is_x, model.exog, model.exog.mean(axis=0) * (not case.unit_size))
+    is_own = is_x | pd.Index(model.exog_names).str.startswith("C(level)")
+    rows = np.where(is_own, model.exog, model.exog.mean(axis=0) * (not case.unit_size))
     for tau in TAUS:
         fit, truth = model.fit(tau, **options), case.truth(data.x.to_numpy(), tau)
         truth = truth - truth.mean() if case.unit_size else truth + data.z.mean() / 2
         errors = np.sqrt(np.sum(rows @ fit.cov_params().to_numpy() * rows, axis=1))
         margins = errors * ((fit.conf_int()[1] - fit.params) / fit.bse)["z"]
         figures["covers", tau] = 100 * np.mean(np.abs(rows @ fit.params - truth) < margins)
-        figures["size", tau] = 100.0 * (fit.wald_test_terms().table.pvalue["s(w)"] < 0.05)
+        figures["size", tau] = 100.0 * (fit.wald_test_terms().table.pvalue.iloc[-1] < 0.05)
         edf = fit._state.estimate.edf
-        figures["edf of x", tau] = edf[is_x].sum()
-        figures["edf of w", tau] = edf[fit.params.index.str.startswith("s(w")].sum()
+        figures["edf of x", tau] = edf[is_x].sum() / len(case.levels)
+        figures["edf of w", tau] = edf[fit.params.index.str.startswith("s(w")].sum() / len(case.levels)
     return figures
 
 

@@ -43,6 +43,9 @@ REFERENCES = {
     f"likelihood and its oracle properties. {_JASA} 96, 1348-1360.",
     "Fan and Lv 2008": "Fan, J. and Lv, J. (2008). Sure independence screening for ultrahigh "
     f"dimensional feature space. {_JRSS} 70, 849-911.",
+    "Fasiolo et al. 2021": "Fasiolo, M., Wood, S. N., Zaffran, M., Nedellec, R. and Goude, Y. (2021). "
+    "qgam: Bayesian nonparametric quantile regression modeling in R. Journal of Statistical "
+    "Software 100(9), 1-31.",
     "Fitzenberger and Winker 2007": "Fitzenberger, B. and Winker, P. (2007). Improving the "
     f"computation of censored quantile regressions. {_CSDA} 52, 88-108.",
     "Friedman 2001": "Friedman, J. H. (2001). Greedy function approximation: a gradient boosting "
@@ -56,6 +59,8 @@ REFERENCES = {
     f"genetic traits. {_CSDA} 95, 222-239. doi:10.1016/j.csda.2015.10.007.",
     "Hendricks and Koenker 1992": "Hendricks, W. and Koenker, R. (1992). Hierarchical spline "
     f"models for conditional quantiles and the demand for electricity. {_JASA} 87, 58-68.",
+    "Hoerl and Kennard 1970": "Hoerl, A. E. and Kennard, R. W. (1970). Ridge regression: biased "
+    "estimation for nonorthogonal problems. Technometrics 12, 55-67.",
     "Holm 1979": "Holm, S. (1979). A simple sequentially rejective multiple test procedure. "
     "Scandinavian Journal of Statistics 6, 65-70.",
     "Jiang, Bondell and Wang 2014": "Jiang, L., Bondell, H. D. and Wang, H. J. (2014). "
@@ -71,6 +76,9 @@ REFERENCES = {
     f"M. W. (2018). HAR inference: recommendations for practice. {_JBES} 36, 541-559.",
     "Machado and Santos Silva 2005": "Machado, J. A. F. and Santos Silva, J. M. C. (2005). "
     f"Quantiles for counts. {_JASA} 100, 1226-1237.",
+    "Marra and Wood 2012": "Marra, G. and Wood, S. N. (2012). Coverage properties of confidence "
+    "intervals for generalized additive model components. Scandinavian Journal of Statistics 39, "
+    "53-74.",
     "Meinshausen and Bühlmann 2010": "Meinshausen, N. and Bühlmann, P. (2010). Stability "
     f"selection. {_JRSS} 72, 417-473.",
     "Newey and Powell 1987": "Newey, W. K. and Powell, J. L. (1987). Asymmetric least squares "
@@ -101,6 +109,9 @@ REFERENCES = {
     f"{_JRSS} 58, 267-288.",
     "Vovk 2015": "Vovk, V. (2015). Cross-conformal predictors. Annals of Mathematics and "
     "Artificial Intelligence 74, 9-28.",
+    "Wood and Fasiolo 2017": "Wood, S. N. and Fasiolo, M. (2017). A generalized Fellner-Schall "
+    "method for smoothing parameter optimization with application to Tweedie location, scale and "
+    "shape models. Biometrics 73, 1071-1081.",
     "Zeng et al. 2024": "Zeng, H., Wan, C., Zhong, W. and Liu, T. (2024). Robust integrative "
     "analysis via quantile regression with homogeneity and sparsity. Journal of Statistical "
     "Planning and Inference. doi:10.1016/j.jspi.2024.106196.",
@@ -108,6 +119,8 @@ REFERENCES = {
     "penalty. Annals of Statistics 38, 894-942.",
     "Zou 2006": "Zou, H. (2006). The adaptive lasso and its oracle properties. "
     f"{_JASA} 101, 1418-1429.",
+    "Zou and Hastie 2005": "Zou, H. and Hastie, T. (2005). Regularization and variable selection "
+    f"via the elastic net. {_JRSS} 67, 301-320.",
 }
 
 

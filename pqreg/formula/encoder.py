@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -98,6 +99,11 @@ class FormulaEncoder:
         others = [self.experiment_recipe, *itertools.chain(*self.absorbed_recipes)]
         others += [recipe for _, recipe in self.trends]
         return [coding.recipe for coding in self.codings] + [one for one in others if one]
+
+    def columns_of(self, product: Product) -> range:
+        pairs = zip(product.factors, product.contrasts, strict=True)
+        widths = (self.codings[k].width if own is None else own.shape[1] for k, own in pairs)
+        return range(product.start, product.start + prod(widths))
 
     def matrix(
         self, plain: Floats, values: Sequence[Value], positions: Ints, by_columns: bool = False

@@ -49,11 +49,8 @@ def _numeric_terms(encoder: FormulaEncoder) -> Iterator[tuple[slice, list[Recipe
     """The columns of each product, and the recipes of its numeric factors."""
     for product in encoder.products:
         codings = [encoder.codings[factor] for factor in product.factors]
-        width = 1
-        for coding, contrast in zip(codings, product.contrasts, strict=True):
-            width *= coding.width if contrast is None else contrast.shape[1]
         if recipes := [coding.recipe for coding in codings if coding.levels is None]:
-            yield slice(product.start, product.start + width), recipes
+            yield slice(product.start, encoder.columns_of(product).stop), recipes
 
 
 def _variation(X: Floats) -> Floats:

@@ -33,7 +33,7 @@ def simultaneous_limits(
     """Each parameter's lower and upper limit. A curve is one column in one data set, and a
     parameter that several curves share takes the largest of their critical values. `n_rows`
     is the size of a regression, if the errors rest on the rows near each quantile."""
-    noisy_df = covariance.df if n_rows is None else _local_df(system.taus, n_rows, covariance.df)
+    noisy_df = covariance.df if n_rows is None else local_df(system.taus, n_rows, covariance.df)
     structure, errors = estimate.structure, covariance.standard_errors
     values, has_error = np.zeros(len(errors)), np.isfinite(errors)
     for members in system.data_sets():
@@ -47,7 +47,7 @@ def simultaneous_limits(
     return estimate.params[:, None] + np.outer(values * errors, [-1, 1])
 
 
-def _local_df(taus: Floats, n_rows: float, df: float) -> float:
+def local_df(taus: Floats, n_rows: float, df: float) -> float:
     """Degrees of freedom that allow for the noise in the standard errors.
 
     An error that rests on the 2 n h rows within a bandwidth h has a relative variance of about

@@ -31,7 +31,7 @@ from pqreg.core.arrays import Bools, Floats
 from pqreg.core.design import Design
 from pqreg.core.structure import Estimate, Structure
 from pqreg.errors import DataError, InferenceError, InferenceWarning, OptionError, warn
-from pqreg.inference.bands import _local_df, simultaneous_limits
+from pqreg.inference.bands import local_df, simultaneous_limits
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import Covariance
 from pqreg.inference.estimability import Aliasing
@@ -447,7 +447,7 @@ class FitState:
             return covariance.df
         # Clustered rows are worth between their own number and that of the clusters.
         n_rows = np.sqrt(n_rows * min(n_rows, covariance.n_clusters or n_rows))
-        return _local_df(np.array([tau]), n_rows, covariance.df)
+        return local_df(np.array([tau]), n_rows, covariance.df)
 
     @property
     def _density_rows(self) -> float | None:

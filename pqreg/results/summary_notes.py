@@ -84,7 +84,7 @@ def on_split_terms(record: Record) -> list[str]:
 def on_freeing(record: Record) -> list[str]:
     note = (
         "A zero or tie within a selected predictor means that no effect or difference showed, not "
-        "that there is none. Tests of terms and of equal slopes, bands and prediction intervals "
+        "that there is none. Tests of terms and of equal slopes, bands and get_prediction "
         "do not take it as known."
     )
     return [note] if record.version and not record.system.pooled and is_restricted(record) else []

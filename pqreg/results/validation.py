@@ -90,12 +90,10 @@ def _check_encoder(encoder: FormulaEncoder) -> None:
     )
     n_columns = len(encoder.plain)
     for product in encoder.products:
-        width = 1
         for factor, contrast in zip(product.factors, product.contrasts, strict=True):
             coding = encoder.codings[factor]
             check_numbers(contrast, (len(coding.levels or ()), None), "the contrasts")
-            width *= coding.width if contrast is None else contrast.shape[1]
-        n_columns += width
+        n_columns += len(encoder.columns_of(product))
     _require(n_columns == len(encoder.columns), "the contrasts")
     for coding in encoder.codings:
         for call, state in coding.recipe.states.items():

@@ -138,6 +138,18 @@ def test_short_units_do_not_make_a_curve_wiggle():
     assert np.median([edf(own, "s(z") for own in fits]) < 2
 
 
+def test_each_level_is_smoothed_for_its_own_spread():
+    found = []
+    for seed in range(5):
+        data = curved_frame(600, seed)
+        data["y"] = data.z * data.g.map({"a": 1, "b": 10, "c": 0.1})
+        data["y"] += 0.1 * np.sin(6 * data.x) * (data.g == "c")
+        result = pqreg.rq("y ~ s(x, by=g)", data).fit()
+        found.append([edf(result, f"s(x, by=g)[{level}]") for level in "bc"])
+    noisy, quiet = np.median(found, axis=0)
+    assert noisy < 2 and quiet > 3
+
+
 def test_bands_cover_along_the_curve_and_the_test_keeps_its_size():
     covered, p_values = [], []
     for seed in range(30):

@@ -108,9 +108,9 @@ class FittedVariables:
         self._coded: dict[Coding, set[int]] = {}
         if encoder := self._formula:
             self._plain = dict(zip(encoder.plain, encoder.plain_places.tolist(), strict=True))
-            places = set(self._plain.values())
-            names = {j: name for j, name in enumerate(design.columns) if j not in places}
-            self._coded = {one: _columns_of(one.recipe, names) for one in encoder.codings}
+            for product in encoder.products:
+                for coding in (encoder.codings[factor] for factor in product.factors):
+                    self._coded.setdefault(coding, set()).update(encoder.columns_of(product))
         moved = {name: {j} for name, j in self._plain.items()}
         for coding, columns in self._coded.items():
             for name in coding.recipe.needs:
@@ -212,12 +212,3 @@ class FittedVariables:
                 f"The terms in {variable.name!r} no longer come out as they did in the fit. The "
                 "data or a function of the formula has changed, or a term reads other rows."
             )
-
-
-def _columns_of(recipe: Recipe, names: dict[int, str]) -> set[int]:
-    """The columns whose names hold this factor, or what it reads as the ``by=`` of a smooth."""
-    as_factor = rf"(^|:){re.escape(recipe.name)}($|:|\[)"
-    as_by = (rf"\bby ?=(.*\W)?{re.escape(name)}(?![\w=])" for name in recipe.needs)
-    pattern = re.compile("|".join([as_factor, *as_by]))
-    # To take too many only costs time.
-    return {j for j, name in names.items() if pattern.search(name)} or set(names)

@@ -76,7 +76,7 @@ class SmoothRegression:
         if not len(self.kept):
             return self._plain.solve(taus, starts, workers)
         clusterings = [np.unique(own, return_inverse=True)[1] for own in self._design.dependence.ways]
-        smoother = Smoother(self.Z, self.weights, self.smooths, self._levels, clusterings)
+        smoother = Smoother(self.Z, (self._X != 0)[:, self.kept], self.weights, self.smooths, self._levels, clusterings)
         # An outer quantile of a flat fit touches only the peaks, and would never find the troughs.
         median = smoother.tune(*self._shifted(np.zeros(len(self.kept)), self.y, 0.5), 0.5)
 
