@@ -8,10 +8,12 @@ so its roughness is a weighted sum of its squared coefficients.
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
+from functools import reduce
 
 import numpy as np
 
 from pqreg.core.arrays import Floats, Ints
+from pqreg.core.dependence import cells_of
 from pqreg.core.stored import stored_as
 
 
@@ -38,6 +40,13 @@ class Smooths:
             roughness=self.roughness[columns],
             shapes=shapes[shapes.any(axis=1)],
         )
+
+    def levels(self, X: Floats) -> Ints | None:
+        """A code for each row, equal where the same curves act; None if all act everywhere."""
+        curves = np.unique(self.curves[self.curves >= 0])
+        acts = (X[:, self.curves == curve].any(axis=1).astype(np.intp) for curve in curves)
+        codes = reduce(cells_of, acts, np.zeros(len(X), dtype=np.intp))
+        return codes if codes.any() else None
 
     def padded(self, n_columns: int) -> Smooths:
         """For a design in which linear columns follow these."""

@@ -59,6 +59,8 @@ class Sample:
         #: The columns in the user's units, and their positions in `Regressions.structure`.
         self.raw, self.column_ids = raw, column_ids
         self.levels = levels
+        #: Each row's level of a smooth's ``by=``.
+        self.curve_levels = design.smooths and design.smooths.levels(design.X)
         #: The same, less their means within levels, and after `change_basis` well conditioned.
         self.columns = raw
         if levels is not None:

@@ -116,8 +116,11 @@ def fit_spread(sample: Sample, by_level: bool) -> Spread:
     sizes[leverage > 1 - _LEAST_LEFT] = np.nan
     of_rows = of_levels = np.ones(len(sample))
     if np.mean(sizes > 1e-9 * sample.y_spread) > 0.5:
+        if sample.curve_levels is not None:
+            # Among the many columns of curves, a difference between levels would be shrunk away.
+            of_rows = _fit_scale(sizes, partial(_shrunken_means, sample.curve_levels))
         if fit.root.shape[1] > 0:
-            of_rows = _fit_scale(sizes, fit.shrunken)
+            of_rows = of_rows * _fit_scale(sizes / of_rows, fit.shrunken)
             left = sizes / of_rows
             of_rows *= _fit_scale(left, fit.radial(left))
         if by_level and sample.levels is not None:
