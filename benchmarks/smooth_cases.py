@@ -72,7 +72,7 @@ class Curve:
     n_rows: int
     x: Any
     curve: Callable[[np.ndarray], np.ndarray]
-    errors: Any = stats.norm()
+    errors: Any = stats.norm
     spread: Callable[[np.ndarray], np.ndarray] = np.ones_like
     #: Rows in each cluster. They share half of the errors' variance, and lie close in x and w.
     cluster_size: int = 1
@@ -84,7 +84,9 @@ class Curve:
     levels: tuple[float, ...] = (1.0,)
 
     def truth(self, x: np.ndarray, tau: float) -> np.ndarray:
-        return self.curve(x) + np.resize(self.levels, len(x)) * self.spread(x) * self.errors.ppf(tau)
+        return self.curve(x) + np.resize(self.levels, len(x)) * self.spread(x) * self.errors.ppf(
+            tau
+        )
 
     def data(self, seed: int) -> pd.DataFrame:
         rng, n = np.random.default_rng([seed, self.n_rows]), self.n_rows

@@ -91,7 +91,9 @@ def _model(case: Curve, data: pd.DataFrame, *more: str) -> tuple[pqreg.QuantReg,
     by = ", by=level" * (len(case.levels) > 1)
     terms = [f"s(x{by}, shape={case.shape!r})", "z", f"s(w{by})", *more]
     terms += ["absorb(cluster)"] * bool(case.unit_size)
-    model = pqreg.rq("y ~ " + " + ".join(terms), data, weights="weight" if case.is_weighted else None)
+    model = pqreg.rq(
+        "y ~ " + " + ".join(terms), data, weights="weight" if case.is_weighted else None
+    )
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}
     return model, clustered if case.cluster_size > 1 else {}
 
@@ -112,7 +114,9 @@ def _band_and_test(case: Curve, seed: int) -> dict[tuple, float]:
         figures["size", tau] = 100.0 * (fit.wald_test_terms().table.pvalue.iloc[-1] < 0.05)
         edf = fit._state.estimate.edf
         figures["edf of x", tau] = edf[is_x].sum() / len(case.levels)
-        figures["edf of w", tau] = edf[fit.params.index.str.startswith("s(w")].sum() / len(case.levels)
+        figures["edf of w", tau] = edf[fit.params.index.str.startswith("s(w")].sum() / len(
+            case.levels
+        )
     return figures
 
 
@@ -121,7 +125,9 @@ def coverage(draws: int, jobs: int) -> None:
     without effect is significant at 5%, and both curves' mean degrees of freedom."""
     for name, case in CURVES.items():
         found = run_draws(partial(_band_and_test, case), draws, jobs).mean()
-        cells = (f"{what} {found[what, 0.5]:.1f}, {found[what, 0.9]:.1f}" for what, _ in found.index[:4])
+        cells = (
+            f"{what} {found[what, 0.5]:.1f}, {found[what, 0.9]:.1f}" for what, _ in found.index[:4]
+        )
         print(name, *cells, sep=" | ", flush=True)
 
 
@@ -134,7 +140,10 @@ def _selected(case: Curve, seed: int) -> dict[str, float]:
     for what, own in {"noise": data.assign(y=noise), "exact": data}.items():
         model, options = _model(case, own, *more)
         found[what] = {name[:3] for name in model.fit(penalty="scad", **options).selected}
-    return {"noise": 100.0 * bool(found["noise"]), "exact": 100.0 * (found["exact"] == {"s(x", "z"})}
+    return {
+        "noise": 100.0 * bool(found["noise"]),
+        "exact": 100.0 * (found["exact"] == {"s(x", "z"}),
+    }
 
 
 def selection(draws: int, jobs: int) -> None:
@@ -142,7 +151,9 @@ def selection(draws: int, jobs: int) -> None:
     how often just s(x) and z are."""
     for name in ("straight", "wave", "skewed column", "100 clusters", "40 absorbed units"):
         found = run_draws(partial(_selected, CURVES[name]), draws, jobs).mean()
-        print(name, *(f"{what} {share:.1f}" for what, share in found.items()), sep=" | ", flush=True)
+        print(
+            name, *(f"{what} {share:.1f}" for what, share in found.items()), sep=" | ", flush=True
+        )
 
 
 def growth() -> None:

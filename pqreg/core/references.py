@@ -43,9 +43,9 @@ REFERENCES = {
     f"likelihood and its oracle properties. {_JASA} 96, 1348-1360.",
     "Fan and Lv 2008": "Fan, J. and Lv, J. (2008). Sure independence screening for ultrahigh "
     f"dimensional feature space. {_JRSS} 70, 849-911.",
-    "Fasiolo et al. 2021": "Fasiolo, M., Wood, S. N., Zaffran, M., Nedellec, R. and Goude, Y. (2021). "
-    "qgam: Bayesian nonparametric quantile regression modeling in R. Journal of Statistical "
-    "Software 100(9), 1-31.",
+    "Fasiolo et al. 2021": "Fasiolo, M., Wood, S. N., Zaffran, M., Nedellec, R. and Goude, Y. "
+    "(2021). qgam: Bayesian nonparametric quantile regression modeling in R. Journal of "
+    "Statistical Software 100(9), 1-31.",
     "Fitzenberger and Winker 2007": "Fitzenberger, B. and Winker, P. (2007). Improving the "
     f"computation of censored quantile regressions. {_CSDA} 52, 88-108.",
     "Friedman 2001": "Friedman, J. H. (2001). Greedy function approximation: a gradient boosting "

@@ -8,7 +8,6 @@ so its roughness is a weighted sum of its squared coefficients.
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from functools import reduce
 
 import numpy as np
 
@@ -43,9 +42,9 @@ class Smooths:
 
     def levels(self, X: Floats) -> Ints | None:
         """A code for each row, equal where the same curves act; None if all act everywhere."""
-        curves = np.unique(self.curves[self.curves >= 0])
-        acts = (X[:, self.curves == curve].any(axis=1).astype(np.intp) for curve in curves)
-        codes = reduce(cells_of, acts, np.zeros(len(X), dtype=np.intp))
+        codes: Ints = np.zeros(len(X), dtype=np.intp)
+        for curve in np.unique(self.curves[self.curves >= 0]):
+            codes = cells_of(codes, np.where(X[:, self.curves == curve].any(axis=1), 1, 0))
         return codes if codes.any() else None
 
     def padded(self, n_columns: int) -> Smooths:

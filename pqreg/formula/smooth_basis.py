@@ -69,11 +69,8 @@ class SmoothBasis:
         if shape is None:
             return np.zeros((0, len(self.roughness)))
         (order, sign), spline = SHAPES[shape], _spline(self.knots, self.coef)
-        if order == 2:
-            rows = spline(spline.t[4:-4], 2)
-        else:
-            # Without curvature at an end, the outer two differences have one sign.
-            rows = np.diff(self.coef, axis=0)[1:-1]
+        # The ends have no curvature, so the outer two differences have one sign.
+        rows = spline(spline.t[4:-4], 2) if order == 2 else np.diff(self.coef, axis=0)[1:-1]
         return sign * rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 

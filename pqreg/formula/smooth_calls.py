@@ -21,10 +21,12 @@ def split_smooth(code: str, variables: Mapping[str, Any]) -> dict[str, str]:
             given = {str(keyword.arg): unparse(keyword.value, code) for keyword in keywords}
             if given.get("by", "").startswith(("'", '"')):
                 raise DataError(f"In {code}, write the column of by= without quotes, or in Q().")
-            return {"x": unparse(x, code)} | {k: text for k, text in given.items() if text != "None"}
+            return {"x": unparse(x, code)} | {
+                k: text for k, text in given.items() if text != "None"
+            }
         case ast.Call(ast.Name(id="s")):
             raise DataError(
-                f"{code} cannot be read. s() takes one column, and then k=, by= and shape= by name. "
-                "For a surface in two columns, write te(cr(a, df=4), cr(b, df=4))."
+                f"{code} cannot be read. s() takes one column, and then k=, by= and shape= by "
+                "name. For a surface in two columns, write te(cr(a, df=4), cr(b, df=4))."
             )
     return {}

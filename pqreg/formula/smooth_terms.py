@@ -32,7 +32,7 @@ class SmoothOptions(NamedTuple):
         if k is not None and (not isinstance(k, Integral) or k < 3):
             raise DataError(f"In {name}, k must be a whole number of knots, at least 3.")
         check_choice(f"In {name}, shape", shape, (None, *SHAPES))
-        return cls(k and int(k), shape)
+        return cls(None if k is None else int(k), shape)
 
     def most_knots(self, n_rows: int, n_terms: int) -> int:
         return self.k or min(_KNOTS, max(_FEWEST_KNOTS, n_rows // (_ROWS_PER_KNOT * n_terms)))
@@ -80,12 +80,16 @@ def learn_curves(
     key, factor, labels = by
     codes, levels = factor.code(labels, positions), factor.levels or ()
     return [
-        curve(f"{name}[{label}]", x[codes == k], (key, 1.0 * (np.arange(len(levels)) == k)[:, None]))
+        curve(
+            f"{name}[{label}]", x[codes == k], (key, 1.0 * (np.arange(len(levels)) == k)[:, None])
+        )
         for k, label in enumerate(levels)
     ]
 
 
-def smooths_of(curves: Sequence[Curve], starts: Mapping[str, int], n_columns: int) -> Smooths | None:
+def smooths_of(
+    curves: Sequence[Curve], starts: Mapping[str, int], n_columns: int
+) -> Smooths | None:
     """`starts` gives each curve's first column."""
     if not curves:
         return None

@@ -377,7 +377,7 @@ class _Algebra:
     def smooths(self, terms: list[Term], variables: Mapping[str, Any]) -> dict[Hashable, Smooth]:
         found: dict[Hashable, Smooth] = {}
         taken = {term.factors[0].key: term.name for term in terms if len(term.factors) == 1}
-        for term, factor in ((term, own) for term in terms for own in term.factors):
+        for term, factor in ((one, own) for one in terms for own in one.factors):
             if factor.column is not None or not (given := split_smooth(factor.name, variables)):
                 continue
             if len(term.factors) > 1:
@@ -385,8 +385,8 @@ class _Algebra:
                     f"In {term.name}, a smooth cannot be multiplied. For a curve per level, write "
                     "s(x, by=g). For other products, write ns(x, df=4)."
                 )
-            x, by = (given.pop(role, "") for role in ("x", "by"))
-            x, by = (Factor(code, self._column_named(code)) for code in (x, by))
+            codes = [given.pop(role, "") for role in ("x", "by")]
+            x, by = (Factor(code, self._column_named(code)) for code in codes)
             if (other := taken.setdefault(x.key, factor.name)) != factor.name:
                 raise DataError(
                     f"{factor.name} holds the straight line in {x.name}, and so does {other}. "

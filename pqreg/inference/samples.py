@@ -60,7 +60,7 @@ class Sample:
         self.raw, self.column_ids = raw, column_ids
         self.levels = levels
         #: Each row's level of a smooth's ``by=``.
-        self.curve_levels = design.smooths and design.smooths.levels(design.X)
+        self.curve_levels = design.smooths.levels(design.X) if design.smooths else None
         #: The same, less their means within levels, and after `change_basis` well conditioned.
         self.columns = raw
         if levels is not None:

@@ -24,7 +24,12 @@ from pqreg.selection.method import Method
 from pqreg.selection.outcome import Tuning
 from pqreg.selection.selector import Selector
 from pqreg.selection.splitting import OnHalfTheRows
-from pqreg.smooth.state import AbsorbedNoncrossingSmoothFit, AbsorbedSmoothFit, NoncrossingSmoothFit, SmoothFit
+from pqreg.smooth.state import (
+    AbsorbedNoncrossingSmoothFit,
+    AbsorbedSmoothFit,
+    NoncrossingSmoothFit,
+    SmoothFit,
+)
 
 #: The first entry whose features a fit has decides its kind. `pqreg.core.features` refuses the
 #: pairs that no kind stands for. A Dask fit does not come this way, since its plan needs a pass

@@ -96,7 +96,8 @@ class AverageUnit:
             block_names=tuple(names),
             coded_blocks=(),
             margins=(),
-            smooths=design.smooths and design.smooths.take_columns(self._support).padded(len(names)),
+            smooths=design.smooths
+            and design.smooths.take_columns(self._support).padded(len(names)),
             penalty_factor=np.zeros(len(names)),
             absorbed=(
                 design.absorbed[units],

@@ -542,7 +542,9 @@ class Results:
         choice = read_covariance(
             cov_type, cov_kwds, record.system.loss, state.source, design, state.choice.seed
         )
-        asked = choice.features | those_of(censored=design.censoring is not None, smooth=design.smooths is not None)
+        asked = choice.features | those_of(
+            censored=design.censoring is not None, smooth=design.smooths is not None
+        )
         check_features(record.method.name, asked)
         if n_missing := np.count_nonzero(choice.dependence.is_missing):
             raise DataError(

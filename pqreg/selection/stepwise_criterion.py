@@ -70,8 +70,10 @@ class StepwiseCriterion:
         smoothest = self.terms.smoothest(term)
         n_absent *= 1 + len(smoothest)
         change, member = weigh(evidence, n_absent, self.level), evidence.strongest
-        for own in smoothest if change >= 0 else ():
-            change = min(change, weigh(scores.term(given, own, equations, False), n_absent, self.level))
+        for some in smoothest if change >= 0 else ():
+            change = min(
+                change, weigh(scores.term(given, some, equations, False), n_absent, self.level)
+            )
         if change >= 0 and member and self.terms.members_enter_alone and len(columns) > 1:
             # The group's own test pays for its other members in both steps of that second way.
             alone = scores.term(given, member.columns, equations, by_column=False)

@@ -30,13 +30,13 @@ _NEARLY_ALL = 0.85
 _METHOD = (
     "Each smooth was a natural cubic spline. We minimized the check loss plus a penalty on each "
     "curve's squared second derivative, exactly. Its strength came from Fellner-Schall updates "
-    "(Wood and Fasiolo 2017) on a smoothed loss, calibrated to the variance of the scores by a rule "
-    "of pqreg's own."
+    "(Wood and Fasiolo 2017) on a smoothed loss, calibrated to the variance of the scores by a "
+    "rule of pqreg's own."
 )
 _ERRORS = (
     "The covariance allowed for the bias of smoothing by taking the curves' bends as random, and "
-    "took the strengths as known. Each curve was tested by Wald's statistic on about as many of its "
-    "smoothest components as it had degrees of freedom; that test is pqreg's own."
+    "took the strengths as known. Each curve was tested by Wald's statistic on about as many of "
+    "its smoothest components as it had degrees of freedom; that test is pqreg's own."
 )
 
 
@@ -133,10 +133,17 @@ class SmoothFit(FitState):
         return summary_notes.on_structure(self._by_term)
 
     def estimate_notes(self) -> list[str]:
-        notes = [own.replace("unpenalized refit", "smoothed refit") for own in super().estimate_notes()]
+        notes = [
+            own.replace("unpenalized refit", "smoothed refit") for own in super().estimate_notes()
+        ]
         curves, names = list(fitted_curves(self.record)), self._smooths.names
         if curves:
             notes.append("A straight line has an edf of 1. F tests whether a curve is flat.")
+        if any(names[own.curve].endswith("]") for own in curves):
+            notes.append(
+                "Each level's curve is centred on its own rows, so the coefficients of by= include "
+                "any difference in the smoothed column. get_margeff() compares at equal values."
+            )
         if held := dict.fromkeys(names[own.curve] for own in curves if own.is_held):
             notes.append(
                 f"The shape binds in {name_list(held)}. Errors leave the constraint out, and mean "

@@ -112,7 +112,9 @@ class _Program:
             n_kept = _ROWS * X.shape[1] + 30
             for e in members:
                 tau, share = system.equations[e].tau, system.equations[e].weight
-                self.losses[e] = SummedLoss(X, y - X @ coef[e], tau, share * weights, rounding, n_kept)
+                self.losses[e] = SummedLoss(
+                    X, y - X @ coef[e], tau, share * weights, rounding, n_kept
+                )
                 self.grams[e] = share * products
             # A row that lacks one of several responses still has fitted quantiles for it.
             predicted = None if first.experiment is None else first.rows(ordered_on)

@@ -95,14 +95,20 @@ class Refitter:
 
     def _assemble(self, structure: Structure, parts: list[Component]) -> Refit:
         params, gap, converged = np.zeros(structure.n_params), 0.0, True
-        smoothing = self._design.smooths and Smoothing.none(structure.n_params)
+        smoothing = Smoothing.none(structure.n_params) if self._design.smooths else None
         for part in parts:
             solution = self._solved[part.key]
             params[part.params] = solution.coef[: len(part.params)]
             if smoothing and solution.smoothing:
                 smoothing.put(part.params, solution.smoothing)
             gap, converged = max(gap, solution.gap), converged and solution.converged
-        estimate = Estimate(structure, params, self._effects(parts), process=self._process(parts), smoothing=smoothing)
+        estimate = Estimate(
+            structure,
+            params,
+            self._effects(parts),
+            process=self._process(parts),
+            smoothing=smoothing,
+        )
         aliased = np.flatnonzero(np.isnan(params))
         if not len(aliased):
             return Refit(estimate, aliased, gap, converged)

@@ -23,7 +23,13 @@ class SummedLoss:
     """One equation's loss, as a function of the move of its coefficients from the start."""
 
     def __init__(
-        self, X: Matrix, residuals: Floats, tau: float, weights: Floats, rounding: float, n_kept: int
+        self,
+        X: Matrix,
+        residuals: Floats,
+        tau: float,
+        weights: Floats,
+        rounding: float,
+        n_kept: int,
     ) -> None:
         residuals[np.abs(residuals) <= rounding] = 0
         self.X, self.residuals, self.tau, self.weights = X, residuals, tau, weights

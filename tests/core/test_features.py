@@ -24,6 +24,8 @@ CALLS = {
     "fuse": ("y ~ x", {"tau": TAUS, "fuse": True}),
     "forward_test": ("y ~ x + z", {"select": "bic", "forward_test": True}),
     "double": ("y ~ keep(x) + z", {"inference": "double"}),
+    "smooth": ("y ~ x + s(z)", {}),
+    "elasticnet": ("y ~ x", {"penalty": "elasticnet"}),
     "dask": ("y ~ x", {}),
 }
 

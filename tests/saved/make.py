@@ -1,4 +1,4 @@
-"""Save one result per model and kind of censoring, beside the numbers that it must always give.
+"""Save a result of each model and of some kinds, beside the numbers that it must always give.
 
 From the repository's root: python -m tests.saved.make
 
@@ -26,6 +26,7 @@ def main():
     times = times.assign(event=times.y < times.cap, y=np.minimum(times.y, times.cap))
     models = {name: formula_model(name, FORMULA, data) for name in MODELS}
     models |= {name: pqreg.rq(f"{y} ~ x + g", times) for name, y in CENSORED.items()}
+    models["smooth"] = pqreg.rq("y ~ s(x, by=flag) + s(z, shape='convex') + g", data)
     for name, model in models.items():
         path = Path(__file__).with_name(f"{name}-format{FORMAT_VERSION}.pqreg")
         if path.exists():

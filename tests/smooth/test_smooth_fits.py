@@ -1,5 +1,7 @@
 """A smoothed fit is the optimum that it claims to be, at strengths that suit the data."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,7 +31,7 @@ def test_the_columns_are_natural_splines_with_the_stated_roughness():
     for own in coef.T:
         spline = CubicSpline(knots, basis.columns(knots) @ own, bc_type="natural")
         np.testing.assert_allclose(spline(x), columns @ own, atol=1e-9)
-        gaps = zip(knots[:-1], knots[1:], strict=True)
+        gaps = pairwise(knots)
         bend = spline.derivative(2)
         roughness = sum((b - a) ** 2 * quad(lambda t, f=bend: f(t) ** 2, a, b)[0] for a, b in gaps)
         ratios.append(roughness / (basis.roughness @ own**2))
@@ -126,7 +128,9 @@ def test_clusters_do_not_make_a_curve_wiggle():
         x, shocks = np.repeat(rng.normal(size=(2, 60)), 15, axis=1)
         data = pd.DataFrame({"x": x, "y": x + shocks + 0.3 * rng.normal(size=900), "id": shocks})
         model = pqreg.rq("y ~ s(x)", data)
-        found.append([edf(model.fit()), edf(model.fit(cov_type="cluster", cov_kwds={"groups": "id"}))])
+        found.append(
+            [edf(model.fit()), edf(model.fit(cov_type="cluster", cov_kwds={"groups": "id"}))]
+        )
     ignored, clustered = np.median(found, axis=0)
     assert ignored > 6 and clustered < 2
 

@@ -50,6 +50,11 @@ def test_a_function_or_a_column_called_s_keeps_its_meaning():
     np.testing.assert_array_equal(own_function().exog[:, 1], np.sqrt(DATA.x))
 
 
+def test_a_level_without_rows_gets_no_curve():
+    model = pqreg.rq("y ~ s(x, by=g)", DATA.astype({"g": "category"}), subset=DATA.g != "a")
+    assert len(model.exog_names) == 2 + 2 * 14
+
+
 def test_missing_values_drop_their_rows_and_predict_nan():
     data = DATA.assign(x=DATA.x.mask(DATA.index < 3), g=DATA.g.mask(DATA.index == 3))
     result = pqreg.rq("y ~ s(np.sqrt(x), by=g)", data).fit()
@@ -158,6 +163,19 @@ def test_equal_slopes_compares_the_curves():
         pqreg.rq("y ~ s(x) + z", own).fit([0.2, 0.8]).test_equal_slopes() for own in (data, bent)
     )
     assert same.pvalue > 0.05 and different.pvalue < 1e-4
+
+
+def test_effects_and_intervals_follow_the_curves():
+    result = pqreg.rq("y ~ s(x, by=g) + s(z)", DATA).fit([0.1, 0.9], noncrossing=True)
+    rows, new = DATA[DATA.g == "b"], curved_frame(2000, 1)
+    curve = result.partial_effect("x", by="g", at=0.5).loc["b"]
+    np.testing.assert_allclose(curve.estimate, result.predict(rows.assign(x=0.5)).mean())
+    effects = result.get_margeff().summary_frame()
+    np.testing.assert_allclose(effects.coef.loc["z"], 0.5, atol=0.1)
+    contrast = (result.predict(DATA.assign(g="b")) - result.predict(DATA.assign(g="a"))).mean()
+    np.testing.assert_allclose(effects.coef.loc["g[b vs a]"], contrast)
+    interval = result.predict_interval(new)
+    assert new.y.between(interval.lower, interval.upper).mean() == pytest.approx(0.8, abs=0.06)
 
 
 @pytest.mark.parametrize("more", ["", "+ absorb(unit)"])

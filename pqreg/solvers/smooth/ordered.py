@@ -80,7 +80,9 @@ def order_smooths(
     estimate = replace(start, params=params)
     if design.absorbed:
         table = np.column_stack(effects)[:, np.argsort(ranked)]
-        estimate = replace(estimate, effects=reported(table, indicators_by_equation(design, system)))
+        estimate = replace(
+            estimate, effects=reported(table, indicators_by_equation(design, system))
+        )
     n_binding = sum(int(own.sum()) for own in step.binding[len(losses) :][: len(orders)])
     return OrderedFit(estimate, n_binding, rises.size, step.gap, step.converged)
 

@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 
 from pqreg._kernels.barrier import Barrier
 from pqreg._kernels.signals import check_interrupt
-from pqreg.core.arrays import Floats
+from pqreg.core.arrays import Bools, Floats
 from pqreg.core.indicators import Indicators
 from pqreg.core.losses import check_loss
 from pqreg.runtime.memory import check_memory
@@ -47,7 +47,7 @@ class Step(NamedTuple):
     #: Those of each block, at the optimum.
     residuals: list[Floats]
     #: For each block, the constraints that hold with equality.
-    binding: list[Floats]
+    binding: list[Bools]
     gap: float
     converged: bool
 
@@ -176,14 +176,14 @@ class RidgeProgram:
             infeasibility *= 1 - share
         if not gap <= _CONVERGED:
             return step, float(np.nan_to_num(gap, nan=np.inf))
-        finished = self._projected(step, 1.0 * (barrier.guess()[0] == 0))
+        finished = self._projected(step, (barrier.guess()[0] == 0).astype(float))
         is_as_good = self._objective(finished) <= self._objective(step) + 10 * _TOLERANCE * size
         return finished if is_as_good else step, gap
 
     def _projected(self, step: Floats, on_fit: Floats) -> Floats:
         """Errors and tests know the rows on the fit by their residuals of zero."""
-        rows = self._rows
-        solve = rows.solver(on_fit + _OFF_THE_FIT / len(on_fit), _OFF_THE_FIT * (self._ridge > 0))
+        rows, light = self._rows, np.where(self._ridge > 0, _OFF_THE_FIT, 0.0)
+        solve = rows.solver(on_fit + _OFF_THE_FIT / len(on_fit), light)
         for _ in range(2):
             step = step + solve(rows.scores(on_fit * (self._y - rows.times(step))))
         return step

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -50,7 +49,9 @@ class SmoothRegression:
             self._plain = PanelRegression(self._X, self.y, self.weights, self._levels)
             self.kept = np.setdiff1d(np.arange(len(columns)), self._plain.aliased)
         else:
-            self._basis = find_basis(self._X, self.weights, np.flatnonzero(columns == design.intercept))
+            self._basis = find_basis(
+                self._X, self.weights, np.flatnonzero(columns == design.intercept)
+            )
             self.kept = self._basis.kept
         self.smooths = design.smooths.take_columns(columns[self.kept])
         Z = self._X.take(self.kept, axis=1)
@@ -75,8 +76,17 @@ class SmoothRegression:
         """The fit at each tau. It takes no start, since the strengths would depend on it."""
         if not len(self.kept):
             return self._plain.solve(taus, starts, workers)
-        clusterings = [np.unique(own, return_inverse=True)[1] for own in self._design.dependence.ways]
-        smoother = Smoother(self.Z, (self._X != 0)[:, self.kept], self.weights, self.smooths, self._levels, clusterings)
+        clusterings = [
+            np.unique(own, return_inverse=True)[1] for own in self._design.dependence.ways
+        ]
+        smoother = Smoother(
+            self.Z,
+            (self._X != 0)[:, self.kept],
+            self.weights,
+            self.smooths,
+            self._levels,
+            clusterings,
+        )
         # An outer quantile of a flat fit touches only the peaks, and would never find the troughs.
         median = smoother.tune(*self._shifted(np.zeros(len(self.kept)), self.y, 0.5), 0.5)
 
@@ -115,7 +125,7 @@ class SmoothRegression:
                 return step._replace(residuals=[residuals - self.Z @ move])
 
     def _shifted(self, coef: Floats, residuals: Floats, tau: float) -> tuple[Floats, Floats]:
-        """A fit's coefficients and residuals, once its intercept or effects are at this quantile."""
+        """The coefficients and residuals, once the intercept or the effects are at `tau`."""
         if levels := self._levels:
             effects = fit_effects(residuals, np.array([tau]), self.weights, levels, "quantile")
             return coef, residuals - levels.times(levels.from_user_units(effects))
@@ -132,7 +142,7 @@ class SmoothRegression:
 
     def held(self, is_binding: Bools) -> Floats:
         """1 for the kept columns of the curves that these constraints hold."""
-        return 1.0 * self.smooths.shapes[is_binding].any(axis=0)
+        return np.any(self.smooths.shapes[is_binding], axis=0).astype(float)
 
     def in_user_units(self, coef: Floats, residuals: Floats) -> Floats:
         slopes, effects = np.zeros(self._X.shape[1]), np.zeros(0)
@@ -155,7 +165,7 @@ def without_effects(factors: Sequence[AbsorbedFactor], n_more: int) -> list[Abso
     if not (n_more and factors):
         return list(factors)
     n_rows = len(factors[0].codes)
-    rows, acts = np.arange(n_rows + n_more) % n_rows, 1.0 * (np.arange(n_rows + n_more) < n_rows)
+    rows, acts = np.arange(n_rows + n_more) % n_rows, np.repeat([1.0, 0.0], [n_rows, n_more])
     return [factor.take_rows(rows).times(acts) for factor in factors]
 
 

@@ -100,7 +100,9 @@ class Smoother:
         #: Curves x columns: 1 for the bends of each curve that has any, and their roughness.
         self._bends, self._roughness = 1.0 * is_bend, is_bend * smooths.roughness
         #: Curves x rows: 1 for its own.
-        self._rows = np.reshape([1.0 * on_rows[:, own].any(axis=1) for own in is_bend], (-1, len(Z)))
+        self._rows = np.reshape(
+            [1.0 * on_rows[:, own].any(axis=1) for own in is_bend], (-1, len(Z))
+        )
         self._shares, self._gram = self._rows @ weights, gram(Z, weights)
         self._squares = gram(Z, weights**2) if np.ptp(weights) else self._gram / len(weights)
         self._left = self._left_by_effects(weights)
@@ -173,7 +175,8 @@ class Smoother:
         unit's effect takes much of it, by resting on the one row that is under the kernel."""
         if (levels := self._levels) is None:
             return float(curvatures.sum())
-        sums, squares = (np.bincount(levels.codes[levels.large], curvatures**k) for k in (1, 2))
+        codes = levels.codes[levels.large]
+        sums, squares = (np.bincount(codes, curvatures**k).astype(float) for k in (1, 2))
         return float(sums.sum() - _ratio(squares, sums, sums).sum())
 
     def _newton_step(
