@@ -13,7 +13,7 @@ import patsy.builtins
 
 from pqreg.errors import DataError, listing
 from pqreg.formula.encoder import Coding, Product
-from pqreg.formula.smooth_terms import Curve
+from pqreg.formula.smooth_terms import LearnedCurve
 from pqreg.formula.terms import Term
 from pqreg.formula.tree import MOST_CROSSED, MOST_SUBSETS, too_many_crossings
 from pqreg.runtime.memory import check_memory
@@ -36,7 +36,7 @@ class DesignColumns:
     #: The first column of each curve, by its name.
     curve_starts: dict[str, int] = field(default_factory=dict)
 
-    def add_curve(self, curve: Curve, number: Mapping[Hashable, int]) -> None:
+    def add_curve(self, curve: LearnedCurve, number: Mapping[Hashable, int]) -> None:
         """`number` gives the positions of the codings, by their keys."""
         self.curve_starts[curve.name] = start = len(self.names)
         parts = [(curve.key, None), *filter(None, [curve.level])]
@@ -50,7 +50,7 @@ def lay_out(
     plain: set[Hashable],
     codings: Mapping[Hashable, Coding],
     contrasts: Mapping[Hashable, Any],
-    curves: Mapping[Hashable, Sequence[Curve]],
+    curves: Mapping[Hashable, Sequence[LearnedCurve]],
     n_rows: int,
     intercept_column: bool = True,
 ) -> DesignColumns:

@@ -22,7 +22,7 @@ from pqreg.formula.factors import Recipe, Scope, Value
 from pqreg.formula.layout import lay_out
 from pqreg.formula.margins import with_margins
 from pqreg.formula.precision import column_precision
-from pqreg.formula.smooth_terms import Curve, SmoothOptions, learn_curves, smooths_of
+from pqreg.formula.smooth_terms import LearnedCurve, SmoothOptions, learn_curves, smooths_of
 from pqreg.formula.spellings import PAIRS
 from pqreg.formula.suspects import check_crossed_numbers, check_levels, check_row_number
 from pqreg.formula.terms import Factor, Formula, Term, parse
@@ -164,7 +164,7 @@ class FormulaReader:
 
     def _curves(
         self, computed: FactorValues, positions: Ints, codings: dict[Hashable, Coding]
-    ) -> dict[Hashable, list[Curve]]:
+    ) -> dict[Hashable, list[LearnedCurve]]:
         """Learn each smooth's curves, and add what they need to `codings` and to the values."""
         recipes, values, found = computed.recipes, computed.values, {}
         for key, smooth in self.formula.smooths.items():

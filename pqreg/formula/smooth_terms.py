@@ -38,7 +38,7 @@ class SmoothOptions(NamedTuple):
         return self.k or min(_KNOTS, max(_FEWEST_KNOTS, n_rows // (_ROWS_PER_KNOT * n_terms)))
 
 
-class Curve(NamedTuple):
+class LearnedCurve(NamedTuple):
     name: str
     coding: Coding
     shapes: Floats
@@ -59,21 +59,21 @@ def learn_curves(
     options: SmoothOptions,
     n_terms: int,
     by: tuple[Hashable, Coding, Value] | None,
-) -> list[Curve]:
+) -> list[LearnedCurve]:
     """`by` holds the key, coding and value of that factor."""
     name = recipe.name
     if not (isinstance(value, pd.Series) and holds_numbers(value)):
         raise DataError(f"{name} needs one column of numbers. For a curve per level, use by=.")
     x = to_numbers(value, repr(name))[positions]
 
-    def curve(title: str, own: Floats, level: tuple[Hashable, Floats] | None) -> Curve:
+    def curve(title: str, own: Floats, level: tuple[Hashable, Floats] | None) -> LearnedCurve:
         if not len(own) or own.min() == own.max():
             hint = " by= takes a factor, with several rows for each level." * (level is not None)
             raise DataError(f"{title} needs two distinct values or more to draw a curve.{hint}")
         basis = SmoothBasis.learn(own, options.most_knots(len(own), n_terms))
         learned = Coding(recipe, width=len(basis.roughness), basis=basis)
         has_more = not np.isin(own, basis.knots).all()
-        return Curve(title, learned, basis.constraints(options.shape), has_more, level)
+        return LearnedCurve(title, learned, basis.constraints(options.shape), has_more, level)
 
     if by is None:
         return [curve(name, x, None)]
@@ -88,7 +88,7 @@ def learn_curves(
 
 
 def smooths_of(
-    curves: Sequence[Curve], starts: Mapping[str, int], n_columns: int
+    curves: Sequence[LearnedCurve], starts: Mapping[str, int], n_columns: int
 ) -> Smooths | None:
     """`starts` gives each curve's first column."""
     if not curves:

@@ -108,7 +108,7 @@ def test_what_cannot_allow_for_smoothing_is_refused(options):
 def test_other_models_data_and_later_errors_are_refused():
     for call in (
         lambda: pqreg.gper("y ~ s(x)", DATA),
-        lambda: pqreg.rq("censored(y, lower=-9) ~ s(x)", DATA),
+        lambda: pqreg.rq("censored(np.maximum(y, 0), lower=0) ~ s(x)", DATA),
         lambda: pqreg.rq("y ~ s(x)", dd.from_pandas(DATA, 2)).fit(),
         lambda: pqreg.rq("y ~ s(x)", DATA).fit_path(),
         lambda: pqreg.rq("y ~ s(x)", DATA).fit().get_robustcov_results("boot"),

@@ -42,7 +42,7 @@ _OUTLYING = 100
 Solve = Callable[[Floats], Floats]
 
 
-class Step(NamedTuple):
+class RidgeOptimum(NamedTuple):
     coef: Floats
     #: Those of each block, at the optimum.
     residuals: list[Floats]
@@ -128,14 +128,14 @@ class RidgeProgram:
         losses = (self._weights * check_loss(capped, self._tau))[self._is_loss]
         self._size = float(losses.sum()) or self._typical
 
-    def solve(self) -> Step:
+    def solve(self) -> RidgeOptimum:
         step, gap = self._follow_path(_STARTS[0])
         for barrier in _STARTS[1:]:
             if not gap <= _CONVERGED:
                 step, gap = min((step, gap), self._follow_path(barrier), key=lambda one: one[1])
         residuals, zero = self._y - self._rows.times(step), _ROUNDING * self._typical
         is_feasible = bool(np.all(residuals[~self._is_loss] >= -zero))
-        return Step(
+        return RidgeOptimum(
             (self._start + step)[: self._count],
             [residuals[rows] for rows in self._rows.spans],
             [residuals[rows] <= zero for rows in self._rows.spans],

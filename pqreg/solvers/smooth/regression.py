@@ -21,8 +21,8 @@ from pqreg.solvers.conditioning import find_basis
 from pqreg.solvers.panel.effects import fit_effects
 from pqreg.solvers.panel.regression import PanelRegression, null_directions
 from pqreg.solvers.quantile import Solution
-from pqreg.solvers.smooth.program import STEEP, RidgeProgram, Step
-from pqreg.solvers.smooth.strengths import Smoother, Strengths, inverse_of
+from pqreg.solvers.smooth.program import STEEP, RidgeOptimum, RidgeProgram
+from pqreg.solvers.smooth.strengths import Strengths, StrengthTuner, inverse_of
 from pqreg.solvers.summed_rows import SummedLoss
 
 #: A tall problem starts on the rows within this many standard errors of the smoothed loss's fit,
@@ -79,7 +79,7 @@ class SmoothRegression:
         clusterings = [
             np.unique(own, return_inverse=True)[1] for own in self._design.dependence.ways
         ]
-        smoother = Smoother(
+        tuner = StrengthTuner(
             self.Z,
             (self._X != 0)[:, self.kept],
             self.weights,
@@ -88,13 +88,13 @@ class SmoothRegression:
             clusterings,
         )
         # An outer quantile of a flat fit touches only the peaks, and would never find the troughs.
-        median = smoother.tune(*self._shifted(np.zeros(len(self.kept)), self.y, 0.5), 0.5)
+        median = tuner.tune(*self._shifted(np.zeros(len(self.kept)), self.y, 0.5), 0.5)
 
         def solve_at(tau: float) -> Solution:
             if tau == 0.5:
                 return self._exact(median, tau)
             start = self._shifted(median.coef, median.residuals, tau)
-            return self._exact(smoother.tune(*start, tau), tau)
+            return self._exact(tuner.tune(*start, tau), tau)
 
         return workers.map_in_place(solve_at, [float(tau[0]) for tau in taus])
 
@@ -108,7 +108,7 @@ class SmoothRegression:
         coef = self.in_user_units(step.coef, step.residuals[0])
         return Solution(coef, loss, step.gap, step.converged, smoothing=smoothing)
 
-    def _optimum(self, tuned: Strengths, tau: float) -> Step:
+    def _optimum(self, tuned: Strengths, tau: float) -> RidgeOptimum:
         (n, p), coef, residuals = self.Z.shape, tuned.coef, tuned.residuals
         if not self._levels:
             coef, residuals = self._shifted(coef, residuals, tau)

@@ -1,7 +1,7 @@
 """How strongly each curve is smoothed.
 
 A curve's bends are taken as random effects. Their variance is estimated by the updates of Fellner
-and Schall (Wood and Fasiolo 2017), between scoring steps on the check loss smoothed by a logistic
+and Schall (Wood and Fasiolo 2017), between Newton steps on the check loss smoothed by a logistic
 kernel. That loss is no likelihood, so a curve's strength is a *dispersion* over that variance: the
 variance of the scores over the loss's curvature, along that curve. The dispersion allows for tau,
 the errors' density, weights and clusters, and is pqreg's own.
@@ -78,7 +78,7 @@ class _SmoothedLoss:
         return self.weights * (self.tau - below), self.weights * (below - below**2) / self.width
 
 
-class Smoother:
+class StrengthTuner:
     """On columns of unit size, from which any effects are taken out. The weights add up to 1.
 
     `on_rows` says where each column was not zero before that. The curve of a level has only that
