@@ -129,7 +129,7 @@ CURVES = {
     "200 absorbed units": Curve(1000, _UNIT, _wave, unit_size=5),
     "increasing": Curve(400, _UNIT, lambda x: np.tanh(6 * x - 3), shape="increasing"),
 }
-#: These too were first fitted once the method was fixed.
+#: These had no part in setting the constants.
 CURVES |= {
     "decay, skewed errors": Curve(700, stats.expon(), lambda x: 3 * np.exp(-2 * x), stats.gamma(3)),
     "two bumps": Curve(1200, stats.beta(2, 2), lambda x: x * np.cos(12 * x), stats.laplace(0, 0.3)),
