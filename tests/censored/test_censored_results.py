@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.datasets import fair
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import pqreg
@@ -157,3 +158,12 @@ def test_it_is_saved_whole(response, tmp_path):
             loaded.predict(DATA, **observed), res.predict(DATA, **observed)
         )
     assert copy.stability(2).frequency["x0"] == 1
+
+
+@pytest.mark.filterwarnings("ignore::pqreg.InferenceWarning")
+def test_errors_with_tied_residuals_do_not_depend_on_the_order_of_rows():
+    data, response = fair.load_pandas().data, "censored(affairs, lower=0)"
+    models = (
+        pqreg.rq(f"{response} ~ rate_marriage + religious + age", own) for own in (data, data[::-1])
+    )
+    np.testing.assert_allclose(*(model.fit(0.8).bse for model in models), rtol=1e-7)

@@ -113,7 +113,7 @@ def test_files_and_pickles_predict_identically_in_a_fresh_process(tmp_path):
         assert all(answer.equals(fitted(name).predict(DATA)) for answer in answers[name])
 
 
-@pytest.mark.parametrize("name", [*MODELS, "times", "limits"])
+@pytest.mark.parametrize("name", [*MODELS, "times", "limits", "smooth"])
 def test_results_from_earlier_releases_still_load(name):
     paths = sorted(SAVED.glob(f"{name}-format*.pqreg"))
     assert paths

@@ -18,13 +18,15 @@ from pqreg.inference.spread import fit_spread
 _ROUNDS = 3
 #: Its multiples spread more evenly over (0, 1) than any others, and take the place of random draws.
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
+#: Values within this share of each other are equal but for rounding.
+_ROUNDING = 1e-9
 
 
 def fill_in(regression: Regression, censoring: Censoring) -> Floats:
     """Replace the censored responses of a regression's own sample, and give each row's spread."""
     sample = regression.sample
     seen, residuals, sides = sample.y, regression.residuals(), sample.pick(censoring.sides)
-    spread = np.ones(len(seen))
+    spread, leverage = np.ones(len(seen)), _tied(sample.columns.row_squares(regression.link))
     for _ in range(_ROUNDS if sides.any() else 0):
         sample.y = seen.copy()
         for side in np.unique(sides[sides != 0]):
@@ -32,20 +34,29 @@ def fill_in(regression: Regression, censoring: Censoring) -> Floats:
             is_used = (residuals != 0) | (sides != 0)
             if isinstance(censoring, Limits):
                 is_used &= side * residuals > 0
-            values = (side * residuals / spread)[is_used]
-            excess = _excess(values, sides[is_used] != 0, sample.weights[is_used])
+            values = _tied((side * residuals / spread)[is_used])
+            is_censored, weights = sides[is_used] != 0, sample.weights[is_used]
+            excess = _excess(values, is_censored, weights, leverage[is_used])
             sample.y[is_used] += side * excess * spread[is_used]
         spread = fit_spread(sample, by_level=False).relative
     return spread
 
 
-def _excess(values: Floats, is_censored: Bools, weights: Floats) -> Floats:
+def _tied(values: Floats) -> Floats:
+    """With those that differ by rounding alone made equal."""
+    distinct, places = np.unique(values, return_inverse=True)
+    is_new = np.diff(distinct, prepend=-np.inf) > _ROUNDING * np.abs(distinct)
+    return distinct[is_new][np.cumsum(is_new) - 1][places]
+
+
+def _excess(values: Floats, is_censored: Bools, weights: Floats, leverage: Floats) -> Floats:
     """For each censored value, a draw of how far the true one lies beyond it; else zero.
 
     The cumulative hazard is Nelson and Aalen's, with straight lines between its steps. Beyond the
-    last, it goes on at the rate of the last few.
+    last, it goes on at the rate of the last few. Equal values take their draws in the order of
+    their rows' `leverage`, which neither the order of the rows nor a coding changes.
     """
-    order, excess = np.lexsort((weights, is_censored, values)), np.zeros(len(values))
+    order, excess = np.lexsort((leverage, weights, is_censored, values)), np.zeros(len(values))
     if not is_censored.any():
         return excess
     values, weights, is_censored = values[order], weights[order], is_censored[order]
