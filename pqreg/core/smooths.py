@@ -1,8 +1,8 @@
 """Smooth terms as the pipeline sees them: columns whose refit carries a penalty on roughness.
 
 A *curve* is one ``s(x)``, or one level's part of ``s(x, by=g)``. Its columns are orthonormal on the
-rows that were read, and run from the straight line to the roughest wave,
-so its roughness is a weighted sum of its squared coefficients.
+rows that were read, and run from the straight line to the roughest wave, so its roughness is a
+weighted sum of its squared coefficients.
 """
 
 from __future__ import annotations

@@ -9,7 +9,7 @@ import numpy as np
 
 from pqreg.core.arrays import Floats, Ints
 from pqreg.core.stored import stored_as
-from pqreg.formula.transforms import b_splines
+from pqreg.formula.transforms import b_splines, natural_combinations, straight_beyond
 
 #: Each shape's derivative, and the sign that it keeps.
 SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
@@ -38,8 +38,7 @@ class SmoothBasis:
         at, counts = _binned(_on_unit_range(values, knots), counts, _BINS_PER_KNOT * len(knots))
         roots = np.sqrt(counts / len(x))[:, None]
         splines = _spline(knots, np.eye(len(knots) + 2))
-        ends = splines(splines.t[[0, -1]], 2)
-        natural = np.linalg.qr(ends.T, mode="complete")[0][:, 2:]
+        natural = natural_combinations(splines)
         Q, R = np.linalg.qr(roots * (splines(at) @ natural))
         to_splines = natural @ np.linalg.inv(R)
         bends = np.linalg.qr(Q.T @ (roots * np.vander(at, 2)), mode="complete")[0][:, 2:]
@@ -54,11 +53,7 @@ class SmoothBasis:
         return cls(knots, coef, np.r_[0, (sizes[::-1] / sizes.min(initial=np.inf)) ** 2])
 
     def columns(self, x: Floats) -> Floats:
-        spline, at = _spline(self.knots, self.coef), _on_unit_range(x, self.knots)
-        inside = np.clip(at, 0, 1)
-        columns, beyond = spline(inside), np.flatnonzero(at != inside)
-        columns[beyond] += (at - inside)[beyond, None] * spline(inside[beyond], 1)
-        return columns
+        return straight_beyond(_spline(self.knots, self.coef), _on_unit_range(x, self.knots))
 
     def constraints(self, shape: str | None) -> Floats:
         """Rows of unit length, whose products with the coefficients must not be negative.

@@ -23,6 +23,19 @@ def b_splines(knots: Floats, coefficients: Floats, degree: int) -> Any:
     return BSpline(knots, coefficients, degree)
 
 
+def straight_beyond(splines: Any, x: Floats) -> Floats:
+    """Their values, which go on along their tangents beyond the outer knots."""
+    inside = np.clip(x, *splines.t[[0, -1]])
+    values, beyond = splines(inside), np.flatnonzero(x != inside)
+    values[beyond] += (x - inside)[beyond, None] * splines(inside[beyond], 1)
+    return values
+
+
+def natural_combinations(splines: Any) -> Floats:
+    """Its columns span the combinations that have no curvature at either end."""
+    return np.linalg.qr(splines(splines.t[[0, -1]], 2).T, mode="complete")[0][:, 2:]
+
+
 class _Transform:
     def memorize_finish(self) -> None:
         """All was learned from the one chunk."""
@@ -181,11 +194,7 @@ class NaturalSpline(Spline):
 
     def transform(self, x: Any, *args: Any, **kwargs: Any) -> Floats:
         splines = b_splines(self.knots, np.eye(len(self.knots) - 4)[:, self.first :], 3)
-        ends, values = self.knots[[0, -1]], _vector(x)
-        inside = np.clip(values, *ends)
-        basis = splines(inside) + (values - inside)[:, None] * splines(inside, 1)
-        # The combinations without curvature at either end.
-        return basis @ np.linalg.qr(splines(ends, 2).T, mode="complete")[0][:, 2:]
+        return straight_beyond(splines, _vector(x)) @ natural_combinations(splines)
 
 
 class CubicRegression(_Transform):

@@ -293,8 +293,6 @@ class Model(ABC):
         tuning = read_tuning(path, selection, method, dataset, choice.seed)
         design = with_margins_kept(design) if tuning.whole_terms else design
         selector = read_selector(method, tuning, options)
-        # Without a refit no errors are asked for: any clusters only shape the folds.
-        choice = choice if tuning.refit else replace(choice, is_default=True)
         return Plan(dataset, design, method, tuning, selector, choice, workers)
 
     def _fit_path(self, method: Method, path: PathOptions) -> Path:

@@ -78,6 +78,11 @@ def term_tests(state: FitState) -> WaldTestResults:
     return _table_of_tests(state, ((names[block], _picking(blocks == block)) for block in terms))
 
 
+def zero_test(state: FitState, is_tested: Bools) -> tuple[float, float, int, int]:
+    """The F statistic for these parameters' being zero, its p-value and its degrees of freedom."""
+    return _f_test(state, _picking(is_tested), across_quantiles=False)
+
+
 def equal_slopes_test(
     state: FitState, across: str | None, joint: bool
 ) -> ContrastResults | WaldTestResults:

@@ -71,6 +71,10 @@ class Record:
             n_between_rows=design.n_rows - len(selecting) - len(estimating),
         )
 
+    @property
+    def refit_title(self) -> str:
+        return "smoothed refit" if self.design.smooths else "unpenalized refit"
+
     def changes_to_the_path(self) -> str:
         """How the reported structure departs from the chosen penalized solution's, in words."""
         estimate, is_slope = self.outcome.estimate, self.design.penalty_factor > 0

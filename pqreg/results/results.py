@@ -681,7 +681,7 @@ class Results:
 
 def new_results(state: FitState) -> Results:
     """A fresh result. An estimator that was asked for by name reports its troubles at once."""
-    if not state.choice.is_default:
+    if state.record.tuning.refit and not state.choice.is_default:
         _ = state.covariance
     return Results(state)
 

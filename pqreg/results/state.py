@@ -509,7 +509,7 @@ class FitState:
         if record.selection in ("none", "given"):
             return []
         paper = ", where the paper reports the penalized estimate" * record.tuning.paper
-        return [f"We report the unpenalized refit on that structure{paper}."]
+        return [f"We report the {record.refit_title} on that structure{paper}."]
 
     def describe_errors(self) -> list[str]:
         return describe_covariance(self.choice, self.covariance)

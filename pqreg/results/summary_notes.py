@@ -109,8 +109,9 @@ def on_selection(record: Record) -> list[str]:
         )
         return [
             *[on_paper] * record.tuning.paper,
-            "Estimates are the unpenalized refit. Standard errors take the selected structure as "
-            "given, so they are too small for weak effects: see inference='split' and stability().",
+            f"Estimates are the {record.refit_title}. Standard errors take the selected structure "
+            "as given, so they are too small for weak effects: see inference='split' and "
+            "stability().",
             *confounding,
         ]
     return []

@@ -32,24 +32,26 @@ def tables_for(record: Record, statistics: Statistics, is_control: Bools) -> lis
     return [parameters]
 
 
+def tables_without(record: Record, statistics: Statistics, is_left: Bools) -> list[ReportTable]:
+    """The tables of all parameters but these, which are shown in another way."""
+    estimate, names = record.outcome.estimate, np.array(statistics.names, dtype=object)
+    rest = Estimate(estimate.structure.without(np.flatnonzero(is_left)), estimate.params[~is_left])
+    of_rest = Statistics(list(names[~is_left]), statistics.header, statistics.values[~is_left])
+    record = replace(record, outcome=replace(record.outcome, estimate=rest))
+    return tables_for(record, of_rest, is_left[~is_left])
+
+
 def _kept_and_controls(
     record: Record, statistics: Statistics, is_control: Bools
 ) -> list[ReportTable]:
     estimate, names = record.outcome.estimate, np.array(statistics.names, dtype=object)
-    kept = Estimate(
-        estimate.structure.without(np.flatnonzero(is_control)), estimate.params[~is_control]
-    )
-    of_kept = Statistics(
-        list(names[~is_control]), statistics.header, statistics.values[~is_control]
-    )
-    record = replace(record, outcome=replace(record.outcome, estimate=kept))
     rows = zip(names[is_control], statistics.values[is_control, 0].tolist(), strict=True)
     controls = ReportTable("Controls, which are not to be interpreted", ("", "coef"), list(rows))
     if len(record.system) > 1:
         columns = np.unique(estimate.structure.param_columns[is_control])
         listed = [(name_list(record.design.columns[j] for j in columns),)]
         controls = replace(controls, compact=(ReportTable(controls.title, ("",), list(listed)),))
-    return [*tables_for(record, of_kept, is_control[~is_control]), controls]
+    return [*tables_without(record, statistics, is_control), controls]
 
 
 def fit_by_quantile(record: Record, facts: RowFacts) -> list[ReportTable]:

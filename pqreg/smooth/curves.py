@@ -1,4 +1,4 @@
-"""Each fitted curve's degrees of freedom, and its test."""
+"""Each fitted curve's degrees of freedom, and the waves that its test takes."""
 
 from __future__ import annotations
 
@@ -7,11 +7,8 @@ from dataclasses import dataclass
 from math import ceil
 
 import numpy as np
-from scipy.special import fdtrc
 
 from pqreg.core.arrays import Bools, Floats, Ints
-from pqreg.inference.covariance import Covariance
-from pqreg.inference.wald import wald_statistic
 from pqreg.results.record import Record
 
 #: Degrees of freedom within this of the whole number below count as that number.
@@ -35,12 +32,6 @@ class FittedCurve:
         degrees of freedom but no evidence. The count is of ``2 F - F^2``, for the smoother F."""
         shares = np.clip(self.edf, 0, 1)
         return max(1, ceil(np.sum(shares * (2 - shares)) - _NEGLIGIBLE))
-
-    def test(self, params: Floats, covariance: Covariance) -> tuple[float, int, float]:
-        """Wald's F statistic for a flat curve, its degrees of freedom and its p-value."""
-        R = 1.0 * (self.params[: self.rank, None] == np.arange(len(params)))
-        chi2, count = wald_statistic(R, np.zeros(len(R)), params, covariance)
-        return chi2 / count, count, float(fdtrc(count, covariance.df, chi2 / count))
 
 
 def fitted_curves(record: Record) -> Iterator[FittedCurve]:

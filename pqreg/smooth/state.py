@@ -12,6 +12,7 @@ from pqreg.core.smooths import Smooths
 from pqreg.core.structure import Estimate, Structure
 from pqreg.panel.absorbed import AbsorbedFit
 from pqreg.results import selection_text, summary_facts, summary_notes
+from pqreg.results.hypotheses import zero_test
 from pqreg.results.names import equation_names, name_in
 from pqreg.results.noncrossing import NoncrossingFit
 from pqreg.results.record import Plan, Record
@@ -19,7 +20,7 @@ from pqreg.results.report import Cell, PValue, ReportTable
 from pqreg.results.state import FitState
 from pqreg.results.statistics import Statistics, name_list
 from pqreg.results.summary_facts import Facts
-from pqreg.results.summary_tables import fit_by_quantile, tables_for
+from pqreg.results.summary_tables import fit_by_quantile, tables_without
 from pqreg.results.validation import check_numbers, check_positions
 from pqreg.smooth.curves import FittedCurve, fitted_curves, smoothed_away
 from pqreg.solvers.noncrossing import OrderedFit
@@ -110,22 +111,19 @@ class SmoothFit(FitState):
         ]
 
     def tables(self, statistics: Statistics) -> list[ReportTable]:
-        record, structure = self.record, self.estimate.structure
-        is_linear = self._smooths.curves[structure.param_columns] < 0
-        linear = Estimate(structure.without(np.flatnonzero(~is_linear)), self.params[is_linear])
-        names = np.array(statistics.names, dtype=object)[is_linear].tolist()
-        tables = tables_for(
-            replace(record, outcome=replace(record.outcome, estimate=linear)),
-            Statistics(names, statistics.header, statistics.values[is_linear]),
-            self.is_control[is_linear],
+        record, is_smooth = (
+            self.record,
+            self._smooths.curves[self.estimate.structure.param_columns] >= 0,
         )
-        return [*tables * bool(names), self._curve_table(), *fit_by_quantile(record, self.facts)]
+        linear = [] if is_smooth.all() else tables_without(record, statistics, is_smooth)
+        return [*linear, self._curve_table(), *fit_by_quantile(record, self.facts)]
 
     def _curve_table(self) -> ReportTable:
         taus, rows = equation_names(self.record.system), list[tuple[Cell, ...]]()
         for own in fitted_curves(self.record):
             name = name_in(self._smooths.names[own.curve], [taus[own.equation]] * (len(taus) > 1))
-            F, df, p_value = own.test(self.params, self.covariance)
+            is_tested = np.isin(np.arange(len(self.params)), own.params[: own.rank])
+            F, p_value, df, _ = zero_test(self, is_tested)
             rows.append((name, f"{abs(own.edf.sum()):.2f}", F, str(df), PValue(p_value)))
         return ReportTable("Smooth terms", ("", "edf", "F", "df", "P>F"), rows)
 
@@ -133,9 +131,7 @@ class SmoothFit(FitState):
         return summary_notes.on_structure(self._by_term)
 
     def estimate_notes(self) -> list[str]:
-        notes = [
-            own.replace("unpenalized refit", "smoothed refit") for own in super().estimate_notes()
-        ]
+        notes = super().estimate_notes()
         curves, names = list(fitted_curves(self.record)), self._smooths.names
         if curves:
             notes.append("A straight line has an edf of 1. F tests whether a curve is flat.")
@@ -163,8 +159,7 @@ class SmoothFit(FitState):
         return selection_text.on_selection(self._by_term)
 
     def describe_estimate(self) -> list[str]:
-        refit = [own.replace("unpenalized", "smoothed") for own in super().describe_estimate()]
-        return [*refit, _METHOD]
+        return [*super().describe_estimate(), _METHOD]
 
     def describe_errors(self) -> list[str]:
         return [*super().describe_errors(), _ERRORS]

@@ -29,7 +29,7 @@ class PanelRegression:
     ) -> None:
         self._loss = loss
         self._X, self._y, self._weights, self._indicators = X, y, weights, indicators
-        self._basis = within_basis(X, weights, indicators)
+        self._basis = _within_basis(X, weights, indicators)
 
     def solve(
         self, taus: Sequence[Floats], starts: Sequence[Floats | None], workers: Workers
@@ -86,7 +86,7 @@ def null_directions(basis: Basis, dropped: Floats, weights: Floats) -> Floats:
     return directions
 
 
-def within_basis(X: Floats, weights: Floats, indicators: Indicators) -> Basis:
+def _within_basis(X: Floats, weights: Floats, indicators: Indicators) -> Basis:
     """A column-major basis, with columns of unit size, for what the effects leave of `X`."""
     rest = Within(indicators, weights).demean(X)
     sizes = np.sqrt(np.einsum("i,ij,ij->j", weights, X, X))
