@@ -151,7 +151,8 @@ STUDIES = {
     ),
     "errors": Study(
         "core.density inference.spread inference.window inference.notes inference.diagnostics "
-        "inference.bread inference.estimators.hac inference.estimators.independent",
+        "inference.bread inference.persistence inference.estimators.hac "
+        "inference.estimators.independent",
         interval,
         INTERVALS,
         10,

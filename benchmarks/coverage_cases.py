@@ -185,5 +185,8 @@ LIMITS = {
     "robust-rows-10": partial(cross_section, 300, 30, "expectile", cov_type="robust"),
     "rows-10-expectile": partial(cross_section, 300, 30, "expectile"),
     "thin-tail": partial(cross_section, 300, 30, 0.95),
+    "hac-0.95": partial(time_series, 0.5, rho=0.95),
+    "hac-0.95-tail": partial(time_series, 0.9, rho=0.95, periods=2000),
+    "hac-short-tail": partial(time_series, 0.15, rho=0.85, periods=300),
     "hac-persistent": partial(time_series, 0.5, rho=0.99),
 }

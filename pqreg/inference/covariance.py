@@ -34,6 +34,8 @@ class Covariance:
     n_clusters: int | None
     #: Anything x parameters: the noise that each of many effects has from its own rows.
     own: sparse.csc_array | None = None
+    #: With clusters, or runs of periods, their number over each parameter's effective number.
+    imbalance: Floats | None = None
 
     @cached_property
     def standard_errors(self) -> Floats:
@@ -95,8 +97,8 @@ class BlockwiseCovariance(Covariance):
         self._block_of, errors = np.empty(count, dtype=np.intp), np.empty(count)
         for block, (params, own) in enumerate(pieces):
             self._block_of[params], errors[params] = block, own.standard_errors
-        facts = {name: getattr(own, name) for name in ("df", "description", "notes", "n_clusters")}
-        vars(self).update(facts, standard_errors=errors)
+        shared = ("df", "description", "notes", "n_clusters", "imbalance")
+        vars(self).update({name: getattr(own, name) for name in shared}, standard_errors=errors)
 
     def __repr__(self) -> str:
         return f"<BlockwiseCovariance of {len(self._pieces)} blocks>"

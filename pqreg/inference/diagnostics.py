@@ -13,7 +13,7 @@ from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.columns import tall_chunks
 from pqreg.inference.fit import JoinedRegressions, Regression, StackedFit, with_residuals
 from pqreg.inference.heaps import WIDE_HEAPS, NearRows
-from pqreg.inference.leverage import count_effective, judge_clusters, refusable
+from pqreg.inference.leverage import count_effective, imbalance_of, judge_clusters, refusable
 from pqreg.inference.notes import (
     FOR_MASSES,
     mass_size,
@@ -234,9 +234,9 @@ def _is_heteroscedastic(sample: Sample) -> bool:
 
 def examine_clusters(
     fit: StackedFit, blocks: list[JoinedRegressions], choice: CovarianceChoice, is_corrected: bool
-) -> tuple[list[int], Bools]:
-    """Leave notes on the clusters. Give the count of each clustering, and the parameters that
-    rest on one cluster and get no error."""
+) -> tuple[list[int], Bools, Floats]:
+    """Leave notes on the clusters. Give the count of each clustering, the parameters that rest on
+    one cluster and get no error, and `Covariance.imbalance`."""
     is_counted = np.ones(fit.design.n_rows, dtype=bool)
     for factor in fit.design.absorbed:  # A level's only row says nothing about the slopes.
         is_counted &= np.bincount(factor.codes)[factor.codes] > 1
@@ -248,11 +248,12 @@ def examine_clusters(
     for n_clusters in counts:
         fit.notes.add(on_cluster_count(n_clusters))
     may_refuse = refusable(fit.design, fit.estimate.structure) & choice.refuses_one_cluster
-    unknown = np.zeros(len(may_refuse), dtype=bool)
+    unknown, fewest = np.zeros(len(may_refuse), dtype=bool), np.full(len(may_refuse), np.inf)
     for clusters in choice.dependence.ways if min(counts) > 1 else ():
         effective = count_effective(fit, blocks, clusters)
         unknown |= judge_clusters(fit.notes, effective, count(clusters), may_refuse, is_corrected)
-    return counts, unknown
+        fewest = np.fmin(fewest, effective)
+    return counts, unknown, imbalance_of(fewest, min(counts))
 
 
 def zero_errors(fit: StackedFit, blocks: list[JoinedRegressions], errors: Floats) -> Ints:

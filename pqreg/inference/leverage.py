@@ -85,6 +85,11 @@ def _moments(sums: Matrix) -> list[Floats]:
     return [np.ravel(each.sum(axis=0)) for each in (sums, sums * sums)]
 
 
+def imbalance_of(effective: Floats, n_clusters: int) -> Floats:
+    """The clusters over each parameter's effective number of them; 1 if it has none."""
+    return np.fmax(n_clusters / effective, 1.0)
+
+
 def judge_clusters(
     notes: Notes, effective: Floats, n_clusters: int, may_refuse: Bools, is_corrected: bool = True
 ) -> Bools:

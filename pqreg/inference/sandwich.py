@@ -47,6 +47,7 @@ class Meat:
     n_clusters: int | None = None
     #: The parameters whose variance it cannot show.
     unknown: Bools | bool = False
+    imbalance: Floats | None = None
 
 
 class Sandwich:
@@ -68,8 +69,8 @@ class Sandwich:
     def has_errors(self, block: JoinedRegressions) -> bool:
         return bool(len(block.params)) and not self._findings.unknown[block.params].any()
 
-    def scores(self, blocks: list[JoinedRegressions]) -> Scores:
-        return Scores(self.fit, blocks, self._columns, self._ways)
+    def scores(self, blocks: list[JoinedRegressions], kind: type[Scores] = Scores) -> Scores:
+        return kind(self.fit, blocks, self._columns, self._ways)
 
     def covariance(self, meat: Meat) -> Covariance:
         fit, blocks = self.fit, self.blocks
@@ -92,7 +93,7 @@ class Sandwich:
 
         def piece(params: Ints, root: Floats, own: sparse.csc_array | None) -> Piece:
             root[np.isnan(errors[params])] = np.nan
-            return params, Covariance(root, *labels, own)
+            return params, Covariance(root, *labels, own, meat.imbalance)
 
         def join(chosen: Ints) -> Piece:
             with one_blas_thread():

@@ -52,6 +52,18 @@ def wald_statistic(
     return float(np.sum((directions.T @ ((combined(R, params) - q) / sd) / spreads) ** 2)), len(R)
 
 
+def hotelling_df(R: Floats, count: int, covariance: Covariance) -> int:
+    """What `count` constraints leave of the degrees of freedom that clusters or periods give.
+
+    A covariance on df degrees of freedom has small eigenvalues by chance, which a joint test seeks
+    out. With equal clusters, Hotelling's law leaves ``df - count + 1``, as Lazarus, Lewis,
+    Stock and Watson (2018) use it for time. pqreg raises the share that is left to the power of the
+    tested parameters' mean imbalance.
+    """
+    power = 1.0 if covariance.imbalance is None else covariance.imbalance[R.any(axis=0)].mean()
+    return max(1, round(covariance.df * max(1 - (count - 1) / covariance.df, 0) ** power))
+
+
 def noise_df(system: System, n_rows: float) -> float:
     """Degrees of freedom for the noise that a level's standard errors have in common.
 

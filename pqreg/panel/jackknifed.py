@@ -84,6 +84,7 @@ class JackknifedFit(AbsorbedFit):
             found.description + ", on the half-panels",
             found.notes,
             found.n_clusters,
+            imbalance=None if found.imbalance is None else found.imbalance[: structure.n_params],
         )
 
     @property

@@ -20,7 +20,7 @@ from pqreg.inference.assembly import (
 from pqreg.inference.choice import CovarianceChoice
 from pqreg.inference.covariance import Covariance
 from pqreg.inference.heaps import WIDE_HEAPS, NearRows
-from pqreg.inference.leverage import judge_clusters
+from pqreg.inference.leverage import imbalance_of, judge_clusters
 from pqreg.inference.notes import (
     FOR_MASSES,
     LEANS_ON,
@@ -85,7 +85,7 @@ def covariance(
         for position, tau in zip(block.members, block.taus, strict=True):
             notes.add(on_few_rows(data.n_rows, effective_rows, n_params, tau), [position])
     details = [f"{DENSITY_TITLES[choice.density]} density, summed over partitions"]
-    n_clusters, unknown = None, np.zeros(len(may_refuse), dtype=bool)
+    n_clusters, imbalance, unknown = None, None, np.zeros(len(may_refuse), dtype=bool)
     if not clusters.tables:
         meat = links.T @ np.kron(score_covariance(taus), totals.squares) @ links
     else:
@@ -98,9 +98,11 @@ def covariance(
             notes.add(on_cluster_count(count))
         for way, own in zip(clusters.ways, effective, strict=True):
             unknown |= n_clusters == 1 or judge_clusters(notes, own, counts[way], may_refuse)
+        imbalance = imbalance_of(np.fmin.reduce(effective), n_clusters)
     root = sandwich_root(meat, _breads(totals, blocks, data.n_rows, notes, on_a_heap), len(meat))
     root[unknown] = np.nan
-    return Covariance(root, *Labels.of(choice.cov_type, details, notes, df, n_clusters))
+    labels = Labels.of(choice.cov_type, details, notes, df, n_clusters)
+    return Covariance(root, *labels, imbalance=imbalance)
 
 
 def find_heaps(

@@ -23,6 +23,7 @@ from pqreg.inference.wald import (
     combined,
     comparable_equations,
     equal_slopes,
+    hotelling_df,
     noise_df,
     wald_statistic,
 )
@@ -34,6 +35,10 @@ from pqreg.runtime.memory import check_memory
 # statsmodels is slow to import, so each function does that when it is called.
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+#: A test that ignores the loss of more than this share of its degrees of freedom gets a warning.
+#: At that share, one of five constraints at 5% rejects in about 8%.
+_NOTABLE_LOSS = 0.15
 
 
 def t_test(state: FitState, r_matrix: object) -> ContrastResults:
@@ -48,21 +53,27 @@ def t_test(state: FitState, r_matrix: object) -> ContrastResults:
     return ContrastResults(effect=effect, t=t, sd=sd, df_denom=covariance.df)
 
 
-def wald_test(state: FitState, r_matrix: object, use_f: bool, scalar: bool) -> ContrastResults:
+def wald_test(
+    state: FitState, r_matrix: object, use_f: bool, scalar: bool, hotelling: bool
+) -> ContrastResults:
     from statsmodels.stats.contrast import ContrastResults
 
     state, R, q = _hypothesis(state, r_matrix)
-    covariance = state.covariance
-    chi2, count = wald_statistic(R, q, state.params, covariance)
+    chi2, count = wald_statistic(R, q, state.params, state.covariance)
+    df = state.covariance.df
+    if hotelling and use_f and takes_hotelling(state):
+        chi2, df = _by_hotelling(state, R, chi2, count)
+    elif hotelling:
+        _warn_of_few_clusters(state, R, count)
     statistic = chi2 if scalar else np.full((1, 1), chi2)
     if use_f:
-        return ContrastResults(F=statistic / count, df_num=count, df_denom=covariance.df)
+        return ContrastResults(F=statistic / count, df_num=count, df_denom=df)
     return ContrastResults(
         statistic=statistic, df_denom=count, distribution="chi2", dist_args=(count,)
     )
 
 
-def term_tests(state: FitState) -> WaldTestResults:
+def term_tests(state: FitState, hotelling: bool) -> WaldTestResults:
     record = state.record
     names, whole = list(record.design.block_names), freed_structure(record, whole_terms=True)
     if record.version and state.can_refit(whole):
@@ -75,16 +86,17 @@ def term_tests(state: FitState) -> WaldTestResults:
     blocks = record.design.blocks[_structure(state).param_columns]
     blocks[state.is_untested] = -1
     terms = dict.fromkeys(blocks[blocks >= 0].tolist())
-    return _table_of_tests(state, ((names[block], _picking(blocks == block)) for block in terms))
+    tests = ((names[block], _picking(blocks == block)) for block in terms)
+    return _table_of_tests(state, tests, across_quantiles=False, hotelling=hotelling)
 
 
 def zero_test(state: FitState, is_tested: Bools) -> tuple[float, float, int, int]:
     """The F statistic for these parameters' being zero, its p-value and its degrees of freedom."""
-    return _f_test(state, _picking(is_tested), across_quantiles=False)
+    return _f_test(state, _picking(is_tested), across_quantiles=False, hotelling=True)
 
 
 def equal_slopes_test(
-    state: FitState, across: str | None, joint: bool
+    state: FitState, across: str | None, joint: bool, hotelling: bool
 ) -> ContrastResults | WaldTestResults:
     from statsmodels.stats.contrast import ContrastResults
 
@@ -101,8 +113,8 @@ def equal_slopes_test(
     state.examine_comparison(across)
     if not joint:
         tests = ((design.columns[j], R[columns == j]) for j in np.unique(columns))
-        return _table_of_tests(free, tests, across == "quantiles")
-    F, _, count, df = _f_test(free, R, across == "quantiles")
+        return _table_of_tests(free, tests, across == "quantiles", hotelling)
+    F, _, count, df = _f_test(free, R, across == "quantiles", hotelling)
     return ContrastResults(F=F, df_num=count, df_denom=df)
 
 
@@ -186,25 +198,65 @@ def _constraints(state: FitState, given: object) -> tuple[Floats, Floats]:
     return read_constraints(given, words, len(state.names))
 
 
-def _f_test(state: FitState, R: Floats, across_quantiles: bool) -> tuple[float, float, int, int]:
+def _is_dependent(state: FitState) -> bool:
+    return state.covariance.n_clusters is not None or state.choice.cov_type == "hac"
+
+
+def takes_hotelling(state: FitState) -> bool:
+    """Whether joint tests are scaled by default. Fits from before 0.3 keep their numbers."""
+    return _is_dependent(state) and bool(state.record.version)
+
+
+def _by_hotelling(state: FitState, R: Floats, chi2: float, count: int) -> tuple[float, int]:
+    """The statistic, scaled so that over `count` it has the F law, and that law's second df."""
+    df = state.covariance.df
+    if count > df and not np.isnan(chi2):
+        warn(
+            f"The Wald statistic is NaN: the covariance has {df} degrees of freedom, which are too "
+            f"few for {count} constraints at once.",
+            InferenceWarning,
+        )
+        chi2 = np.nan
+    left = hotelling_df(R, count, state.covariance)
+    return chi2 * (left / df), left
+
+
+def _warn_of_few_clusters(state: FitState, R: Floats, count: int) -> None:
+    df = state.covariance.df
+    if _is_dependent(state) and hotelling_df(R, count, state.covariance) < (1 - _NOTABLE_LOSS) * df:
+        advice = "Use the F test" if state.record.version else "Fit again, for a corrected F test"
+        warn(
+            f"This test rejects too often: it has {count} constraints, and its clusters or periods "
+            f"give only {df} degrees of freedom. {advice}.",
+            InferenceWarning,
+        )
+
+
+def _f_test(
+    state: FitState, R: Floats, across_quantiles: bool, hotelling: bool
+) -> tuple[float, float, int, int]:
     """The statistic for ``R params = 0``, its p-value and its degrees of freedom."""
     covariance = state.covariance
     chi2, count = wald_statistic(R, np.zeros(len(R)), state.params, covariance)
     df = covariance.df
-    if across_quantiles and covariance.n_clusters is None:
+    if hotelling and takes_hotelling(state):
+        chi2, df = _by_hotelling(state, R, chi2, count)
+    elif across_quantiles and covariance.n_clusters is None:
         df = sum(state.facts.equation_rows) - count  # R counts a row once per quantile.
         # One constraint is a t test. The other estimators keep R's numbers, and saved fits theirs.
         if count > 1 and state.choice.cov_type == "sandwich" and state.record.version:
             noisy = noise_df(state.tested.system, state.record.outcome.dimensions.n)
             df = min(df, ceil(noisy))
+    if hotelling and not state.record.version:
+        _warn_of_few_clusters(state, R, count)
     return chi2 / count, fdtrc(count, df, chi2 / count), count, df
 
 
 def _table_of_tests(
-    state: FitState, tests: Iterable[tuple[str, Floats]], across_quantiles: bool = False
+    state: FitState, tests: Iterable[tuple[str, Floats]], across_quantiles: bool, hotelling: bool
 ) -> WaldTestResults:
     from statsmodels.stats.contrast import WaldTestResults
 
-    rows = {name: _f_test(state, R, across_quantiles) for name, R in tests}
+    rows = {name: _f_test(state, R, across_quantiles, hotelling) for name, R in tests}
     labels = ["statistic", "pvalue", "df_constraint", "df_denom"]
     return WaldTestResults(None, "F", None, pd.DataFrame(rows.values(), list(rows), labels))

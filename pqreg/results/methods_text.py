@@ -7,8 +7,8 @@ estimate what it adds. Whatever departs from a published method is called pqreg'
 from __future__ import annotations
 
 from pqreg.core.references import cited_in
-from pqreg.inference.covariance import Covariance
 from pqreg.results import selection_text
+from pqreg.results.hypotheses import takes_hotelling
 from pqreg.results.state import FitState
 from pqreg.results.statistics import name_list
 
@@ -23,7 +23,7 @@ def describe_methods(state: FitState) -> str:
     sentences = [*_on_the_model(state), *state.describe_selection(), *_on_the_choice(state)]
     sentences += state.describe_estimate()
     if record.tuning.refit:
-        sentences += [*state.describe_errors(), _on_intervals(state.covariance)]
+        sentences += [*state.describe_errors(), _on_intervals(state)]
         sentences += selection_text.on_validity(record, state.choice.dependence)
     if not record.outcome.converged:
         sentences.append(f"The solver stopped early, at a gap of {record.outcome.gap:.2g}.")
@@ -61,5 +61,8 @@ def _on_the_choice(state: FitState) -> list[str]:
     return [f"The model holds {kept:,} of the {offered:,} columns."]
 
 
-def _on_intervals(covariance: Covariance) -> str:
-    return f"Tests and intervals use Student's t on {covariance.df:,} degrees of freedom."
+def _on_intervals(state: FitState) -> str:
+    text = f"Tests and intervals use Student's t on {state.covariance.df:,} degrees of freedom."
+    if takes_hotelling(state):
+        text += " Joint tests use Hotelling's law, with pqreg's own allowance for leverage."
+    return text

@@ -420,7 +420,7 @@ class Results:
         return hypotheses.t_test(self._state, r_matrix)
 
     def wald_test(
-        self, r_matrix: object, *, use_f: bool = True, scalar: bool = True
+        self, r_matrix: object, *, use_f: bool = True, scalar: bool = True, hotelling: bool = True
     ) -> ContrastResults:
         """Test linear constraints on `params` jointly.
 
@@ -432,29 +432,41 @@ class Results:
             Refer the statistic to the F distribution, or else to the chi-squared.
         scalar : bool
             Give the statistic as a number, or else as a 1 x 1 array.
+        hotelling : bool
+            With clusters or ``"hac"``, scale F and its degrees of freedom for the noise in the
+            covariance. Without that, a test of several constraints rejects too often.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
             With ``statistic`` and ``pvalue``, and for F ``df_num`` and ``df_denom``.
         """
-        return hypotheses.wald_test(self._state, r_matrix, use_f, scalar)
+        return hypotheses.wald_test(self._state, r_matrix, use_f, scalar, hotelling)
 
-    def wald_test_terms(self) -> WaldTestResults:
+    def wald_test_terms(self, *, hotelling: bool = True) -> WaldTestResults:
         """An F test for each selected term, that all its columns are zero in all equations.
 
         A term that selection took in part is refitted whole for this. Where the rows do not allow
         that, its label says how much of it was tested.
+
+        Parameters
+        ----------
+        hotelling : bool
+            As in `wald_test`.
 
         Returns
         -------
         statsmodels.stats.contrast.WaldTestResults
             Its ``table`` has a row per formula term or predictor group.
         """
-        return hypotheses.term_tests(self._state)
+        return hypotheses.term_tests(self._state, hotelling)
 
     def test_equal_slopes(
-        self, across: Literal["quantiles", "experiments"] | None = None, *, joint: bool = True
+        self,
+        across: Literal["quantiles", "experiments"] | None = None,
+        *,
+        joint: bool = True,
+        hotelling: bool = True,
     ) -> ContrastResults | WaldTestResults:
         """An F test that the slopes are the same at all quantiles, or in all experiments.
 
@@ -469,13 +481,15 @@ class Results:
             are experiments.
         joint : bool
             Test all slopes at once, or else give a table with a test per design column.
+        hotelling : bool
+            As in `wald_test`.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults or WaldTestResults
             As from `wald_test` or, with ``joint=False``, from `wald_test_terms`.
         """
-        return hypotheses.equal_slopes_test(self._state, across, joint)
+        return hypotheses.equal_slopes_test(self._state, across, joint, hotelling)
 
     @property
     def model(self) -> ModelNames:

@@ -11,6 +11,7 @@ from pqreg.core.design import Design
 from pqreg.core.structure import Estimate
 from pqreg.formula.encoder import Coding, FormulaEncoder
 from pqreg.formula.expressions import compile_expression
+from pqreg.inference.covariance import Covariance
 from pqreg.results.state import FitState
 
 Shape = tuple[int | None, ...]
@@ -40,10 +41,10 @@ def check_fit(fit: FitState) -> None:
         check_numbers(dependence.periods, (design.n_rows,), "the periods", "iu")
     fit.check_own_parts()
     if fit.known_covariance is not None:
-        check_numbers(fit.known_covariance.root, (len(fit.params), None), "the covariance")
+        _check_covariance(fit.known_covariance, len(fit.params))
     for other in fit.known_refits:
         check_estimate(other.estimate, design, n_equations)
-        check_numbers(other.covariance.root, (len(other.estimate.params), None), "the covariance")
+        _check_covariance(other.covariance, len(other.estimate.params))
     if fit.known_calibration is not None:
         shape = len(record.system.samples()), 2
         check_numbers(fit.known_calibration.shifts, shape, "the calibration")
@@ -118,6 +119,11 @@ def _check_basis(state: dict[str, Any], coding: Coding, call: int) -> None:
 def _require(holds: bool, part: str) -> None:
     if not holds:
         raise Mismatch(part)
+
+
+def _check_covariance(covariance: Covariance, n_params: int) -> None:
+    check_numbers(covariance.root, (n_params, None), "the covariance")
+    check_numbers(covariance.imbalance, (n_params,), "the covariance")
 
 
 def check_numbers(array: Any, shape: Shape, part: str, kinds: str = "iuf") -> None:

@@ -54,7 +54,12 @@ def censored_covariance(
     root = found.root_of(np.eye(len(known.params)))
     padded = np.full((len(is_known), root.shape[1]), np.nan)
     padded[is_known] = root
-    return Covariance(padded, found.df, found.description, found.notes, found.n_clusters)
+    imbalance = None
+    if found.imbalance is not None:
+        imbalance = np.ones(len(is_known))
+        imbalance[is_known] = found.imbalance
+    labels = found.df, found.description, found.notes, found.n_clusters
+    return Covariance(padded, *labels, imbalance=imbalance)
 
 
 class _CensoredStack(StackedFit):

@@ -30,9 +30,11 @@ def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Co
     blocks = [block for block in fit.blocks(MANY_LEVELS) if len(block.all_params)]
     unknown = examine_rows(fit, blocks, refuse_masses=choice.density == "window").unknown
     df, n_clusters = residual_df(design, fit.system, fit.estimate.structure), None
-    detail = f"{choice.reps} pairs resamples"
+    detail, imbalance = f"{choice.reps} pairs resamples", None
     if choice.dependence:
-        (n_clusters,), on_one_cluster = examine_clusters(fit, blocks, choice, is_corrected=False)
+        (n_clusters,), on_one_cluster, imbalance = examine_clusters(
+            fit, blocks, choice, is_corrected=False
+        )
         unknown = unknown | on_one_cluster
         detail = f"{describe_clusters([n_clusters], choice.dependence)}, {detail}"
     elif design.experiment is not None:
@@ -40,7 +42,8 @@ def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Co
     root = bootstrap_root(fit, choice, workers)
     root[slice(None) if n_clusters == 1 else unknown] = np.nan
     root[zero_errors(fit, blocks, np.linalg.norm(root, axis=1))] = np.nan
-    return Covariance(root, *Labels.of("boot", [detail], fit.notes, df, n_clusters))
+    labels = Labels.of("boot", [detail], fit.notes, df, n_clusters)
+    return Covariance(root, *labels, imbalance=imbalance)
 
 
 def _describe(choice: CovarianceChoice) -> str:

@@ -50,7 +50,7 @@ def _read(choice: CovarianceChoice, request: Request) -> CovarianceChoice:
 
 def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Covariance:
     sandwich, ways = Sandwich(fit, choice), choice.dependence.ways
-    counts, unknown = examine_clusters(fit, sandwich.blocks, choice, is_corrected=True)
+    counts, unknown, imbalance = examine_clusters(fit, sandwich.blocks, choice, is_corrected=True)
     meat = partial(Scores.cluster_meat, clusters=ways[0])
     if len(ways) == 2:
         meat = partial(_two_way_meat, ways=ways, cells=cells_of(*ways))
@@ -59,8 +59,9 @@ def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Co
         return sparse.vstack([sums_by(codes) @ values for codes in ways])
 
     fewest, detail = min(counts), describe_clusters(counts, choice.dependence)
+    sums = DependentSums(terms, ways)
     return sandwich.covariance(
-        Meat(meat, detail, sums=DependentSums(terms, ways), n_clusters=fewest, unknown=unknown)
+        Meat(meat, detail, sums=sums, n_clusters=fewest, unknown=unknown, imbalance=imbalance)
     )
 
 

@@ -26,13 +26,12 @@ from pqreg.inference.covariance import Covariance, check_joint
 from pqreg.inference.effects import DependentSums
 from pqreg.inference.estimators.base import Estimator, Request, read_density
 from pqreg.inference.fit import StackedFit
-from pqreg.inference.leverage import count_effective, judge_periods, refusable
+from pqreg.inference.leverage import count_effective, imbalance_of, judge_periods, refusable
+from pqreg.inference.persistence import FEW_PERIODS, has_few_stretches, period_sums, score_memory
 from pqreg.inference.sandwich import Meat, Sandwich
-from pqreg.inference.scores import Scores, square_roots, sums_by
+from pqreg.inference.scores import Scores, sums_by
 from pqreg.runtime.parallel import Workers
 
-#: With fewer, neither the long-run variance nor the persistence can be estimated.
-_FEW_PERIODS = 40
 #: The truncation is at least this times the root of the series' length, as Lazarus et al. advise.
 _WIDTH_PER_ROOT = 1.3
 #: The share of the long-run variance that the truncation may lose, and that is worth a warning.
@@ -41,14 +40,9 @@ _SMALL_BIAS, _LARGE_BIAS = 0.07, 0.3
 #: A memory of this share of the series leaves too few independent stretches, unless it is under the
 #: second, which is that of an autocorrelation of 0.75.
 _LONG_MEMORY, _SHORT_MEMORY = 0.015, 3.5
-#: Periods are merged in pairs until their autocorrelation is below this, where the later lags add
-#: little. It is never taken to exceed the second, which keeps the memory finite.
-_MERGED_CORRELATION, _MOST_CORRELATION = 0.35, 0.99
 #: Scores that add up to zero within this many times the lags cancel in the meat. A stretch of over
 #: the second share of the series is not called short.
 _SHORT_STRETCH, _LONGEST_STRETCH = 3, 0.25
-#: The persistence is measured on at most this many blocks of equations.
-_BLOCKS_MEASURED = 9
 #: The levels' sums by period are made dense in pieces of this many entries.
 _DENSE_ENTRIES = 2**20
 
@@ -76,11 +70,11 @@ def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Co
     assert periods is not None
     sandwich, periods = Sandwich(fit, choice), periods - periods.min()
     span, n_periods = int(periods.max()) + 1, int(np.count_nonzero(np.bincount(periods)))
-    memory = _memory(sandwich, periods)
+    memory = score_memory(sandwich, periods)
     # The weight of lag j is 1 - j / width.
     width = min(ceil(max(_WIDTH_PER_ROOT * sqrt(span), memory / _SMALL_BIAS)), max(1, span // 2))
     width = choice.settings.get("maxlags", width - 1) + 1
-    if n_periods < _FEW_PERIODS:
+    if n_periods < FEW_PERIODS:
         fit.notes.add(
             f"HAC standard errors are unreliable with only {n_periods} periods. In a short panel, "
             "cluster by unit."
@@ -90,6 +84,12 @@ def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Co
         fit.notes.add(
             f"The scores are too persistent for {width - 1} lags over {n_periods} periods, so HAC "
             f"standard errors are too small. {advice}."
+        )
+    elif has_few_stretches(sandwich, periods):
+        fit.notes.add(
+            f"The residuals are too persistent for {n_periods} periods, which hold few independent "
+            "stretches beyond tau, so HAC standard errors may be too small. Add lags of the "
+            "response, model the trend or take differences."
         )
     reach = min(_SHORT_STRETCH * (width - 1), int(_LONGEST_STRETCH * span))
 
@@ -105,19 +105,8 @@ def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Co
     terms = partial(_level_terms, periods=periods, width=width, scale=scale)
     meat = partial(_meat, periods=periods, width=width, scale=scale)
     detail = f"Bartlett, {width - 1} lags, {n_periods} periods by {choice.dependence.name}"
-    return sandwich.covariance(
-        Meat(meat, detail, sums=DependentSums(terms, (periods,), reach), df=df)
-    )
-
-
-def _period_sums(scores: Scores, periods: Ints) -> Floats:
-    counts = np.bincount(periods)
-    check_joint(scores.size, len(counts))
-    sums = np.zeros((len(counts), scores.size))
-    left = np.flatnonzero(counts)
-    for batch in scores.cluster_sums(periods):
-        sums[left[: len(batch)]], left = batch, left[len(batch) :]
-    return sums
+    sums, imbalance = DependentSums(terms, (periods,), reach), imbalance_of(effective, df + 1)
+    return sandwich.covariance(Meat(meat, detail, sums=sums, df=df, imbalance=imbalance))
 
 
 def _moving_sums(sums: Floats, width: int) -> Iterator[Floats]:
@@ -132,7 +121,7 @@ def _moving_sums(sums: Floats, width: int) -> Iterator[Floats]:
 
 def _meat(scores: Scores, periods: Ints, width: int, scale: float) -> Floats:
     """Bartlett's weights arise from the outer products of moving sums."""
-    batches = _moving_sums(_period_sums(scores, periods), width)
+    batches = _moving_sums(period_sums(scores, periods), width)
     return scale * np.asarray(sum(moving.T @ moving for moving in batches))
 
 
@@ -155,33 +144,6 @@ def _level_terms(values: Matrix, periods: Ints, width: int, scale: float) -> Mat
     # A second moving sum weights each period's neighbours as Bartlett does.
     meat = np.hstack([sums.T @ moving(piece)[width - 1 : width - 1 + span] for piece in pieces])
     return sparse.csr_array(semidefinite_root(scale * meat).T) @ places
-
-
-def _memory(sandwich: Sandwich, periods: Ints) -> float:
-    """The share of the long-run variance that a truncation loses, times its width."""
-    blocks = [block for block in sandwich.blocks if sandwich.has_errors(block)]
-    measured = blocks[:: ceil(len(blocks) / _BLOCKS_MEASURED) or 1]
-    series = (_period_sums(sandwich.scores([block]), periods) for block in measured)
-    return max(map(_memory_of, series), default=0.0)
-
-
-def _memory_of(sums: Floats) -> float:
-    """``2 r / (1 - r^2)`` for the autocorrelation r of the most persistent combination.
-
-    That holds for an autoregression. The signs of one decay more slowly than their first
-    autocorrelation says, so neighbouring periods are merged until little of it is left.
-    """
-    inverse_root = square_roots(sums.T @ sums)[1]
-    lagged = inverse_root @ (sums[1:].T @ sums[:-1]) @ inverse_root
-    series, merged = sums @ (inverse_root @ np.linalg.eigh(lagged + lagged.T)[1][:, -1]), 1
-    # The largest of many eigenvalues stands about this far out by chance.
-    chance = sqrt((len(lagged) - 1) / len(sums))
-    while True:
-        r = float(series[1:] @ series[:-1] / (series @ series or 1.0)) - chance / merged
-        if r < _MERGED_CORRELATION or len(series) < _FEW_PERIODS:
-            r = min(max(r, 0.0), _MOST_CORRELATION)
-            return merged * 2 * r / (1 - r**2)
-        series, merged = np.add.reduceat(series, np.arange(0, len(series), 2)), 2 * merged
 
 
 def _describe(choice: CovarianceChoice) -> str:
