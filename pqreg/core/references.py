@@ -1,8 +1,13 @@
-"""The full references, once. `Results.describe_methods` and the manual's list come from here."""
+"""The full references, once. Docstrings, `describe_methods` and the manual take them from here."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
+from inspect import cleandoc
+from typing import TypeVar
+
+Documented = TypeVar("Documented", bound=Callable[..., object])
 
 _JASA = "Journal of the American Statistical Association"
 _JBES = "Journal of Business & Economic Statistics"
@@ -128,3 +133,11 @@ def cited_in(text: str) -> list[str]:
     """The full references of what a text cites, as "Holm 1979" or as "Holm's (1979)"."""
     plain = re.sub(r"('s)? \((?=\d{4}\))", " ", text)
     return [reference for name, reference in REFERENCES.items() if name in plain]
+
+
+def with_references(documented: Documented) -> Documented:
+    """End a docstring with the full references of what it cites."""
+    text = cleandoc(documented.__doc__ or "")
+    if cited := cited_in(" ".join(text.split())):
+        documented.__doc__ = f"{text}\n\nReferences\n----------\n" + "\n\n".join(cited)
+    return documented

@@ -96,7 +96,7 @@ class ASGLQR(Model):
     """Quantile regression that selects groups of predictors, and members within them.
 
     Minimizes ``mean rho_tau(y - X b) + (1 - alpha) sum_j d_j P_lam(|b_j|)
-    + alpha sum_g w_g P_lam(||b_g||)``.
+    + alpha sum_g w_g P_lam(||b_g||)`` (arXiv:2604.12694).
 
     Parameters
     ----------
@@ -104,6 +104,13 @@ class ASGLQR(Model):
     {absorb}
     blocks : sequence, optional
         A group label per column of `exog`. By default each column is its own group.
+
+    Examples
+    --------
+    >>> births = pqreg.datasets.load_birthwt()
+    >>> X = births[["lwt", "smoke", "ui", "age"]].assign(const=1)
+    >>> pqreg.ASGLQR(births.bwt, X, blocks=[1, 2, 2, 1, 0]).fit().selected
+    ['lwt', 'smoke', 'ui']
     """
 
     _name = "asglqr"
@@ -253,6 +260,8 @@ def asglqr(
 ) -> ASGLQR:
     """Sparse group quantile regression from a formula, in which each term is a group.
 
+    The penalty is that of arXiv:2604.12694.
+
     Parameters
     ----------
     {formula_parameters}
@@ -260,5 +269,11 @@ def asglqr(
     Returns
     -------
     ASGLQR
+
+    Examples
+    --------
+    >>> births = pqreg.datasets.load_birthwt()
+    >>> pqreg.asglqr("bwt ~ poly(age, 2) + C(race) + group(smoke, ht, ui)", births).fit().selected
+    ['smoke', 'ui']
     """
     return ASGLQR._from_formula(formula, data, weights=weights, subset=subset, missing=missing)

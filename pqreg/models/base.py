@@ -214,6 +214,13 @@ class Model(ABC):
         Returns
         -------
         Results
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> model = pqreg.rq("bwt ~ lwt + smoke + ui", births)
+        >>> list(model.fit_structure({"smoke": "shared"}, [0.25, 0.75]).params.index)
+        ['Intercept[tau=0.25]', 'Intercept[tau=0.75]', 'smoke']
         """
         self._check("fit_structure")
         method, workers = self._method(self._read_taus(tau, q)), read_workers(n_jobs, progress)

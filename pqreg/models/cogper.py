@@ -77,11 +77,20 @@ class COGPER(GroupExpectileModel):
     """Minimizes, over mean effects b and scale effects phi, with Psi the mean expectile loss,
     ``nu Psi_0.5(b) + Psi_tau(b + phi) + sum_g w_g (P_lam(||b_g||) + P_lam_scale(||phi_g||))``.
 
+    The model is that of Ouhourane, Oualkacha and Yang (2024).
+
     Parameters
     ----------
     {array_parameters}
     blocks : sequence, optional
         A group label per column of `exog`. By default each column is its own group.
+
+    Examples
+    --------
+    >>> births = pqreg.datasets.load_birthwt()
+    >>> X = births[["lwt", "smoke", "ui", "age"]].assign(const=1)
+    >>> pqreg.COGPER(births.bwt, X).fit().selected
+    ['ui']
     """
 
     _name = "cogper"
@@ -207,6 +216,8 @@ def cogper(
 ) -> COGPER:
     """Find which terms of a formula move the mean, and which the scale.
 
+    This is the coupled model of Ouhourane, Oualkacha and Yang (2024).
+
     Parameters
     ----------
     {formula_parameters}
@@ -214,5 +225,15 @@ def cogper(
     Returns
     -------
     COGPER
+
+    Examples
+    --------
+    >>> draw = pqreg.datasets.make_hetqr(p=10)  # x6 moves the spread too
+    >>> res = pqreg.cogper(draw.formula, draw.data).fit()
+    >>> res.coef.loc[res.selected].round(1)
+    part  mean  scale
+    x1     1.0    0.0
+    x2     1.4    0.0
+    x6     1.9    1.3
     """
     return COGPER._from_formula(formula, data, weights=weights, subset=subset, missing=missing)

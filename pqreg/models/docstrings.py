@@ -1,10 +1,8 @@
 """The parts of the models' docstrings that they share."""
 
-from collections.abc import Callable
 from inspect import cleandoc
-from typing import TypeVar
 
-Documented = TypeVar("Documented", bound=Callable[..., object])
+from pqreg.core.references import Documented, with_references
 
 _ROWS = """\
 weights : str or array, optional
@@ -91,9 +89,9 @@ absorb : array, DataFrame or list of arrays, optional
 
 
 def with_shared_parameters(documented: Documented) -> Documented:
-    """Replace the markers in a docstring, such as ``{fit_parameters}``, by their text."""
+    """Replace a docstring's markers, such as ``{fit_parameters}``, and add its references."""
     text = cleandoc(documented.__doc__ or "")
     for marker, section in _SECTIONS.items():
         text = text.replace(marker, section)
     documented.__doc__ = text
-    return documented
+    return with_references(documented)

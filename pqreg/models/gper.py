@@ -134,12 +134,21 @@ class GroupExpectileModel(Model):
 class GPER(GroupExpectileModel):
     """Minimizes ``Psi_tau(b) + sum_g w_g P_lam(||b_g||)``, where Psi is the mean expectile loss.
 
+    The model is that of Ouhourane, Oualkacha and Yang (2024).
+
     Parameters
     ----------
     {array_parameters}
     {absorb}
     blocks : sequence, optional
         A group label per column of `exog`. By default each column is its own group.
+
+    Examples
+    --------
+    >>> births = pqreg.datasets.load_birthwt()
+    >>> X = births[["lwt", "smoke", "ui", "age"]].assign(const=1)
+    >>> pqreg.GPER(births.bwt, X, blocks=[1, 2, 2, 1, 0]).fit(0.85).selected
+    ['smoke', 'ui']
     """
 
     _name = "gper"
@@ -238,6 +247,9 @@ def gper(
 ) -> GPER:
     """Group penalized expectile regression from a formula, in which each term is a group.
 
+    The loss is that of Newey and Powell (1987), and the penalty that of Ouhourane, Oualkacha and
+    Yang (2024).
+
     Parameters
     ----------
     {formula_parameters}
@@ -245,5 +257,11 @@ def gper(
     Returns
     -------
     GPER
+
+    Examples
+    --------
+    >>> births = pqreg.datasets.load_birthwt()
+    >>> pqreg.gper("bwt ~ poly(age, 2) + C(race) + smoke + ui", births).fit(0.85).selected
+    ['C(race)[T.2]', 'C(race)[T.3]', 'smoke', 'ui']
     """
     return GPER._from_formula(formula, data, weights=weights, subset=subset, missing=missing)

@@ -121,12 +121,19 @@ class HetQR(Model):
     """Minimizes ``sum_m pi_m mean rho_m(y - X b_m) + lam sum_j sqrt(sum_m w_mj |b_mj|)``.
 
     A predictor can drop out at all quantiles or at only some. ``w`` is one over the size of a
-    pilot estimate.
+    pilot estimate (He et al. 2016).
 
     Parameters
     ----------
     {array_parameters}
     {absorb}
+
+    Examples
+    --------
+    >>> births = pqreg.datasets.load_birthwt()
+    >>> X = births[["lwt", "smoke", "ui", "age"]].assign(const=1)
+    >>> pqreg.HetQR(births.bwt, X).fit().selected
+    ['ui']
     """
 
     _name = "hetqr"
@@ -236,6 +243,8 @@ def hetqr(
 ) -> HetQR:
     """Which predictors matter at which quantiles? The model from a formula.
 
+    The penalty is that of He et al. (2016).
+
     Parameters
     ----------
     {formula_parameters}
@@ -243,5 +252,15 @@ def hetqr(
     Returns
     -------
     HetQR
+
+    Examples
+    --------
+    >>> draw = pqreg.datasets.make_hetqr(p=10)
+    >>> res = pqreg.hetqr(draw.formula, draw.data).fit([0.25, 0.5, 0.75])
+    >>> res.coef.loc[res.selected].round(1)
+    tau  0.25  0.50  0.75
+    x1    1.0   1.0   1.1
+    x2    1.3   1.1   1.1
+    x6    0.7   2.0   3.2
     """
     return HetQR._from_formula(formula, data, weights=weights, subset=subset, missing=missing)

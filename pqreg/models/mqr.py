@@ -106,7 +106,8 @@ class MqrMethod(PathMethod):
 class MQR(Model):
     """Minimizes ``sum_k sum_m mean rho_m(y_k - X_k b_km) + sum_j P_lam(sum_k sum_m |b_kmj|)``.
 
-    A predictor is selected for all experiments k and quantiles m, or for none.
+    A predictor is selected for all experiments k and quantiles m, or for none (Dai, Müller and
+    Carroll 2023).
 
     Parameters
     ----------
@@ -114,6 +115,14 @@ class MQR(Model):
     {absorb}
     experiments : str or array, optional
         The experiment of each row. Several responses are experiments too, on the same rows.
+
+    Examples
+    --------
+    >>> crime = pqreg.datasets.load_crime()
+    >>> X = crime[["PctIlleg", "PctKids2Par"]].assign(const=1)
+    >>> model = pqreg.MQR(crime.MedRent, X, experiments=crime.pctUrban > 0.5)
+    >>> model.fit([0.25, 0.5]).selected
+    ['PctIlleg', 'PctKids2Par']
     """
 
     _name = "mqr"
@@ -271,6 +280,8 @@ def mqr(
 ) -> MQR:
     """Which predictors matter in any experiment, at any quantile? The model from a formula.
 
+    The penalty is that of Dai, Müller and Carroll (2023).
+
     Parameters
     ----------
     {formula_parameters}
@@ -280,6 +291,14 @@ def mqr(
     Returns
     -------
     MQR
+
+    Examples
+    --------
+    >>> draw = pqreg.datasets.make_mqr(p=30)
+    >>> draw.formula
+    'y ~ . + experiment(study)'
+    >>> pqreg.mqr(draw.formula, draw.data).fit().selected
+    ['x1', 'x3', 'x6', 'x12', 'x15', 'x20', 'x26']
     """
     return MQR._from_formula(
         formula, data, experiments=experiments, weights=weights, subset=subset, missing=missing

@@ -38,7 +38,8 @@ from pqreg.selection.outcome import Select
 class RIAQ(Model):
     """Quantile regression in several groups of rows, whose effects may be zero, shared or not.
 
-    With coefficients ``b_k`` for group k, the objective is::
+    The default is a search of pqreg's own, with no penalty. With coefficients ``b_k`` for group k,
+    the objective of Zeng et al. (2024) is::
 
         mean rho_tau(y - x'b_k) + sum_j sum_{k<k'} P_lam(|b_kj - b_k'j|)
                                 + sum_j f_j sum_k P_gamma(|b_kj|)
@@ -48,6 +49,13 @@ class RIAQ(Model):
     {array_parameters}
     groups : array
         The data set that each row belongs to. There must be two or more.
+
+    Examples
+    --------
+    >>> crime = pqreg.datasets.load_crime()
+    >>> X = crime[["PctIlleg", "PctKids2Par", "LandArea"]].assign(const=1)
+    >>> pqreg.RIAQ(crime.ViolentCrimesPerPop, X, crime.division).fit().selected
+    ['PctIlleg', 'PctKids2Par', 'LandArea']
     """
 
     _name = "riaq"
@@ -263,6 +271,8 @@ def riaq(
 ) -> RIAQ:
     """Integrative quantile regression from a formula: which effects do the groups share?
 
+    The default is a search of pqreg's own; ``select="paper"`` is the method of Zeng et al. (2024).
+
     Parameters
     ----------
     {formula_parameters}
@@ -272,6 +282,17 @@ def riaq(
     Returns
     -------
     RIAQ
+
+    Examples
+    --------
+    >>> crime = pqreg.datasets.load_crime()
+    >>> formula = "ViolentCrimesPerPop ~ PctIlleg + PctKids2Par"
+    >>> res = pqreg.riaq(formula, crime, groups="division").fit()
+    >>> res.coef[["Mountain", "New England", "Pacific"]].round(2)
+    division     Mountain  New England  Pacific
+    Intercept        0.32         0.13     0.34
+    PctIlleg         0.51         0.51     0.51
+    PctKids2Par     -0.34        -0.13    -0.34
     """
     return RIAQ._from_formula(
         formula,

@@ -118,7 +118,10 @@ class RqMethod(PathMethod):
 
 @with_shared_parameters
 class QuantReg(Model):
-    """Minimizes ``mean rho_tau(y - X b) + sum_j f_j P_lam(|b_j|)`` exactly, for each `tau`.
+    """Minimizes ``mean rho_tau(y - X b) + sum_j f_j P_lam(|b_j|)``, for each `tau`.
+
+    The loss is that of Koenker and Bassett (1978). Convex penalties are solved exactly, and SCAD
+    and MCP to a local minimum.
 
     Parameters
     ----------
@@ -128,6 +131,13 @@ class QuantReg(Model):
         For times that are censored on the right: true where the event was seen.
     limits : (lower, upper), optional
         Known limits at which `endog` is censored. Each is None, a number, or a value per row.
+
+    Examples
+    --------
+    >>> births = pqreg.datasets.load_birthwt()
+    >>> X = births[["lwt", "smoke", "ui", "age"]].assign(const=1)
+    >>> pqreg.QuantReg(births.bwt, X).fit(0.25).params.round(1).to_dict()
+    {'lwt': 6.0, 'smoke': -88.9, 'ui': -403.5, 'age': -2.7, 'const': 1876.9}
     """
 
     _name = "rq"
@@ -216,7 +226,8 @@ class QuantReg(Model):
         tau : float or sequence of float, optional
             The quantiles; the median by default. Several share one `lam`.
         penalty : {None, "lasso", "alasso", "scad", "mcp", "elasticnet"}
-            "alasso" is the adaptive lasso.
+            The lasso (Tibshirani 1996), the adaptive lasso (Zou 2006), SCAD (Fan and Li 2001), MCP
+            (Zhang 2010) or the elastic net (Zou and Hastie 2005).
         {concavity}
         l1_ratio : float, optional
             The share r in the elastic net, ``lam (r sum |b| + (1 - r) sum b^2 / 2)``; 0.5 by
@@ -278,8 +289,9 @@ def rq(
 ) -> QuantReg:
     """Quantile regression from a formula.
 
-    Its response may be censored: at random, as ``Surv(time, event)``, or at known limits, as
-    ``censored(y, lower=, upper=)``.
+    The loss is that of Koenker and Bassett (1978). The response may be censored: at random, as
+    ``Surv(time, event)`` (Peng and Huang 2008), or at known limits, as
+    ``censored(y, lower=, upper=)`` (Powell 1986).
 
     Parameters
     ----------
@@ -288,5 +300,14 @@ def rq(
     Returns
     -------
     QuantReg
+
+    Examples
+    --------
+    >>> births = pqreg.datasets.load_birthwt()
+    >>> res = pqreg.rq("bwt ~ lwt + smoke", births).fit(0.25)
+    >>> res.params.round(1).to_dict()
+    {'Intercept': 1862.2, 'lwt': 4.8, 'smoke': -96.5}
+    >>> pqreg.rq("bwt ~ . - low", births).fit(penalty="scad").selected
+    ['smoke', 'ui']
     """
     return QuantReg._from_formula(formula, data, weights=weights, subset=subset, missing=missing)

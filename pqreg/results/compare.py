@@ -37,6 +37,16 @@ def compare(*results: Results, names: Sequence[str] | None = None) -> pd.DataFra
     ------
     DataError
         If the fits differ in their rows, responses, weights, quantiles or kind of loss.
+
+    Examples
+    --------
+    >>> births = pqreg.datasets.load_birthwt()
+    >>> fits = [pqreg.rq(formula, births).fit() for formula in ("bwt ~ ui", "bwt ~ ui + age")]
+    >>> pqreg.compare(*fits, names=["small", "large"])[["size", "bic"]].round(3)
+           size    bic
+    model
+    small     2  5.677
+    large     3  5.689
     """
     if not results or not all(isinstance(result, Results) for result in results):
         raise UsageError("compare takes one or more fitted results: compare(res1, res2, ...).")

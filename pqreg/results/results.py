@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pqreg.core.features import check_features, those_of
+from pqreg.core.references import with_references
 from pqreg.errors import DataError, InferenceError, OptionError
 from pqreg.formula.variables import caller_namespace
 from pqreg.inference.choice import read_reps
@@ -230,10 +231,18 @@ class Results:
             and a row of `mqr` the quantiles of its own experiment. A row with a missing value,
             or that is not estimable, gets NaN. The expectile of `cogper` is the sum of its "mean"
             and "scale" columns.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ lwt + smoke", births).fit()
+        >>> res.predict({"lwt": 130, "smoke": [0, 1]}).round().tolist()
+        [3073.0, 2730.0]
         """
         options = groups, experiments, absorb, unseen, rearrange, observed
         return Predictor(self._state, *options)(data)
 
+    @with_references
     def predict_interval(
         self,
         data: object,
@@ -246,7 +255,8 @@ class Results:
 
         After ``fit([0.05, 0.95])``, about 5% of new rows fall below and 5% above. The first call
         repeats the fit, selection included, on ten folds that keep clusters whole, and moves each
-        end by the matching quantile of its held-out residuals.
+        end by the matching quantile of its held-out residuals (Romano, Patterson and Candès 2019;
+        Vovk 2015).
 
         New rows are assumed to be drawn as the fitted ones were, from the fitted groups and
         absorbed levels. Coverage is an average over such rows, weighted as the fit is. It need not
@@ -262,6 +272,15 @@ class Results:
         DataFrame
             Columns ``lower`` and ``upper``, which never cross. With several responses, each has a
             column per response.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ lwt + smoke", births).fit([0.05, 0.95])
+        >>> res.predict_interval({"lwt": 130, "smoke": [0, 1]}).round(-1)
+            lower   upper
+        0  1660.0  4120.0
+        1  1830.0  3890.0
         """
         return IntervalPredictor(self._state, groups, experiments, absorb)(data)
 
@@ -270,8 +289,23 @@ class Results:
         """The name of the covariance estimator."""
         return self._state.choice.cov_type
 
+    @with_references
     def cov_params(self) -> pd.DataFrame:
-        """The joint covariance of `params`, across all equations."""
+        """The joint covariance of `params`, across all equations.
+
+        The default is a sandwich, after Powell (1991) for quantiles and Newey and Powell (1987) for
+        expectiles, with pqreg's own corrections for small samples.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ lwt + smoke", births).fit()
+        >>> res.cov_params().round()
+                   Intercept    lwt    smoke
+        Intercept    66868.0 -451.0 -11443.0
+        lwt           -451.0    3.0     31.0
+        smoke       -11443.0   31.0  18656.0
+        """
         return pd.DataFrame(self._state.covariance.matrix, self._state.index, self._state.index)
 
     @property
@@ -293,7 +327,15 @@ class Results:
         return self._state.statistics()["pvalue"].rename(None)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The ``1 - alpha`` intervals of `params`: lower limits in column 0, upper in column 1."""
+        """The ``1 - alpha`` intervals of `params`: lower limits in column 0, upper in column 1.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ lwt + smoke", births).fit()
+        >>> res.conf_int(alpha=0.1).loc["smoke"].round().tolist()
+        [-568.0, -117.0]
+        """
         return self._state.statistics(alpha)[["ci_lower", "ci_upper"]].set_axis(range(2), axis=1)
 
     def conf_band(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -302,6 +344,15 @@ class Results:
         With probability ``1 - alpha``, all of one column's intervals cover at once. Each
         experiment or group has its own band. A selected column has a row for every quantile, also
         where selection set it to zero or tied it: the band is that of the refit which frees it.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ lwt + smoke", births).fit([0.25, 0.75])
+        >>> res.conf_band().filter(like="smoke", axis=0).round(-1)
+                             0      1
+        smoke[tau=0.25] -460.0  270.0
+        smoke[tau=0.75] -800.0   70.0
         """
         if len(self._record.method.tau) == 1:
             raise InferenceError("A band needs a fit at several quantiles. For one, use conf_int.")
@@ -312,6 +363,16 @@ class Results:
         """A row per parameter: coef, std_err, t, pvalue, ci_lower and ci_upper.
 
         Under ``penalty="ridge"`` the rows are mean slopes, with their ``spread`` across groups.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ lwt + smoke", births).fit()
+        >>> res.summary_frame().round(2)
+                      coef  std_err     t  pvalue  ci_lower  ci_upper
+        Intercept  2336.00   258.59  9.03    0.00   1825.86   2846.14
+        lwt           5.67     1.85  3.06    0.00      2.02      9.32
+        smoke      -342.33   136.59 -2.51    0.01   -611.79    -72.87
         """
         return self._state.summary_frame(alpha)
 
@@ -332,11 +393,20 @@ class Results:
 
         With absorbed effects, predictions are for the average unit: the mean over the levels of the
         factor that has the most. `data` needs no column for that factor.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ lwt + smoke", births).fit()
+        >>> res.get_prediction({"lwt": [130], "smoke": [1]}).summary_frame().round()
+             mean  mean_se  mean_ci_lower  mean_ci_upper
+        0  2730.0    106.0         2522.0         2939.0
         """
         return self._state.get_prediction(
             lambda state: Predictor(state, groups, experiments, absorb, unseen).rows(data)
         )
 
+    @with_references
     def partial_effect(
         self,
         variable: str,
@@ -349,7 +419,8 @@ class Results:
         """The fitted quantiles along one variable, averaged over the others.
 
         At each value, the variable is set to it on every fitted row, and the predictions are
-        averaged with the fit's weights. That is not a quantile of all those rows together.
+        averaged with the fit's weights (Friedman 2001). That is not a quantile of all those rows
+        together.
 
         Parameters
         ----------
@@ -373,6 +444,16 @@ class Results:
             It has ``estimate`` and ``std_err``; the pointwise ``ci_lower`` and ``ci_upper``; and
             ``band_lower`` and ``band_upper``, which hold along one whole curve at once. The errors
             are those of the refit in which the selected terms are whole and free in every equation.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ np.log(lwt) + smoke", births).fit()
+        >>> res.partial_effect("lwt", at=[100, 160])[["estimate", "std_err"]].round()
+             estimate  std_err
+        lwt
+        100    2719.0     89.0
+        160    3150.0     90.0
         """
         return partial_effect(self._state, variable, by, at, alpha, centered)
 
@@ -397,6 +478,16 @@ class Results:
         MarginalEffects
             With ``summary_frame()`` and ``summary()``. Errors, tests and intervals are those of the
             refit behind the bands of `partial_effect`, and take the rows' predictors as fixed.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ np.log(lwt) * smoke", births).fit()
+        >>> res.get_margeff().summary_frame()[["coef", "std_err"]].round(1)
+                        coef  std_err
+        effect
+        lwt              8.1      2.8
+        smoke[1 vs 0] -325.3    143.3
         """
         return marginal_effects(self._state, variables, by)
 
@@ -416,9 +507,18 @@ class Results:
         -------
         statsmodels.stats.contrast.ContrastResults
             With ``effect``, ``sd``, ``tvalue``, ``pvalue``, ``conf_int()`` and ``summary()``.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ lwt + smoke", births).fit([0.25, 0.75])
+        >>> test = res.t_test("smoke[tau=0.25] = smoke[tau=0.75]")
+        >>> print(f"{test.pvalue:.2f}")
+        0.17
         """
         return hypotheses.t_test(self._state, r_matrix)
 
+    @with_references
     def wald_test(
         self, r_matrix: object, *, use_f: bool = True, scalar: bool = True, hotelling: bool = True
     ) -> ContrastResults:
@@ -434,12 +534,21 @@ class Results:
             Give the statistic as a number, or else as a 1 x 1 array.
         hotelling : bool
             With clusters or ``"hac"``, scale F and its degrees of freedom for the noise in the
-            covariance. Without that, a test of several constraints rejects too often.
+            covariance (after Lazarus, Lewis, Stock and Watson 2018). Without that, a test of
+            several constraints rejects too often.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
             With ``statistic`` and ``pvalue``, and for F ``df_num`` and ``df_denom``.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ lwt + smoke", births).fit()
+        >>> test = res.wald_test("lwt = smoke = 0")
+        >>> print(f"{test.pvalue:.4f}")
+        0.0002
         """
         return hypotheses.wald_test(self._state, r_matrix, use_f, scalar, hotelling)
 
@@ -458,9 +567,20 @@ class Results:
         -------
         statsmodels.stats.contrast.WaldTestResults
             Its ``table`` has a row per formula term or predictor group.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ C(race) + smoke", births).fit()
+        >>> res.wald_test_terms().table.round(3)
+                   statistic  pvalue  df_constraint  df_denom
+        Intercept    741.402   0.000              1       185
+        C(race)        6.889   0.001              2       185
+        smoke         12.443   0.001              1       185
         """
         return hypotheses.term_tests(self._state, hotelling)
 
+    @with_references
     def test_equal_slopes(
         self,
         across: Literal["quantiles", "experiments"] | None = None,
@@ -488,6 +608,13 @@ class Results:
         -------
         statsmodels.stats.contrast.ContrastResults or WaldTestResults
             As from `wald_test` or, with ``joint=False``, from `wald_test_terms`.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ lwt + smoke", births).fit([0.25, 0.75])
+        >>> print(f"{res.test_equal_slopes().pvalue:.2f}")
+        0.39
         """
         return hypotheses.equal_slopes_test(self._state, across, joint, hotelling)
 
@@ -502,6 +629,13 @@ class Results:
 
         In `mqr`, each experiment has its own at each quantile. A fit at one ``tau`` gives itself.
         maketables calls this by itself.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ lwt + smoke", births).fit([0.25, 0.75])
+        >>> [f"{part.prsquared:.3f}" for part in res.to_list()]
+        ['0.026', '0.062']
         """
         if len(self._record.method.tau) == 1:
             return [self]
@@ -513,6 +647,7 @@ class Results:
         register_with_stargazer(Results)
         return type(self)
 
+    @with_references
     def test_heterogeneity(self) -> pd.DataFrame:
         """Test whether each selected or kept term of `riaq` differs between the groups at all.
 
@@ -526,9 +661,19 @@ class Results:
             By term, and by quantile if there are several: Q as ``statistic``, its chi-squared
             ``df`` and ``pvalue``, and ``i2``, the share of the estimates' variation that is beyond
             chance. NaN where fewer than two groups can estimate the term.
+
+        Examples
+        --------
+        >>> crime = pqreg.datasets.load_crime()
+        >>> model = pqreg.riaq("ViolentCrimesPerPop ~ PctIlleg", crime, groups="division")
+        >>> model.fit().test_heterogeneity()[["df", "i2"]].round(2)
+                  df    i2
+        term
+        PctIlleg   8  0.71
         """
         return self._state.heterogeneity()
 
+    @with_references
     def get_robustcov_results(
         self,
         cov_type: CovType,
@@ -538,12 +683,23 @@ class Results:
     ) -> Results:
         """The same fit with another covariance estimator. Nothing is tuned again.
 
+        "cluster" may have two clusterings (Cameron, Gelbach and Miller 2011). "hac" is the
+        estimator of Newey and West (1987) or, in a panel, of Driscoll and Kraay (1998).
+
         Parameters
         ----------
         cov_type, cov_kwds
             As for ``fit``.
         groups : str or array, optional
             The same as ``cov_kwds={"groups": groups}``, as statsmodels spells it.
+
+        Examples
+        --------
+        >>> crime = pqreg.datasets.load_crime(ids=True)
+        >>> res = pqreg.rq("ViolentCrimesPerPop ~ PctIlleg", crime).fit()
+        >>> by_state = res.get_robustcov_results("cluster", groups="state")
+        >>> (by_state.bse / res.bse).round(1).to_dict()
+        {'Intercept': 2.4, 'PctIlleg': 2.5}
         """
         state, record = self._state, self._record
         state.require_other_covariances()
@@ -567,6 +723,7 @@ class Results:
             )
         return new_results(state.with_covariance(choice))
 
+    @with_references
     def stability(
         self,
         reps: int = 50,
@@ -596,6 +753,13 @@ class Results:
         -------
         Stability
             With ``frequency``, ``by_equation`` and, for `riaq`, ``shared``.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ ui + smoke + ftv", births).fit(penalty="lasso")
+        >>> res.stability(reps=10).frequency.to_dict()
+        {'ui': 0.5, 'smoke': 0.3, 'ftv': 0.0}
         """
         record = self._record
         if record.selection != "selected":
@@ -630,7 +794,16 @@ class Results:
         return assess_stability(retuner, record.system, reps, workers)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """A report with ``1 - alpha`` intervals, as text, HTML, LaTeX or CSV."""
+        """A report with ``1 - alpha`` intervals, as text, HTML, LaTeX or CSV.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ lwt + smoke", births).fit()
+        >>> print(res.summary().as_text().splitlines()[0])
+        Quantile regression
+        >>> latex = res.summary(alpha=0.1).as_latex()
+        """
         return summarize(self._state, alpha)
 
     def describe_methods(self) -> str:
@@ -638,6 +811,13 @@ class Results:
 
         It is written from the fit's own record: the estimator, the selection, the standard errors,
         any warnings and the version. It says which parts are pqreg's own.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ lwt + smoke", births).fit()
+        >>> print(res.describe_methods().split(" of bwt")[0])
+        We fitted a linear quantile regression (Koenker and Bassett 1978)
         """
         return describe_methods(self._state)
 
@@ -666,6 +846,12 @@ class Results:
         variables, by : optional
             For "partial": a variable or a list, and what to split them by. By default those in
             splines, or else all in use, each split by the factor that it interacts with.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ lwt + smoke", births).fit([0.25, 0.5, 0.75])
+        >>> res.plot("quantiles", columns=["smoke"]).figure.savefig("smoke.png")
         """
         return plot_results(self._state, kind, ax, columns, variables, by)
 
@@ -679,6 +865,14 @@ class Results:
         remove_data : bool
             Leave the rows out. The summary, tests and predictions for new data still work. So does
             `predict_interval`, whose folds are fitted now if they have not been.
+
+        Examples
+        --------
+        >>> births = pqreg.datasets.load_birthwt()
+        >>> res = pqreg.rq("bwt ~ lwt + smoke", births).fit()
+        >>> res.save("births.pqreg", remove_data=True)
+        >>> pqreg.load("births.pqreg").params.equals(res.params)
+        True
         """
         storage.save(self._state, path, remove_data)
 
