@@ -152,7 +152,7 @@ STUDIES = {
     "errors": Study(
         "core.density inference.spread inference.window inference.notes inference.diagnostics "
         "inference.bread inference.persistence inference.estimators.hac "
-        "inference.estimators.independent",
+        "inference.estimators.independent inference.short_units",
         interval,
         INTERVALS,
         10,

@@ -110,27 +110,38 @@ def memory(draws: int) -> list[dict[str, object]]:
     return rows
 
 
+def _slope_and_warning(model: pqreg.QuantReg, tau: float, jackknife: bool) -> dict[str, float]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        row = model.fit(tau, jackknife=jackknife).summary_frame().loc["x0"]
+    return {**row, "warns": any(each.category is pqreg.InferenceWarning for each in caught)}
+
+
 def bias(draws: int) -> list[dict[str, object]]:
-    """The slope of x0 at tau = 0.75 for 200 units, and how often its 95% interval covers."""
+    """The slope of x0 at tau = 0.75, and how often its 95% interval covers or warns."""
     tau, rows = 0.75, []
     truth = 1 + ndtri(tau)
-    for periods, trend in ((6, False), (10, False), (20, False), (40, False), (10, True)):
-        found: dict[bool, list[pd.Series]] = {False: [], True: []}
+    sizes = [(200, 6), (200, 10), (200, 20), (200, 40), (1000, 10)]
+    for units, periods, trend in [*((*size, False) for size in sizes), (200, 10, True)]:
+        found: dict[bool, list[dict[str, float]]] = {False: [], True: []}
         for seed in range(1000, 1000 + draws):
-            model = pqreg.rq(f"y ~ {SLOPES} + absorb(firm)", panel(200, periods, seed, trend))
+            model = pqreg.rq(f"y ~ {SLOPES} + absorb(firm)", panel(units, periods, seed, trend))
             for jackknife, own in found.items():
-                own.append(model.fit(tau, jackknife=jackknife).summary_frame().loc["x0"])
+                own.append(_slope_and_warning(model, tau, jackknife))
         for jackknife, own in found.items():
             table = pd.DataFrame(own)
+            covers = (table["ci_lower"] < truth) & (truth < table["ci_upper"])
             rows.append(
                 {
+                    "units": units,
                     "rows a unit": periods,
                     "x0 trends": trend,
                     "jackknife": jackknife,
                     "bias": table["coef"].mean() - truth,
                     "sd": table["coef"].std(),
-                    "mean std err": table["std_err"].mean(),
-                    "coverage": ((table["ci_lower"] < truth) & (truth < table["ci_upper"])).mean(),
+                    "coverage": covers.mean(),
+                    "warns": table["warns"].mean(),
+                    "either": (covers | table["warns"]).mean(),
                 }
             )
     return rows

@@ -124,6 +124,19 @@ def on_short_levels(rows_per_effect: float, taus: Sequence[float], unit: str) ->
     )
 
 
+def on_short_halves(rows_per_effect: float, taus: Sequence[float]) -> str | None:
+    """The jackknife fits halves of each unit, and 95% intervals cover about 80% beyond their reach.
+    `on_short_levels` speaks where even whole units fall short."""
+    beyond = [tau for tau in taus if 1 <= rows_per_effect * tail_share(tau) < 2]
+    if not beyond:
+        return None
+    return (
+        f"The jackknife is unreliable at tau = {', '.join(f'{tau:g}' for tau in beyond)}: half of "
+        f"a typical unit's {rows_per_effect:.3g} rows are too few to reach so extreme a tau, so "
+        "bias remains and the standard errors may be too small."
+    )
+
+
 def on_cluster_count(n_clusters: int) -> str | None:
     if n_clusters == 1:
         return "Standard errors are NaN: all rows are in one cluster."

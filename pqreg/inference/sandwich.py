@@ -23,6 +23,7 @@ from pqreg.inference.diagnostics import examine_rows, zero_errors
 from pqreg.inference.effects import DependentSums, own_noise
 from pqreg.inference.fit import JoinedRegressions, StackedFit
 from pqreg.inference.scores import Scores
+from pqreg.inference.short_units import examine_bias
 from pqreg.runtime.parallel import one_blas_thread
 
 #: A factor's parameters are set apart as effects from this many levels. The classical densities
@@ -84,6 +85,7 @@ class Sandwich:
             errors[:] = np.nan
         errors[self._findings.unknown | meat.unknown] = np.nan
         errors[zero_errors(fit, blocks, errors)] = np.nan
+        examine_bias(fit, blocks, errors)
 
         df = meat.df
         if df is None:

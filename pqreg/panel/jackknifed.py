@@ -9,10 +9,12 @@ import numpy as np
 from pqreg.core.arrays import Ints
 from pqreg.core.design import Design
 from pqreg.core.features import check_features
+from pqreg.core.indicators import Indicators
 from pqreg.core.scoring import Scorer
 from pqreg.inference.covariance import Covariance, residual_df
 from pqreg.inference.estimators import estimate_covariance
 from pqreg.inference.fit import StackedFit
+from pqreg.inference.notes import on_short_halves
 from pqreg.inputs.times import ROW_ORDER
 from pqreg.panel.absorbed import AbsorbedFit
 from pqreg.panel.halving import read_halving
@@ -46,6 +48,10 @@ class JackknifedFit(AbsorbedFit):
         # persist, as they do in most panels.
         if choice.is_default and len(np.unique(design.absorbed[0].codes)) >= _ENOUGH_UNITS:
             choice = replace(choice, cov_type="cluster", dependence=design.by_unit)
+        if note := on_short_halves(Indicators(design.absorbed).typical_rows(), plan.method.tau):
+            notes = (*state.record.outcome.notes, (note, "InferenceWarning"))
+            outcome = replace(state.record.outcome, notes=notes)
+            state = replace(state, record=replace(state.record, outcome=outcome))
         return replace(state, choice=choice, periods=periods, time_name=name).finished()
 
     def without_rows(self) -> JackknifedFit:

@@ -15,6 +15,7 @@ from pqreg.inference.estimators.base import Estimator, Request
 from pqreg.inference.estimators.cluster import read_groups
 from pqreg.inference.fit import StackedFit
 from pqreg.inference.sandwich import MANY_LEVELS
+from pqreg.inference.short_units import examine_bias
 from pqreg.runtime.parallel import Workers
 
 
@@ -42,6 +43,7 @@ def _estimate(fit: StackedFit, choice: CovarianceChoice, workers: Workers) -> Co
     root = bootstrap_root(fit, choice, workers)
     root[slice(None) if n_clusters == 1 else unknown] = np.nan
     root[zero_errors(fit, blocks, np.linalg.norm(root, axis=1))] = np.nan
+    examine_bias(fit, blocks, np.linalg.norm(root, axis=1))
     labels = Labels.of("boot", [detail], fit.notes, df, n_clusters)
     return Covariance(root, *labels, imbalance=imbalance)
 
