@@ -18,6 +18,8 @@ from pqreg.grouped.heterogeneity import HeterogeneityTest, grams_by, pseudo_inve
 
 #: A slope is unidentified in a group if this share of it lies outside the span of the group's rows.
 _UNIDENTIFIED = 1e-5
+#: With fewer clusters in a typical group, the Q test at 5% can reject in over 10% of samples.
+_FEW_CLUSTERS = 6
 
 
 @stored_as("group_evidence")
@@ -34,6 +36,7 @@ class GroupEvidence:
     taus: Floats
     statistics: Floats
     df: Ints
+    has_few_clusters: bool = False
 
     @classmethod
     def of(cls, design: Design, system: System, estimate: Estimate) -> GroupEvidence:
@@ -51,6 +54,8 @@ class GroupEvidence:
             np.array(taus, dtype=float),
             np.array(statistics, dtype=float),
             np.array(df, dtype=np.intp),
+            any(df)
+            and any(_typical(design, way) < _FEW_CLUSTERS for way in design.dependence.ways),
         )
 
     def heterogeneity(self, by_tau: bool) -> pd.DataFrame:
@@ -87,6 +92,11 @@ def unidentified_effects(design: Design, system: System, estimate: Estimate) -> 
             np.linalg.norm(lost, axis=2) >= _UNIDENTIFIED * sizes
         ).T
     return marks[estimate.structure.support]
+
+
+def _typical(design: Design, clusters: Ints) -> float:
+    """The clusters of the median group."""
+    return float(pd.Series(clusters).groupby(design.experiment).nunique().median())
 
 
 def _on_columns(design: Design, columns: Ints) -> Design:

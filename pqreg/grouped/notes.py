@@ -42,8 +42,14 @@ def on_constant_columns(record: Record, evidence: GroupEvidence) -> list[str]:
     return [note] if own_intercepts and len(absorbed) else []
 
 
+def on_few_clusters(record: Record, evidence: GroupEvidence) -> list[str]:
+    """A result from before 0.3 prints what it did then."""
+    note = "A typical group has only a few clusters, so the Q test may reject too often."
+    return [note] if evidence.has_few_clusters and record.version else []
+
+
 def on_ties(record: Record, evidence: GroupEvidence) -> list[str]:
-    design, notes = record.design, []
+    design, notes = record.design, on_few_clusters(record, evidence)
     if evidence.unidentified.any():
         notes.append(
             "An effect is not identified in a group where its column is constant or aliased. That "

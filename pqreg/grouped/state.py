@@ -17,7 +17,7 @@ from pqreg.errors import DataError, InferenceWarning, listing, warn
 from pqreg.grouped.evidence import GroupEvidence
 from pqreg.grouped.group_level import left_to_intercepts
 from pqreg.grouped.names import names_by_group
-from pqreg.grouped.notes import on_constant_columns, on_ties
+from pqreg.grouped.notes import on_constant_columns, on_few_clusters, on_ties
 from pqreg.grouped.plot import draw_groups
 from pqreg.grouped.tables import tables_by_group
 from pqreg.inference.choice import CovarianceChoice
@@ -148,6 +148,8 @@ class GroupedFit(FitState):
         if (evidence := self.evidence) is None:
             raise DataError("This result was saved without its rows, and without this test.")
         self._warn_if_one_way()
+        for note in on_few_clusters(self.record, evidence):
+            warn(note, InferenceWarning)
         return evidence.heterogeneity(by_tau=len(self.record.method.tau) > 1)
 
     def examine_comparison(self, across: str) -> None:

@@ -15,7 +15,7 @@ from pqreg.core.equations import one_per_tau
 from pqreg.core.structure import Estimate, Structure
 from pqreg.errors import InferenceError
 from pqreg.grouped.group_level import GroupLevel
-from pqreg.grouped.notes import on_constant_columns
+from pqreg.grouped.notes import on_constant_columns, on_few_clusters
 from pqreg.grouped.state import GroupedFit
 from pqreg.grouped.tables import heterogeneity_tables
 from pqreg.inference.covariance import Covariance
@@ -143,7 +143,9 @@ class PooledFit(GroupedFit):
         )
 
     def closing_notes(self) -> list[str]:
-        return [] if self.evidence is None else on_constant_columns(self.record, self.evidence)
+        if (evidence := self.evidence) is None:
+            return []
+        return on_constant_columns(self.record, evidence) + on_few_clusters(self.record, evidence)
 
     def plot_groups(self, columns: Sequence[str] | None, ax: Any) -> Any:
         return draw_shrunken_slopes(effects_of(self, columns, "coef"), self.record, ax)

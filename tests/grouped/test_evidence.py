@@ -43,6 +43,19 @@ def test_it_honours_clusters():
 
 
 @pytest.mark.filterwarnings("ignore::pqreg.InferenceWarning")
+@pytest.mark.filterwarnings("ignore:The rows that determine")
+def test_it_warns_where_a_typical_group_has_few_clusters():
+    data = draw([[1] * 10], 60, 1)[0]
+    fit = model_of(data).fit()
+    few, many = (
+        fit.get_robustcov_results("cluster", groups=np.arange(600) // size) for size in (15, 5)
+    )
+    with pytest.warns(pqreg.InferenceWarning, match="only a few clusters"):
+        few.test_heterogeneity()
+    assert "only a few clusters" in str(few.summary())
+    assert "only a few clusters" not in str(many.summary()) + str(fit.summary())
+
+
 def test_one_cluster_in_each_group_leaves_nothing_to_test_or_split():
     fit = model_of(draw([[1, 2] * 10], 30, 1)[0]).fit(cov_type="cluster", cov_kwds={"groups": "g"})
     assert fit.test_heterogeneity()["pvalue"].isna().all() and "A test is n/a" in str(fit.summary())
