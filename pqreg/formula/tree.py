@@ -34,7 +34,13 @@ _COUNTLESS = 1e12
 def parse_tree(text: str) -> Any:
     try:
         return parse_formula(text, extra_operators=[_COMMA])
-    except (PatsyError, SyntaxError, tokenize.TokenError) as error:
+    except (PatsyError, SyntaxError, tokenize.TokenError, AssertionError) as caught:
+        # From Python 3.12 the tokenizer has errors that patsy asserts cannot happen.
+        error = caught.__context__ if isinstance(caught, AssertionError) else caught
+        if error is None:
+            raise
+        if "too many nested" in str(error):
+            raise DataError("The formula's brackets are too deeply nested.") from None
         hint = our_spelling(text).replace(" ", "\n", 1)
         if "`" in text or not (hint or text.isascii()):
             hint = '\nA column with an unusual name is written Q("name").'

@@ -73,3 +73,9 @@ def test_the_rows_count_before_the_terms_are_made(monkeypatch):
     tall = DATA.filter(regex="^(y|x[0-2]?.)$").sample(5000, replace=True, random_state=0)
     with pytest.raises(DataError, match=r"terms on 5,000 rows would need about 7\.2 GB"):
         read_formula("y ~ .**5", tall)
+
+
+@pytest.mark.parametrize("right", ['Q("x0)', "x0 + 1_x", "x0 + 0x", "I(x0 \\ x1)"])
+def test_text_that_python_cannot_tokenize_is_a_data_error_in_every_version(right):
+    with pytest.raises(DataError):
+        read_formula("y ~ " + right, DATA)
