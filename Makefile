@@ -8,7 +8,7 @@ BUILD_INPUTS := setup.py pyproject.toml $(wildcard $(addprefix pqreg/_kernels/*.
 	$(wildcard pqreg/_kernels/include/scipy/linalg/*.pxd)
 
 .PHONY: demo test build lint docs bench growth replicate data dist check-wheel check-install \
-	test-oldest test-bounds test-asan test-processors test-portable test-selection clean
+	test-oldest test-bounds test-asan test-clang test-processors test-portable test-selection clean
 
 demo: build
 	@"$(BIN)/python" -c 'import pqreg; \
@@ -84,11 +84,13 @@ test-asan: BUILD_FLAGS = CFLAGS="-fsanitize=address -fno-omit-frame-pointer"
 test-asan: RUN_FLAGS = ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc \
 	LD_PRELOAD="$(shell $(CC) -print-file-name=libasan.so) $(shell $(CC) -print-file-name=libstdc++.so.6)"
 test-bounds: BUILD_FLAGS = PQREG_CHECKED=1
+test-clang: TESTS = $(IN_PARALLEL)
+test-clang: BUILD_FLAGS = CC=clang LDSHARED="clang -shared"
 # No AVX2 in the kernels, NumPy or the BLAS.
 test-portable: TESTS = $(IN_PARALLEL)
 test-portable: BUILD_FLAGS = CPPFLAGS=-DPQ_PORTABLE
 test-portable: RUN_FLAGS = OPENBLAS_CORETYPE=Nehalem NPY_ENABLE_CPU_FEATURES=X86_V2
-test-asan test-bounds test-portable: .venv/developer
+test-asan test-bounds test-clang test-portable: .venv/developer
 	rm -rf build/$@
 	mkdir -p build/$@
 	cp -R pqreg datasets tests benchmarks docs .ci setup.py pyproject.toml CITATION.cff LICENSE README.md build/$@

@@ -5,7 +5,9 @@ from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
-PACKAGE = Path(__file__).parents[2] / "pqreg"
+import pqreg
+
+PACKAGE = Path(pqreg.__file__).parent
 TREES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): (
         ast.parse(path.read_text(encoding="utf-8"))

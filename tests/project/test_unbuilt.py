@@ -5,11 +5,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 
+PACKAGE = Path(__file__).parents[2] / "pqreg"
+
+
+@pytest.mark.skipif(not PACKAGE.is_dir(), reason="needs the checkout, which a wheel's tests lack")
 def test_an_unbuilt_checkout_says_how_to_build(tmp_path):
-    package = Path(__file__).parents[2] / "pqreg"
     compiled = shutil.ignore_patterns("*.so", "*.pyd", "__pycache__")
-    shutil.copytree(package, tmp_path / "pqreg", ignore=compiled)
+    shutil.copytree(PACKAGE, tmp_path / "pqreg", ignore=compiled)
     run = subprocess.run(
         [sys.executable, "-c", "import pqreg"], cwd=tmp_path, capture_output=True, text=True
     )
