@@ -1,8 +1,11 @@
-"""Sphinx settings. The build needs no network."""
+"""Sphinx settings. The build needs no network; a browser loads MathJax to show the formulas."""
+
+from pqreg import __version__
 
 project = "pqreg"
 author = "the pqreg developers"
 copyright = "2026, the pqreg developers"
+release = __version__
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
@@ -16,12 +19,12 @@ autodoc_member_order = "bysource"
 autodoc_default_options = {"exclude-members": "set_fit_request, set_score_request"}
 strip_signature_backslash = True
 autodoc_typehints = "none"
+toc_object_entries_show_parents = "hide"
 napoleon_google_docstring = False
 # Attributes become a list, so that one which is also a property is not described twice.
 napoleon_use_ivar = True
 
-html_theme = "alabaster"
-html_theme_options = {
-    "description": "Penalized quantile and expectile regression",
-    "page_width": "1160px",
-}
+html_theme = "pydata_sphinx_theme"
+html_title = f"pqreg {release}"
+html_sidebars = {"index": []}
+html_show_sourcelink = False

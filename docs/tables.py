@@ -1,4 +1,4 @@
-"""The tables of features.md and the list of references, from those that the code uses."""
+"""The tables of features and the list of references, from those that the code uses."""
 
 from pqreg.core.features import CONFLICTS, FEATURES, MODELS, NEEDS
 from pqreg.core.references import REFERENCES

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 #: A test that ignores the loss of more than this share of its degrees of freedom gets a warning.
-#: At that share, one of five constraints at 5% rejects in about 8%.
+#: At that share, a 5% test of five true constraints rejects in about 9%.
 _NOTABLE_LOSS = 0.15
 
 

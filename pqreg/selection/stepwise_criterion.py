@@ -1,4 +1,4 @@
-"""The criterion of stepwise selection, which is pqreg's own. Its formula is in docs/tuning.md.
+"""The criterion of stepwise selection, which is pqreg's own. See docs/methods/selection.md.
 
 A term pays for itself just when its score test passes Holm's correction, whatever the
 quantile, the errors and the number of rows.

@@ -24,15 +24,30 @@ def test_code_runs_and_gives_the_output_and_images_shown(page, tmp_path, monkeyp
 
 
 def test_the_tables_of_features_are_the_codes():
-    page = DOCS / "features.md"
+    page = DOCS / "reference/features.md"
     assert "| `absorb(...)` | yes |  |" in refreshed(page) == page.read_text(encoding="utf-8")
 
 
 def test_the_references_are_the_codes_and_each_is_cited():
-    page = DOCS / "references.md"
+    page = DOCS / "reference/references.md"
     assert "- Zou, H. (2006)" in refreshed(page) == page.read_text(encoding="utf-8")
     texts = [one.read_text(encoding="utf-8") for one in PAGES if one != page]
     assert cited_in(" ".join(" ".join(texts).split())) == list(REFERENCES.values())
+
+
+def test_the_gallery_has_every_kind_of_plot_and_links_each_to_its_code():
+    gallery = (DOCS / "reference/gallery.md").read_text(encoding="utf-8")
+    kinds = re.search(r"kind : \{(.*)\}", pqreg.Results.plot.__doc__)[1].split(", ")
+    assert sorted(re.findall(r"^## `(.*)`", gallery, re.MULTILINE)) == sorted(kinds)
+    links = re.findall(r"images/(\w+\.png)\)\]\(\.\./([\w/.-]+)", gallery)
+    assert len(links) == gallery.count(".png")
+    for image, page in links:
+        assert f'savefig("{image}")' in (DOCS / page).read_text(encoding="utf-8")
+
+
+def test_the_links_of_the_readme_lead_somewhere():
+    links = re.findall(r"\]\(([^)#]+)", PAGES[0].read_text(encoding="utf-8"))
+    assert links and all((DOCS.parent / link).is_file() for link in links)
 
 
 def test_the_citation_file_names_this_release():
