@@ -73,7 +73,8 @@ def centre_and_error(law: str, tau: float, expectile: bool) -> tuple[float, floa
         above = errors.expect(lambda e: (e - centre) ** power, lb=centre)
         return (1 - tau) ** max(power, 1) * below + tau ** max(power, 1) * above
 
-    centre = optimize.brentq(moment, -10, 10, args=(1,), xtol=1e-6)
+    # Further out, some SciPy releases give NaN for the normal law's moments.
+    centre = optimize.brentq(moment, -6, 6, args=(1,), xtol=1e-6)
     return centre, np.sqrt(moment(centre, 2)) / moment(centre, 0)
 
 
