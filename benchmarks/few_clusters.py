@@ -1,7 +1,8 @@
 """Coverage of 95% intervals when few clusters or periods are treated, or few are controls.
 
 There is no effect. Each cell has the percentage of intervals that hold zero, and in brackets that
-of the draws in which a warning names the coefficient. An error of NaN does not cover.
+of the draws in which a warning names the coefficient. An error of NaN does not cover. Where only
+some draws are named, the coverage of the others follows.
 """
 
 import argparse
@@ -52,9 +53,9 @@ def many_clusters(rng: Any, few: int | None) -> Any:
     return pqreg.rq("y ~ D", levels(rng, few, 200, 5)).fit(**BY_STATE)
 
 
-def unequal(rng: Any, few: int | None) -> Any:
+def unequal(rng: Any, few: int | None, log_sd: float = 0.5) -> Any:
     """60 clusters of lognormal size. The few are controls, and six times as large."""
-    sizes = np.ceil(rng.lognormal(2, 0.5, 60)).astype(int)
+    sizes = np.ceil(rng.lognormal(2, log_sd, 60)).astype(int)
     sizes[: few or 0] *= 6
     state = np.repeat(np.arange(60), sizes)
     y = rng.normal(size=60)[state] + rng.standard_t(3, len(state))
@@ -97,6 +98,7 @@ DESIGNS: dict[str, Callable[..., Any]] = {
     "large-controls": partial(differences, controls=True, size=10),
     "200-clusters": many_clusters,
     "unequal": unequal,
+    "very-unequal": partial(unequal, log_sd=1.0),
     "expectile": expectile,
     "two-way": two_way,
     "bootstrap": bootstrap,
@@ -120,8 +122,9 @@ def main() -> None:
     arguments = parser.parse_args()
 
     def cell(design: str, few: int | None) -> str:
-        means = 100 * run_draws(partial(draw, design, few), arguments.draws, arguments.jobs).mean()
-        return f"{means.covers:.1f} ({means.named:.0f})"
+        found = 100 * run_draws(partial(draw, design, few), arguments.draws, arguments.jobs)
+        others = f"; {found.covers[found.named == 0].mean():.1f}" * (found.named.nunique() > 1)
+        return f"{found.covers.mean():.1f} ({found.named.mean():.0f}{others})"
 
     print("design", *(few or "half" for few in FEW), sep=" | ")
     for design in arguments.only:
