@@ -27,6 +27,7 @@ import pqreg
 from benchmarks.montecarlo import run_draws
 from benchmarks.smooth_cases import CURVES, DEVELOPMENT, HELD_OUT, Curve, folds, real_table
 from benchmarks.timing import cpu_seconds
+from pqreg.smooth.curves import fitted_curves
 
 TAUS = (0.5, 0.9)
 #: The three folds are drawn this many times.
@@ -111,6 +112,9 @@ def _band_and_test(case: Curve, seed: int) -> dict[tuple, float]:
         errors = np.sqrt(np.sum(rows @ fit.cov_params().to_numpy() * rows, axis=1))
         margins = errors * ((fit.conf_int()[1] - fit.params) / fit.bse)["z"]
         figures["covers", tau] = 100 * np.mean(np.abs(rows @ fit.params - truth) < margins)
+        of_x = list(fitted_curves(fit._state.record))[: len(case.levels)]
+        is_named = any(own.is_straightened for own in of_x)
+        figures["covers if not named", tau] = np.nan if is_named else figures["covers", tau]
         figures["size", tau] = 100.0 * (fit.wald_test_terms().table.pvalue.iloc[-1] < 0.05)
         edf = fit._state.estimate.edf
         figures["edf of x", tau] = edf[is_x].sum() / len(case.levels)
@@ -121,12 +125,13 @@ def _band_and_test(case: Curve, seed: int) -> dict[tuple, float]:
 
 
 def coverage(draws: int, jobs: int) -> None:
-    """At each tau: the share of the rows at whose x the 95% band covers, how often the column
-    without effect is significant at 5%, and both curves' mean degrees of freedom."""
+    """At each tau: the share of the rows at whose x the 95% band covers, also in the draws whose
+    summary does not name s(x) as nearly a line; how often the column without effect is significant
+    at 5%; and both curves' mean degrees of freedom."""
     for name, case in CURVES.items():
         found = run_draws(partial(_band_and_test, case), draws, jobs).mean()
         cells = (
-            f"{what} {found[what, 0.5]:.1f}, {found[what, 0.9]:.1f}" for what, _ in found.index[:4]
+            f"{what} {found[what, 0.5]:.1f}, {found[what, 0.9]:.1f}" for what, _ in found.index[:5]
         )
         print(name, *cells, sep=" | ", flush=True)
 

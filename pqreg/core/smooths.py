@@ -72,6 +72,10 @@ class Smoothing:
     def none(cls, n_params: int) -> Smoothing:
         return cls(*np.outer([0.0, 0.0, 1.0, 0.0], np.ones(n_params)))
 
+    def unshrinking(self) -> Floats:
+        """A factor for each parameter that undoes the penalty's shrinkage, to first order."""
+        return 1 + (self.ridge > 0) * np.clip(1 - self.edf, 0, 1)
+
     def take(self, params: Ints) -> Smoothing:
         return Smoothing(*(getattr(self, own.name)[params] for own in fields(self)))
 

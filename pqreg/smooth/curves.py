@@ -13,6 +13,8 @@ from pqreg.results.record import Record
 
 #: Degrees of freedom within this of the whole number below count as that number.
 _NEGLIGIBLE = 0.05
+#: Under this edf, the first bend is shrunk by over half, and a band hardly allows for it.
+_NEARLY_A_LINE = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,10 @@ class FittedCurve:
     params: Ints
     edf: Floats
     is_held: bool
+
+    @property
+    def is_straightened(self) -> bool:
+        return len(self.edf) > 1 and bool(self.edf.sum() < _NEARLY_A_LINE)
 
     @property
     def rank(self) -> int:

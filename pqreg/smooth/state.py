@@ -145,6 +145,11 @@ class SmoothFit(FitState):
                 f"The shape binds in {name_list(held)}. Errors leave the constraint out, and mean "
                 "little if the true curve has another shape."
             )
+        if straight := dict.fromkeys(names[own.curve] for own in curves if own.is_straightened):
+            notes.append(
+                f"Smoothing left nearly a line in {name_list(straight)}. Its band is then too "
+                "narrow if there is a bend that the data barely show. ns(x, df=3) would allow one."
+            )
         if tight := dict.fromkeys(names[own.curve] for own in curves if self._lacks_knots(own)):
             notes.append(f"Nearly all knots are in use in {name_list(tight)}. Try a larger k.")
         return notes

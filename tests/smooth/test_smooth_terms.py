@@ -156,6 +156,31 @@ def test_a_curve_that_uses_all_its_knots_asks_for_more():
     assert "larger k" in summary(4) and "larger k" not in summary(20)
 
 
+def test_a_curve_that_was_smoothed_to_a_line_is_named():
+    summary = " ".join(str(pqreg.rq("y ~ s(x) + s(z)", DATA).fit().summary()).split())
+    assert "nearly a line in s(z). " in summary
+    assert "nearly a line" not in str(pqreg.rq("y ~ s(x) + z", DATA).fit().summary())
+
+
+def test_the_mean_slope_of_a_curve_that_bends_at_its_end_is_covered():
+    # Centred on the penalized estimate, 41 of these 60 intervals would cover.
+    covered = 0
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        x = rng.uniform(size=600)
+        fit = pqreg.rq("y ~ s(x)", {"x": x, "y": 4 * np.exp(-9 * x) + rng.normal(size=600)}).fit()
+        row = fit.get_margeff().summary_frame().loc["x"]
+        covered += row.ci_lower < np.mean(-36 * np.exp(-9 * x)) < row.ci_upper
+    assert covered >= 54
+    assert "corrected for the bias of smoothing" in " ".join(str(fit.get_margeff()).split())
+
+
+def test_a_linear_term_beside_a_smooth_has_its_coefficient_as_its_mean_slope():
+    result = pqreg.rq("y ~ s(x, shape='concave') + z + absorb(unit)", DATA).fit()
+    row = result.get_margeff().summary_frame().loc["z"]
+    np.testing.assert_allclose([row.std_err, row.t], [result.bse["z"], result.tvalues["z"]])
+
+
 def test_equal_slopes_compares_the_curves():
     data = curved_frame(800)
     bent = data.assign(y=data.y + 3 * (data.x - 0.5) ** 2 * data.w * np.sign(np.sin(data.index)))

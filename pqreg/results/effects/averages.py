@@ -177,10 +177,19 @@ class Averages:
         return self.state.own_rows("effects by variable").predict(self.state.estimate)
 
     def of(
-        self, variable: Variable, subset: Subset, changes: Floats, with_level: bool = False
+        self,
+        variable: Variable,
+        subset: Subset,
+        changes: Floats,
+        with_level: bool = False,
+        is_slope: bool = False,
     ) -> list[Averaged]:
         """For each output, the effect of mean `changes` (points x parts x the variable's columns),
-        which is added to the mean prediction if `with_level`."""
+        which is added to the mean prediction if `with_level`.
+
+        A mean slope rests on a curve's ends, where smoothing is most biased. The covariance allows
+        for that only on average along the curve, so a slope's centre and error undo it.
+        """
         free, found = self._free_for(variable, with_level), []
         for output, equations in enumerate(subset.equations.T):
             reported = self.record.outcome.estimate
@@ -196,6 +205,8 @@ class Averages:
                 if with_level:
                     columns = np.arange(self.design.n_columns)
                     on_params += _on_params(refit, columns, subset.mean_rows[None], equations)
+                if is_slope and refit.smoothing:
+                    on_params *= refit.smoothing.unshrinking()
                 center, root = _value(refit, on_params), free.covariance.root_of(on_params)
             estimate[is_unknown] = center[is_unknown] = root[is_unknown] = np.nan
             found.append(Averaged(estimate, center, root))

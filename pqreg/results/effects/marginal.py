@@ -32,6 +32,10 @@ _PROBES = 64
 _CUTS, _ROUNDS, _JUMP = 16, 11, 1e-7
 #: Labels or dates that only code reads get a contrast each, unless they are more than this.
 _MOST_CONTRASTS = 20
+_ON_SMOOTHS = (
+    "For a smooth's mean slope, the error, t and interval are those of an estimate that is "
+    "corrected for the bias of smoothing, so t need not be coef over std err."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,6 +107,8 @@ def marginal_effects(
     if state.record.tuning.refit:
         facts.append(("Std. errors", state.covariance.description))
         notes += [*state.estimate_notes(), *state.covariance.notes]
+        if state.estimate.smoothing:
+            notes.append(_ON_SMOOTHS)
     df = np.inf if averages.free is None else averages.free.covariance.df
     return MarginalEffects(table, df, facts, notes)
 
@@ -119,6 +125,7 @@ def _effects_of(averages: Averages, variable: Variable) -> list[tuple[Labels, Fl
     X = dense_block(averages.design.X, columns=variable.columns)
     noise = _ROUNDING * np.abs(X - X.mean(axis=0)).mean(axis=0) * bool(variable.codings)
     rows: dict[str, list[tuple[Labels, Floats]]] = {name: [] for name in names}
+    is_slope = contrasts is None
     for subset in averages.subsets if names else ():
         if contrasts is None:
             changes = _mean_slopes(variable, subset, unit)
@@ -126,7 +133,7 @@ def _effects_of(averages: Averages, variable: Variable) -> list[tuple[Labels, Fl
             means = subset.mean_at(variable, pd.Index(contrasts))
             changes = means[1:] - means[0]
         changes[np.abs(changes) < noise] = 0
-        for output, own in enumerate(averages.of(variable, subset, changes)):
+        for output, own in enumerate(averages.of(variable, subset, changes, is_slope=is_slope)):
             numbers = np.column_stack([own.estimate, own.center, np.linalg.norm(own.root, axis=1)])
             for name, row in zip(names, numbers / unit, strict=True):
                 rows[name].append(((name, *averages.labels(subset, output)), row))
