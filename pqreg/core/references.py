@@ -34,11 +34,11 @@ REFERENCES = {
     f"Multiway cluster robust double/debiased machine learning. {_JBES} 40, 1046-1056.",
     "Cochran 1954": "Cochran, W. G. (1954). The combination of estimates from different "
     "experiments. Biometrics 10, 101-129.",
-    "DerSimonian and Laird 1986": "DerSimonian, R. and Laird, N. (1986). Meta-analysis in clinical "
-    "trials. Controlled Clinical Trials 7, 177-188.",
     "Dai, Müller and Carroll 2023": "Dai, G., Müller, U. U. and Carroll, R. J. (2023). Data "
     "integration in high dimension with multiple quantiles. Statistica Sinica. "
     "doi:10.5705/ss.202020.0361.",
+    "DerSimonian and Laird 1986": "DerSimonian, R. and Laird, N. (1986). Meta-analysis in clinical "
+    "trials. Controlled Clinical Trials 7, 177-188.",
     "Dhaene and Jochmans 2015": "Dhaene, G. and Jochmans, K. (2015). Split-panel jackknife "
     "estimation of fixed-effect models. Review of Economic Studies 82, 991-1030.",
     "Driscoll and Kraay 1998": "Driscoll, J. C. and Kraay, A. C. (1998). Consistent covariance "

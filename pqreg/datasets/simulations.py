@@ -196,12 +196,15 @@ def make_mqr(table: int = 2, *, n: int = 100, p: int = 100, random_state: Seed =
     experiment. The noise is ``0.7 x3 e``, and ``e`` has correlation 0.7 between the experiments'
     i-th rows. The column ``study`` is 1 or 2.
 
+    Each draw has new slopes, where the paper's study draws them once. The paper also fits no
+    intercept: add ``- 1`` to the formula to do the same.
+
     Parameters
     ----------
     table : {2, 3, 4, 5}
         Table 3 makes ``x20`` to ``x25`` binary. In Tables 4 and 5, ``x4`` and ``x9`` act in the
         first experiment alone, where ``x1`` moves the scale, and ``x25`` in the second alone.
-        Table 5 has t(3) errors of variance 1.
+        Table 5 has t(3) errors, scaled to the variance of 1 that the paper's text gives them.
     n : int
         Rows in each experiment.
     p : int
@@ -252,7 +255,8 @@ def make_asglqr(
         Groups of three predictors. The paper has 100, 300 and 500.
     errors : {"normal", "heteroscedastic", "asymmetric"}
         N(0, 4), as in Table 4; ``x1_1`` times N(0, 9); or ``x1_1`` times a chi-squared variable
-        with 3 degrees of freedom.
+        with 3 degrees of freedom. The paper calls Table 4's errors homoscedastic, as they are here,
+        though its model equation multiplies them by the first variable.
     random_state : int, Generator or None
         The seed.
     """

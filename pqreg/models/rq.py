@@ -291,7 +291,8 @@ def rq(
 
     The loss is that of Koenker and Bassett (1978). The response may be censored: at random, as
     ``Surv(time, event)`` (Peng and Huang 2008), or at known limits, as
-    ``censored(y, lower=, upper=)`` (Powell 1986).
+    ``censored(y, lower=, upper=)`` (Powell 1986). Among the terms, ``s(x)`` is a smooth curve, and
+    ``absorb(firm)`` gives fixed effects.
 
     Parameters
     ----------
