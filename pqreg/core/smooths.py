@@ -74,7 +74,7 @@ class Smoothing:
 
     def unshrinking(self) -> Floats:
         """A factor for each parameter that undoes the penalty's shrinkage, to first order."""
-        return 1 + (self.ridge > 0) * np.clip(1 - self.edf, 0, 1)
+        return np.where(self.ridge > 0, 2 - np.clip(self.edf, 0, 1), 1.0)
 
     def take(self, params: Ints) -> Smoothing:
         return Smoothing(*(getattr(self, own.name)[params] for own in fields(self)))
