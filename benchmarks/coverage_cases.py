@@ -152,6 +152,22 @@ def two_way(tau, seed):
     return array_hits(Z[:, :2], noise, tau, options, names=("const", "x1", "x2"))
 
 
+def clustered_tail(tau, n_clusters, seed, *, shared=0.6, cov_type="cluster"):
+    """Clusters of 3 to 30 rows, which share x1 and part of the errors' normal scores. The errors
+    are t(3), or normal for the expectile."""
+    rng = np.random.default_rng(seed)
+    cluster = np.repeat(np.arange(n_clusters), rng.integers(3, 31, n_clusters))
+    X = np.column_stack([rng.uniform(-1, 1, n_clusters)[cluster], rng.normal(size=len(cluster))])
+    noise = np.sqrt(shared) * rng.standard_normal(n_clusters)[cluster]
+    noise += np.sqrt(1 - shared) * rng.standard_normal(len(cluster))
+    if tau == "expectile":
+        noise -= normal_level(tau)
+    else:
+        noise = T3.ppf(stats.norm.cdf(noise)) - T3.ppf(tau)
+    options = {"cov_type": cov_type, "cov_kwds": {"groups": cluster}}
+    return array_hits(X, noise, tau, options, names=("const", "x1", "x2"))
+
+
 CASES = {
     **{f"effects-{size}": partial(fixed_effects, size) for size in (5, 9, 10, 30)},
     **{f"effects-{n}-clustered": partial(fixed_effects, n, rho=0.6) for n in (5, 9, 10, 30)},
@@ -175,6 +191,10 @@ CASES = {
     **{f"hac-{tau}": partial(time_series, tau) for tau in (*TAUS, "expectile")},
     "hac-panel": partial(time_series, 0.5, rho=0.5, periods=100, units=10),
     **{f"two-way-{tau}": partial(two_way, tau) for tau in (*TAUS, "expectile")},
+    **{
+        f"clusters-{count}-{tau}": partial(clustered_tail, tau, count)
+        for tau, count in ((0.5, 30), (0.25, 50), ("expectile", 50), (0.9, 200), (0.03, 800))
+    },
 }
 
 #: Cases in which the intervals may cover too rarely, and then must come with a warning.
@@ -189,4 +209,8 @@ LIMITS = {
     "hac-0.95-tail": partial(time_series, 0.9, rho=0.95, periods=2000),
     "hac-short-tail": partial(time_series, 0.15, rho=0.85, periods=300),
     "hac-persistent": partial(time_series, 0.5, rho=0.99),
+    **{
+        f"clusters-{count}-{tau}": partial(clustered_tail, tau, count)
+        for tau, count in ((0.85, 25), (0.1, 50), (0.95, 50), (0.98, 150))
+    },
 }

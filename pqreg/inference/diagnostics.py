@@ -27,6 +27,7 @@ from pqreg.inference.notes import (
 from pqreg.inference.samples import Sample
 from pqreg.inference.scores import loss_slopes
 from pqreg.inference.spread import fit_spread
+from pqreg.inference.thin_tails import examine_tails
 
 #: Rows that carry all but this share of a direction are alone in determining it.
 ALONE = 1e-8
@@ -253,6 +254,7 @@ def examine_clusters(
         effective = count_effective(fit, blocks, clusters)
         unknown |= judge_clusters(fit.notes, effective, count(clusters), may_refuse, is_corrected)
         fewest = np.fmin(fewest, effective)
+    examine_tails(fit, blocks, choice.dependence.ways)
     return counts, unknown, imbalance_of(fewest, min(counts))
 
 

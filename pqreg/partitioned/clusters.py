@@ -20,6 +20,7 @@ from pqreg.errors import DataError
 from pqreg.inference.assembly import jackknife_meat
 from pqreg.inference.estimators.cluster import two_way_meat
 from pqreg.inference.leverage import effective_clusters
+from pqreg.inference.thin_tails import is_thin, score_moments
 from pqreg.partitioned.blocks import BlockPasses, RowBlock
 from pqreg.partitioned.gather import Solved
 from pqreg.partitioned.grouped_sums import GroupedSums
@@ -74,6 +75,8 @@ class ClusterScores:
     solved: Sequence[Solved]
     #: The weight of all rows.
     weight: float
+    #: The `class_limits` of each quantile's residuals.
+    limits: Sequence[Floats]
 
     @property
     def counts(self) -> list[int]:
@@ -95,10 +98,10 @@ class ClusterScores:
 
     def meat(
         self, data: BlockPasses, links: Floats, spans: list[slice], influence: Floats
-    ) -> tuple[Floats, list[Floats]]:
+    ) -> tuple[Floats, list[Floats], list[int]]:
         """The outer products of the clusters' scores, each with the part restored that the fit
         absorbed, as in memory. That takes a pass of its own, which also gives each parameter's
-        effective number of clusters in each of the `ways`.
+        effective number of clusters in each of the `ways`, and the quantiles whose tails are thin.
 
         `links` maps a table's columns to the equations' own, which lie in these `spans`. A row's
         weight in each least squares parameter is proportional to ``weight u' influence``.
@@ -109,15 +112,20 @@ class ClusterScores:
             effective_clusters([(squares.sums, sizes.sums, signed.sums)])
             for squares, sizes, signed in zip(*found.leverages, strict=True)
         ]
+        thin = [
+            k
+            for k, one in enumerate(self.solved)
+            if any(is_thin(own.sums, one.trial.tau) for own in found.moments[k])
+        ]
         meats = [
             jackknife_meat([(own.sums + more.at(own.labels)) @ links], links.shape[1])
             for own, more in zip(self.tables, found.absorbed, strict=True)
         ]
         if len(self.ways) == 1:
-            return meats[self.ways[0]], effective
+            return meats[self.ways[0]], effective, thin
         if self.takes_rows_as_cells:
             meats.append((1 - 1 / data.n_rows) * links.T @ found.row_meat @ links)
-        return two_way_meat(meats[0] + meats[1], meats[2], spans), effective
+        return two_way_meat(meats[0] + meats[1], meats[2], spans), effective, thin
 
     def _second_sums(self, to_shifts: Floats, influence: Floats, block: RowBlock) -> _SecondSums:
         U, labels = block.X @ self.basis, _labels(block)
@@ -128,17 +136,23 @@ class ClusterScores:
             return _side_by_side(U, moves * block.weights[:, None])
 
         tables, row_meat = [], np.zeros(0)
+        residuals = [one.residuals(block.X, block.y) for one in self.solved]
         for table, own in zip(self.tables, labels, strict=False):
             codes, distinct = own.factorize()
             tables.append(GroupedSums.of(own, absorbed((table.at(distinct) @ to_shifts)[codes])))
         if self.takes_rows_as_cells:
-            scores = [one.scores(block, one.residuals(block.X, block.y)) for one in self.solved]
+            scores = [one.scores(block, r) for one, r in zip(self.solved, residuals, strict=True)]
             terms = _side_by_side(U, np.column_stack(scores))
             terms += absorbed(terms @ to_shifts)
             row_meat = terms.T @ terms
         a = U @ influence * (block.weights / self.weight)[:, None]
-        sums = [[GroupedSums.of(labels[k], own) for k in self.ways] for own in (a**2, abs(a), a)]
-        return _SecondSums(tables, row_meat, sums)
+        moments = map(partial(score_moments, weights=block.weights), residuals, self.limits)
+
+        def by_way(terms: Floats) -> Tables:
+            return [GroupedSums.of(labels[k], terms) for k in self.ways]
+
+        leverages = [by_way(own) for own in (a**2, abs(a), a)]
+        return _SecondSums(tables, row_meat, leverages, [by_way(own) for own in moments])
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +162,8 @@ class _SecondSums:
     row_meat: Floats
     #: See `pqreg.inference.leverage.ClusterSums`.
     leverages: list[Tables]
+    #: Each quantile's `score_moments`.
+    moments: list[Tables]
 
     @classmethod
     def merge(cls, parts: Sequence[_SecondSums]) -> _SecondSums:
@@ -155,4 +171,5 @@ class _SecondSums:
             merge_tables([part.absorbed for part in parts]),
             np.sum([part.row_meat for part in parts], axis=0),
             [merge_tables(own) for own in zip(*(part.leverages for part in parts), strict=True)],
+            [merge_tables(own) for own in zip(*(part.moments for part in parts), strict=True)],
         )

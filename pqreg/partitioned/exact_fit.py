@@ -17,6 +17,7 @@ from pqreg.inference.covariance import Covariance
 from pqreg.inference.estimability import find_aliasing
 from pqreg.inference.leverage import refusable
 from pqreg.inference.notes import Notes
+from pqreg.inference.thin_tails import class_limits
 from pqreg.partitioned import sandwich
 from pqreg.partitioned.blocks import BlockPasses
 from pqreg.partitioned.clusters import ClusterScores
@@ -123,7 +124,8 @@ def fit_exactly(
         converged=converged,
     )
     may_refuse = refusable(survey.dataset.design, fitted)
-    clusters = ClusterScores(totals.clusters, basis, solved[: len(taus)], search.weight)
+    limits = [class_limits(one.residuals(sample.X, sample.y)) for one in solved[: len(taus)]]
+    clusters = ClusterScores(totals.clusters, basis, solved[: len(taus)], search.weight, limits)
     on_a_heap = sandwich.find_heaps(sample, basis, solved, blocks)
     covariance = sandwich.covariance(
         data, clusters, totals, blocks, choice, notes, facts.df_resid, may_refuse, on_a_heap

@@ -31,6 +31,7 @@ from pqreg.inference.notes import (
     on_heaps,
     on_ties,
 )
+from pqreg.inference.thin_tails import THIN_TAIL
 from pqreg.partitioned.blocks import BlockPasses
 from pqreg.partitioned.clusters import ClusterScores
 from pqreg.partitioned.gather import Solved
@@ -90,7 +91,7 @@ def covariance(
         meat = links.T @ np.kron(score_covariance(taus), totals.squares) @ links
     else:
         spans = [span for span in spans if span.stop > span.start]
-        meat, effective = clusters.meat(data, links, spans, _influence(blocks, width))
+        meat, effective, thin = clusters.meat(data, links, spans, _influence(blocks, width))
         n_clusters = min(counts := clusters.counts)
         cells = " with rows as cells" * clusters.takes_rows_as_cells
         details.insert(0, describe_clusters(counts, choice.dependence) + cells)
@@ -98,6 +99,7 @@ def covariance(
             notes.add(on_cluster_count(count))
         for way, own in zip(clusters.ways, effective, strict=True):
             unknown |= n_clusters == 1 or judge_clusters(notes, own, counts[way], may_refuse)
+        notes.add(THIN_TAIL if thin else None, thin)
         imbalance = imbalance_of(np.fmin.reduce(effective), n_clusters)
     root = sandwich_root(meat, _breads(totals, blocks, data.n_rows, notes, on_a_heap), len(meat))
     root[unknown] = np.nan
