@@ -218,7 +218,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.effects", description=__doc__)
     parser.add_argument("part", choices=["bands", "intervals"])
     parser.add_argument("cases", nargs="*", help="the cases or kinds of fit to run (all)")
-    parser.add_argument("--draws", type=int, help="samples (1000), or splits of each table (10)")
+    parser.add_argument("--draws", type=int, help="samples (1000), or splits of each table (15)")
     parser.add_argument("--jobs", type=int, default=1, help="processes, for the bands (1)")
     parser.add_argument("--tables", nargs="*", default=[], help="for the intervals (all)")
     arguments = parser.parse_args()
@@ -228,7 +228,7 @@ def main() -> None:
     if arguments.part == "bands":
         bands(arguments.cases, arguments.draws or 1000, arguments.jobs)
     else:
-        intervals(arguments.cases, arguments.draws or 10, arguments.tables)
+        intervals(arguments.cases, arguments.draws or 15, arguments.tables)
 
 
 if __name__ == "__main__":
