@@ -43,10 +43,7 @@ def test_released_calls_still_bind(commit):
     ("commit", "kind"), [(commit, kind) for commit in FROZEN for kind in FROZEN[commit]["pickles"]]
 )
 def test_released_pickles_report_the_same(commit, kind):
-    frozen = FROZEN[commit]
-    if int(pd.__version__.split(".")[0]) < int(frozen["pandas"].split(".")[0]):
-        pytest.skip("older pandas and NumPy cannot read the pickles of newer ones")
-    assert_same(report(kind, pickle.loads(frozen["pickles"][kind])), frozen["reports"][kind])
+    assert_same(report(kind, unpickled(commit, kind)), FROZEN[commit]["reports"][kind])
 
 
 @pytest.mark.parametrize(
@@ -63,6 +60,13 @@ def test_released_files_report_the_same_and_save_again(commit, kind, remove_data
         assert_same(report(kind, pqreg.load(file), has_rows=not remove_data), expected)
 
 
+def unpickled(commit, kind):
+    frozen = FROZEN[commit]
+    if int(pd.__version__.split(".")[0]) < int(frozen["pandas"].split(".")[0]):
+        pytest.skip("older pandas and NumPy cannot read the pickles of newer ones")
+    return pickle.loads(frozen["pickles"][kind])
+
+
 def assert_same(said, released):
     for key, expected in released.items():
         if isinstance(expected, str) or key == "names":
@@ -72,6 +76,6 @@ def assert_same(said, released):
 
 
 def test_a_two_way_riaq_of_0_2_says_that_it_read_one_way():
-    result = pickle.loads(FROZEN["17c7c05"]["pickles"]["result two-way riaq"])
+    result = unpickled("17c7c05", "result two-way riaq")
     with pytest.warns(pqreg.InferenceWarning, match="Fit it again"):
         result.test_heterogeneity()
