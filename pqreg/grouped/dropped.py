@@ -27,7 +27,7 @@ def on_dropped_terms(stage: Stage, estimate: Estimate) -> Notes:
     design = on_few_enough_rows(design, len(dropped) + len(structure.support), [None])
     groups = design.experiment
     assert groups is not None
-    fitted = estimate.linear_predictor(design.X)[np.arange(design.n_rows), groups]
+    fitted = estimate.in_own_equation(design.X, groups)
     pooled = replace(design, y=design.y - fitted[:, None])
     if design.intercept is not None:
         pooled = replace(pooled, absorbed=(AbsorbedFactor("", groups, design.experiment_labels),))
