@@ -75,6 +75,11 @@ def speed(arguments: argparse.Namespace) -> None:
             seconds = time.process_time() - start
             end = "stopped" if solved.status else f"off by {abs(abs(solved.fun) / loss - 1):.0e}"
             print(f"  HiGHS, {form}: {seconds:.1f} s, {seconds / ordered:.0f} x ordered; {end}")
+    crime = pqreg.rq("ViolentCrimesPerPop ~ . - division", pqreg.datasets.load_crime())
+    separate = cpu_seconds(partial(crime.fit, taus))
+    ordered = cpu_seconds(partial(crime.fit, taus, noncrossing=True))
+    print("13 quantiles on all the crime data")
+    print(f"  separate {separate:.3f} s, ordered {ordered:.3f} s: {ordered / separate:.1f} x")
 
 
 def memory_of(n: int) -> None:
