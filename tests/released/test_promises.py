@@ -1,22 +1,16 @@
 """Programs, pickles and files from each release still work, and give the numbers that they did."""
 
-import gzip
 import json
-import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import pqreg
 from tests.released.make import FOLDER, public_api, report
+from tests.support.releases import FROZEN, unpickled
 
 pytestmark = pytest.mark.filterwarnings("ignore::pqreg.PqregWarning")
 
-FROZEN = {
-    path.name.split("-")[0]: pickle.loads(gzip.decompress(path.read_bytes()))
-    for path in FOLDER.glob("*-pickles.gz")
-}
 #: Defaults that gave wrong answers. The changelog says how to ask for each by name.
 CORRECTED_DEFAULTS = {("1366fa3", "pqreg.RIAQ.fit", "intercept")}
 
@@ -58,13 +52,6 @@ def test_released_files_report_the_same_and_save_again(commit, kind, remove_data
     pqreg.load(path).save(tmp_path / "again.pqreg")
     for file in (path, tmp_path / "again.pqreg"):
         assert_same(report(kind, pqreg.load(file), has_rows=not remove_data), expected)
-
-
-def unpickled(commit, kind):
-    frozen = FROZEN[commit]
-    if int(pd.__version__.split(".")[0]) < int(frozen["pandas"].split(".")[0]):
-        pytest.skip("older pandas and NumPy cannot read the pickles of newer ones")
-    return pickle.loads(frozen["pickles"][kind])
 
 
 def assert_same(said, released):

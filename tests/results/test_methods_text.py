@@ -1,7 +1,5 @@
 """A result says what was done, in its summary's head and in `describe_methods`."""
 
-import gzip
-import pickle
 import re
 
 import numpy as np
@@ -10,8 +8,9 @@ import pytest
 
 import pqreg
 from pqreg.core.references import REFERENCES, cited_in
-from tests.released.make import FOLDER, panel_frame
+from tests.released.make import panel_frame
 from tests.support.every_model import MODELS, formula_model
+from tests.support.releases import FROZEN, unpickled
 
 pytestmark = pytest.mark.filterwarnings("ignore::pqreg.PqregWarning")
 
@@ -103,14 +102,11 @@ def test_it_repeats_the_fits_warnings():
     assert "The fit warned: \"select='bic' takes the rows as independent" in fit.describe_methods()
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*-pickles.gz")), ids=lambda path: path.name)
-def test_results_of_earlier_releases_describe_themselves(path):
-    frozen = pickle.loads(gzip.decompress(path.read_bytes()))
-    if int(pd.__version__.split(".")[0]) < int(frozen["pandas"].split(".")[0]):
-        pytest.skip("older pandas and NumPy cannot read the pickles of newer ones")
-    for kind, pickled in frozen["pickles"].items():
+@pytest.mark.parametrize("commit", FROZEN)
+def test_results_of_earlier_releases_describe_themselves(commit):
+    for kind in FROZEN[commit]["pickles"]:
         if kind.startswith("result"):
-            assert "a release of pqreg before 0.3" in checked_paragraph(pickle.loads(pickled))
+            assert "a release of pqreg before 0.3" in checked_paragraph(unpickled(commit, kind))
 
 
 def test_citations_are_found_in_either_form():
