@@ -57,18 +57,24 @@ def highs(X: Floats, y: Floats, taus: Floats, form: str, limit: float) -> Optimi
     )
 
 
+def time_ordering(model: pqreg.QuantReg, taus: Floats) -> float:
+    """Print the ordered fit's time beside the separate fits', and return it."""
+    separate = cpu_seconds(partial(model.fit, taus))
+    ordered = cpu_seconds(partial(model.fit, taus, noncrossing=True))
+    print(f"  separate {separate:.3f} s, ordered {ordered:.3f} s: {ordered / separate:.1f} x")
+    return ordered
+
+
 def speed(arguments: argparse.Namespace) -> None:
     taus = np.linspace(0.05, 0.95, 13)
     for spread in SPREADS:
         model = crossing_model(5000, spread)
         X, y = model.exog, model.endog
-        separate = cpu_seconds(partial(model.fit, taus))
-        ordered = cpu_seconds(partial(model.fit, taus, noncrossing=True))
         crossed = (np.diff(model.fit(taus).fittedvalues) < -1e-9).any(axis=1).mean()
         residuals = model.fit(taus, noncrossing=True).resid.to_numpy()
         loss = np.sum(residuals * (taus - (residuals < 0)))
         print(f"13 quantiles at 5,000 x 20, {spread} spread: {crossed:.1%} of the rows cross")
-        print(f"  separate {separate:.3f} s, ordered {ordered:.3f} s: {ordered / separate:.1f} x")
+        ordered = time_ordering(model, taus)
         for form in ("primal", "dual") if arguments.limit and spread == "linear" else ():
             start = time.process_time()
             solved = highs(X, y, taus, form, arguments.limit)
@@ -76,10 +82,8 @@ def speed(arguments: argparse.Namespace) -> None:
             end = "stopped" if solved.status else f"off by {abs(abs(solved.fun) / loss - 1):.0e}"
             print(f"  HiGHS, {form}: {seconds:.1f} s, {seconds / ordered:.0f} x ordered; {end}")
     crime = pqreg.rq("ViolentCrimesPerPop ~ . - division", pqreg.datasets.load_crime())
-    separate = cpu_seconds(partial(crime.fit, taus))
-    ordered = cpu_seconds(partial(crime.fit, taus, noncrossing=True))
     print("13 quantiles on all the crime data")
-    print(f"  separate {separate:.3f} s, ordered {ordered:.3f} s: {ordered / separate:.1f} x")
+    time_ordering(crime, taus)
 
 
 def memory_of(n: int) -> None:
