@@ -132,15 +132,15 @@ def test_the_summary_names_what_was_done():
         model.fit(penalty="scad")
 
 
-def test_many_groups_take_little_memory_and_a_page():
-    # Two predictors have no effect, so that the test of dropped terms runs too.
-    K = 2000
-    data, truth = draw([[-2, 2] * (K // 2), [1] * K], rows=8, p=4, noise=0.2)
+# With four predictors, two have no effect, so that the test of dropped terms runs too.
+@pytest.mark.parametrize(("K", "p", "bytes_a_pair"), [(1000, 2, 16), (2000, 4, 8)])
+def test_many_groups_take_little_memory_and_a_page(K, p, bytes_a_pair):
+    data, truth = draw([[-2, 2] * (K // 2), [1] * K], rows=8, p=p, noise=0.2)
     tracemalloc.start()
     fit = model_of(data).fit()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 8 * K * K and fit.df_model == 3
+    assert peak < bytes_a_pair * K * K and fit.df_model == 3
     assert np.mean(np.abs(slopes_of(fit) - truth) < 0.1) > 0.995
     assert len(str(fit.summary()).splitlines()) < 70 and max(map(len, fit.params.index)) < 30
 
